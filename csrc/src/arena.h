@@ -1,0 +1,20 @@
+/* Zeroed, cache-aligned blocks that are checked once and freed together. */
+#ifndef VCF_ARENA_H
+#define VCF_ARENA_H
+
+#include <stddef.h>
+
+#include "sizes.h"
+
+typedef struct {
+    void *newest;
+    int failed;
+} vcf_arena;
+
+/* Returns null and marks the arena as failed when memory runs out. */
+void *vcf_allocate(vcf_arena *arena, int64_t count, size_t size);
+void vcf_release(vcf_arena *arena);
+
+#define VCF_NEW(arena, type, count) ((type *)vcf_allocate((arena), (count), sizeof(type)))
+
+#endif

@@ -1,0 +1,193 @@
+/* The interface between the numerical core and its binding. It is private and may change.
+ *
+ * Callers own all memory and vouch for its layout. Matrices are row-major. Every call is
+ * reentrant, and its result does not depend on the number of threads. */
+#ifndef VCF_CORE_H
+#define VCF_CORE_H
+
+#include <stdint.h>
+
+#define VCF_MAX_DEGREE 5
+#define VCF_MAX_ORDER (VCF_MAX_DEGREE + 1)
+#define VCF_TILE_ROWS 256
+
+typedef enum {
+    VCF_OK = 0,
+    VCF_INVALID_ARGUMENT = 1,
+    VCF_OUT_OF_MEMORY = 2,
+    VCF_INTERRUPTED = 3
+} vcf_status;
+
+/* ---- Execution ---- */
+
+typedef enum { VCF_ISA_BASELINE = 0, VCF_ISA_AVX2 = 1, VCF_ISA_AVX512 = 2 } vcf_isa;
+
+/* Whether this build, the processor and the operating system all support `isa`. */
+int vcf_isa_available(vcf_isa isa);
+
+typedef void (*vcf_task)(void *data, int64_t index);
+
+typedef struct {
+    vcf_isa isa;
+    int n_threads;
+    /* Runs task(data, 0) to task(data, count - 1) in any order. Null: the core's own threads. */
+    void (*parallel_for)(void *user, int n_threads, int64_t count, vcf_task task, void *data);
+    /* Polled on the calling thread during long work; non-zero stops it. May be null. */
+    int (*interrupted)(void *user);
+    void *user;
+} vcf_context;
+
+/* ---- Rows ---- */
+
+/* Row i holds (values[i * stride] - shift) * scale. Null values stand for a column of ones. */
+typedef struct {
+    const double *values;
+    int64_t stride;
+    double shift, scale;
+} vcf_column;
+
+typedef struct {
+    int64_t n_subjects;
+    const int64_t *starts; /* subject i owns rows starts[i] to starts[i + 1] - 1; none is empty */
+    vcf_column time, weight;
+    int divide_by_visits; /* multiply each weight by 1 / (the subject's rows) */
+    int n_columns;
+    const vcf_column *columns; /* the covariates, then the response */
+} vcf_rows;
+
+typedef struct {
+    double least, greatest; /* meaningful when `finite` */
+    int finite;
+    uint64_t checksum; /* the same on every instruction set */
+} vcf_column_summary;
+
+vcf_status vcf_summarize(const vcf_context *context, int64_t n_rows, int n_columns,
+                         const vcf_column *columns, vcf_column_summary *summaries_out);
+
+/* The number of runs of equal keys. Ascending keys prove that no key has two runs. */
+int64_t vcf_count_runs(int64_t n_rows, const int64_t *keys, int *ascending_out);
+
+/* Writes the first row of each of the `n_runs` runs, then n_rows. */
+void vcf_find_runs(int64_t n_rows, const int64_t *keys, int64_t n_runs, int64_t *starts_out);
+
+/* Stable counting sort. `starts_out` has n_codes + 1 entries. */
+vcf_status vcf_group(int64_t n_rows, const int64_t *codes, int64_t n_codes, int64_t *order_out,
+                     int64_t *starts_out);
+
+vcf_status vcf_gather(const vcf_context *context, const vcf_column *column, int64_t count,
+                      const int64_t *order, double *values_out);
+
+/* A hash of each subject's rows, in any order, from columns scaled to [0, 1]. */
+vcf_status vcf_fingerprint(const vcf_context *context, int64_t n_subjects, const int64_t *starts,
+                           int n_columns, const vcf_column *columns, uint64_t *hashes_out);
+
+/* ---- B-splines ---- */
+
+/* Non-decreasing knots, with each end repeated degree + 1 times and no knot more often. */
+typedef struct {
+    int degree;
+    int size; /* basis functions; there are size + degree + 1 knots */
+    const double *knots;
+} vcf_basis;
+
+/* For each time, the first function that may be non-zero and degree + 1 values. Times beyond
+ * the ends continue the outermost polynomials. */
+vcf_status vcf_basis_evaluate(const vcf_basis *basis, int derivative, int64_t count,
+                              const double *times, int64_t *first_out, double *values_out);
+
+/* Increasing edges that cover every time and include every knot of the bases used with them. */
+typedef struct {
+    int n_spans;
+    const double *edges;
+} vcf_mesh;
+
+/* ---- Moments ---- */
+
+/* Splits one pass into `count` sets of sums. At most one of the pointers is set. */
+typedef struct {
+    int count;
+    const int32_t *fold;         /* [subject]: the one set that the subject joins */
+    const int32_t *multiplicity; /* [set][subject]: how often the subject joins each set */
+} vcf_sets;
+
+/* Doubles kept for the 2 * degree + 1 moments of one product on one span. */
+int vcf_moment_width(int degree);
+
+/* Adds w z_a z_b u^k (1 - u)^(2 degree - k) to moments[set][span][pair a <= b][k], where u is a
+ * row's position within its span. Moments of separate subjects merge by addition. */
+vcf_status vcf_accumulate(const vcf_context *context, const vcf_rows *rows, const vcf_mesh *mesh,
+                          int degree, const vcf_sets *sets, double *moments);
+
+/* ---- Normal equations ---- */
+
+/* The lower triangle of a symmetric matrix. Row i is stored from its first non-zero up to the
+ * diagonal, in entries row_starts[i] to row_starts[i + 1] - 1. */
+typedef struct {
+    int size;
+    const int64_t *row_starts;
+} vcf_envelope;
+
+/* One basis per covariate, with coefficients numbered basis by basis. Each coefficient is a
+ * weighted sum of `links` unknowns, and the normal equations are written in the unknowns. */
+typedef struct {
+    int n_terms;
+    const vcf_basis *bases;
+    int links;
+    const int32_t *link_unknown; /* [coefficient][link] */
+    const double *link_weight;   /* [coefficient][link] */
+    vcf_envelope envelope;
+} vcf_design;
+
+/* Turns each set of moments into U'WU, U'Wy and y'Wy. */
+vcf_status vcf_assemble(const vcf_context *context, const vcf_design *design, const vcf_mesh *mesh,
+                        int degree, int count, const double *moments, double *grams_out,
+                        double *rhs_out, double *squares_out);
+
+/* Replaces each matrix by its Cholesky factor, with reciprocals on the diagonal. `margins_out`
+ * estimates the least eigenvalue once the diagonal is scaled to one, or is 0 where the
+ * factorisation failed. Diagonal entries under `floor` times the greatest are scaled as if they
+ * were that large, so that a vanishing column counts as a dependent one. */
+vcf_status vcf_factor(const vcf_context *context, const vcf_envelope *envelope, int count,
+                      double floor, double *matrices, double *margins_out);
+
+/* Solves in place; `vectors` is [count][unknown][n_vectors]. */
+vcf_status vcf_solve(const vcf_context *context, const vcf_envelope *envelope, int count,
+                     const double *factors, int n_vectors, double *vectors);
+
+/* products_out[i] = matrices[i] times vectors[i]. */
+void vcf_multiply(const vcf_envelope *envelope, int count, const double *matrices,
+                  const double *vectors, double *products_out);
+
+/* The entries of the inverse that lie within the envelope. */
+vcf_status vcf_invert_within(const vcf_envelope *envelope, const double *factor,
+                             double *inverse_out);
+
+/* ---- Residuals, scores and the leave-subject-out update ---- */
+
+/* The solved system A, penalty included, from which each subject is taken out in turn. */
+typedef struct {
+    const double *matrix, *factor, *inverse_within;
+    const double *inverse; /* dense, by coefficient. Null: solve with the factor instead */
+    int row_limit;         /* larger subjects are solved in the unknowns; <= VCF_TILE_ROWS */
+    double tolerance;      /* a subject with leverage within this of 1 cannot be left out */
+} vcf_deletion;
+
+/* With a deletion, residuals r are those of the fit without the subject. Pointers may be null. */
+typedef struct {
+    double *residuals;   /* [row - starts[0]] */
+    double *scores;      /* [subject][coefficient]: s = U'Wr */
+    double *meat;        /* [coefficient][coefficient]: the sum of s s' */
+    double *adjoints;    /* deletion only. [subject][coefficient]: A (A - U'WU)^-1 s */
+    double *leverages;   /* deletion only. [subject]: trace of A^-1 U'WU */
+    double *distances;   /* deletion only. [subject]: s' A^-1 s, NaN if it cannot be left out */
+    double loss;         /* the sum of w r^2 */
+    int64_t n_essential; /* subjects that cannot be left out; they void the sums */
+} vcf_subject_outputs;
+
+/* `mesh` holds the design's knots. `deletion` may be null. */
+vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
+                            const vcf_design *design, const vcf_mesh *mesh,
+                            const double *coefficients, const vcf_deletion *deletion,
+                            vcf_subject_outputs *outputs);
+
+#endif

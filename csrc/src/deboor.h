@@ -1,0 +1,20 @@
+#ifndef VCF_DEBOOR_H
+#define VCF_DEBOOR_H
+
+#include "core.h"
+
+/* A basis on one span of a mesh. With u the position within the span, function first + i is the
+ * sum over k of weights[i][k] u^k (1 - u)^(degree - k). No weight is negative. */
+typedef struct {
+    int first;
+    double weights[VCF_MAX_ORDER][VCF_MAX_ORDER];
+} vcf_span_table;
+
+/* Writes the table in a `degree` that is at least the basis's own. */
+void vcf_tabulate(const vcf_basis *basis, double left, double right, int degree,
+                  vcf_span_table *table_out);
+
+int vcf_basis_is_valid(const vcf_basis *basis);
+int vcf_bases_are_equal(const vcf_basis *a, const vcf_basis *b);
+
+#endif

@@ -1,0 +1,31 @@
+/* The kernels under simd/ are compiled once per instruction set and reached through a table. */
+#ifndef VCF_DISPATCH_H
+#define VCF_DISPATCH_H
+
+#include "core.h"
+
+typedef struct vcf_moment_plan vcf_moment_plan;
+typedef struct vcf_subject_plan vcf_subject_plan;
+
+typedef void vcf_summarize_kernel(const vcf_column *column, int64_t first_row, int64_t end_row,
+                                  vcf_column_summary *summary_out);
+typedef vcf_status vcf_moment_kernel(const vcf_moment_plan *plan, const int32_t *fold,
+                                     const int32_t *multiplicity, int64_t first_subject,
+                                     int64_t end_subject, double *moments);
+/* Solves for `n_vectors` adjacent columns of a matrix whose rows lie `stride` apart. */
+typedef void vcf_solve_kernel(const vcf_envelope *envelope, const double *factor, int n_vectors,
+                              int64_t stride, double *vectors);
+typedef vcf_status vcf_subject_kernel(const vcf_subject_plan *plan, int64_t first_subject,
+                                      int64_t end_subject, double *sums);
+
+typedef struct {
+    vcf_summarize_kernel *summarize;
+    vcf_moment_kernel *accumulate;
+    vcf_solve_kernel *solve;
+    vcf_subject_kernel *subject_pass;
+} vcf_kernels;
+
+/* Null where the instruction set is not available. */
+const vcf_kernels *vcf_kernels_for(vcf_isa isa);
+
+#endif

@@ -1,0 +1,226 @@
+/* Symmetric positive definite systems in envelope storage.
+ *
+ * With unknowns ordered by time the normal equations are banded, apart from the few that act at
+ * all times, which come last as a border. An envelope holds both, and the Cholesky factor has no
+ * entry outside it. */
+#include "envelope.h"
+
+#include <float.h>
+#include <math.h>
+
+#include "dispatch.h"
+#include "hash.h"
+#include "arena.h"
+#include "parallel.h"
+
+enum { INVERSE_ITERATIONS = 2, VECTORS_PER_TASK = 32 };
+
+static inline double dot(const double *a, const double *b, int first, int end)
+{
+    double sums[4] = {0};
+    int k = first;
+    for (; k + 4 <= end; k += 4)
+        for (int lane = 0; lane < 4; lane++)
+            sums[lane] += a[k + lane] * b[k + lane];
+    for (; k < end; k++)
+        sums[0] += a[k] * b[k];
+    return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+}
+
+int vcf_cholesky(const vcf_envelope *envelope, double *matrix)
+{
+    for (int i = 0; i < envelope->size; i++) {
+        double *row = matrix + vcf_row_offset(envelope, i);
+        int first = vcf_first_column(envelope, i);
+        for (int j = first; j < i; j++) {
+            const double *above = matrix + vcf_row_offset(envelope, j);
+            int shared = (int)vcf_max(first, vcf_first_column(envelope, j));
+            row[j] = (row[j] - dot(row, above, shared, j)) * above[j];
+        }
+        double pivot = row[i] - dot(row, row, first, i);
+        if (!(pivot > 8 * DBL_EPSILON * row[i]))
+            return 0;
+        row[i] = 1 / sqrt(pivot);
+    }
+    return 1;
+}
+
+void vcf_solve_one(const vcf_envelope *envelope, const double *factor, double *vector)
+{
+    for (int i = 0; i < envelope->size; i++) {
+        const double *row = factor + vcf_row_offset(envelope, i);
+        vector[i] = (vector[i] - dot(row, vector, vcf_first_column(envelope, i), i)) * row[i];
+    }
+    for (int i = envelope->size - 1; i >= 0; i--) {
+        const double *row = factor + vcf_row_offset(envelope, i);
+        double solved = vector[i] *= row[i];
+        for (int j = vcf_first_column(envelope, i); j < i; j++)
+            vector[j] -= row[j] * solved;
+    }
+}
+
+/* Pivots alone can hide a dependence; inverse iteration does not. */
+static double least_scaled_eigenvalue(const vcf_envelope *envelope, const double *factor,
+                                      const double *scales, double *vector)
+{
+    int size = envelope->size;
+    for (int i = 0; i < size; i++)
+        vector[i] = (double)(vcf_mix((uint64_t)i) >> 11) * 0x1p-53 - 0.5;
+    double length = sqrt(dot(vector, vector, 0, size));
+    for (int step = 0; step < INVERSE_ITERATIONS; step++) {
+        for (int i = 0; i < size; i++)
+            vector[i] *= scales[i] / length;
+        vcf_solve_one(envelope, factor, vector);
+        for (int i = 0; i < size; i++)
+            vector[i] *= scales[i];
+        length = sqrt(dot(vector, vector, 0, size));
+    }
+    return isfinite(length) ? 1 / length : 0;
+}
+
+typedef struct {
+    const vcf_envelope *envelope;
+    double floor;
+    double *matrices, *margins;
+} factor_work;
+
+static vcf_status factor_matrix(void *data, int64_t index, double *scratch)
+{
+    const factor_work *work = data;
+    const vcf_envelope *envelope = work->envelope;
+    double *matrix = work->matrices + index * vcf_entry_count(envelope);
+    double *scales = scratch, greatest = 0;
+    for (int i = 0; i < envelope->size; i++) {
+        scales[i] = matrix[vcf_row_offset(envelope, i) + i];
+        greatest = fmax(greatest, scales[i]);
+    }
+    for (int i = 0; i < envelope->size; i++)
+        scales[i] = sqrt(fmax(scales[i], work->floor * greatest));
+    work->margins[index] =
+        vcf_cholesky(envelope, matrix)
+            ? least_scaled_eigenvalue(envelope, matrix, scales, scratch + envelope->size)
+            : 0;
+    return VCF_OK;
+}
+
+vcf_status vcf_factor(const vcf_context *context, const vcf_envelope *envelope, int count,
+                      double floor, double *matrices, double *margins_out)
+{
+    factor_work work = {envelope, floor, matrices, margins_out};
+    double entries = (double)vcf_entry_count(envelope);
+    vcf_job job = {.n_tasks = count,
+                   .task_nanoseconds = entries * (10 + 0.2 * entries / envelope->size),
+                   .partial_size = 2 * envelope->size,
+                   .run = factor_matrix,
+                   .data = &work};
+    return vcf_run(context, &job);
+}
+
+typedef struct {
+    const vcf_kernels *kernels;
+    const vcf_envelope *envelope;
+    const double *factors;
+    int n_vectors;
+    int64_t tasks_per_system;
+    double *vectors;
+} solve_work;
+
+static vcf_status solve_block(void *data, int64_t task, double *partial)
+{
+    (void)partial;
+    const solve_work *work = data;
+    const vcf_envelope *envelope = work->envelope;
+    int64_t system = task / work->tasks_per_system;
+    int64_t first = task % work->tasks_per_system * VECTORS_PER_TASK;
+    const double *factor = work->factors + system * vcf_entry_count(envelope);
+    double *vectors = work->vectors + system * envelope->size * work->n_vectors + first;
+    if (work->n_vectors == 1)
+        vcf_solve_one(envelope, factor, vectors);
+    else
+        work->kernels->solve(envelope, factor,
+                             (int)vcf_min(VECTORS_PER_TASK, work->n_vectors - first),
+                             work->n_vectors, vectors);
+    return VCF_OK;
+}
+
+vcf_status vcf_solve(const vcf_context *context, const vcf_envelope *envelope, int count,
+                     const double *factors, int n_vectors, double *vectors)
+{
+    solve_work work = {vcf_kernels_for(context->isa), envelope, factors, n_vectors,
+                       vcf_divide_up(n_vectors, VECTORS_PER_TASK), vectors};
+    if (!work.kernels)
+        return VCF_INVALID_ARGUMENT;
+    vcf_job job = {.n_tasks = count * work.tasks_per_system,
+                   .task_nanoseconds = (n_vectors == 1 ? 2 : 8) * (double)vcf_entry_count(envelope),
+                   .run = solve_block,
+                   .data = &work};
+    return vcf_run(context, &job);
+}
+
+void vcf_multiply(const vcf_envelope *envelope, int count, const double *matrices,
+                  const double *vectors, double *products_out)
+{
+    for (int64_t index = 0; index < count; index++) {
+        const double *vector = vectors + index * envelope->size;
+        double *product = products_out + index * envelope->size;
+        for (int i = 0; i < envelope->size; i++) {
+            const double *row =
+                matrices + index * vcf_entry_count(envelope) + vcf_row_offset(envelope, i);
+            int first = vcf_first_column(envelope, i);
+            product[i] = dot(row, vector, first, i + 1);
+            for (int j = first; j < i; j++)
+                product[j] += row[j] * vector[i];
+        }
+    }
+}
+
+/* Takahashi's recurrence: column j of the inverse follows from the later rows that reach it. */
+void vcf_invert_within_using(const vcf_envelope *envelope, const double *factor, int *scratch,
+                             double *inverse_out)
+{
+    int *reaching = scratch, count = 0;
+    for (int j = envelope->size - 1; j >= 0; j--) {
+        int kept = 0;
+        for (int a = 0; a < count; a++)
+            if (vcf_first_column(envelope, reaching[a]) <= j)
+                reaching[kept++] = reaching[a];
+        count = kept;
+
+        int64_t diagonal = vcf_row_offset(envelope, j) + j;
+        double remainder = factor[diagonal];
+        for (int a = 0; a < count; a++) {
+            double sum = 0;
+            for (int b = 0; b < count; b++)
+                sum += inverse_out[vcf_symmetric_index(envelope, reaching[a], reaching[b])] *
+                       factor[vcf_row_offset(envelope, reaching[b]) + j];
+            int64_t entry = vcf_row_offset(envelope, reaching[a]) + j;
+            inverse_out[entry] = -sum * factor[diagonal];
+            remainder -= inverse_out[entry] * factor[entry];
+        }
+        inverse_out[diagonal] = remainder * factor[diagonal];
+        reaching[count++] = j;
+    }
+}
+
+vcf_status vcf_invert_within(const vcf_envelope *envelope, const double *factor,
+                             double *inverse_out)
+{
+    vcf_arena arena = {0};
+    int *scratch = VCF_NEW(&arena, int, envelope->size);
+    if (!scratch)
+        return VCF_OUT_OF_MEMORY;
+    vcf_invert_within_using(envelope, factor, scratch, inverse_out);
+    vcf_release(&arena);
+    return VCF_OK;
+}
+
+double vcf_trace_of_product(const vcf_envelope *envelope, const double *a, const double *b)
+{
+    double trace = 0;
+    for (int i = 0; i < envelope->size; i++) {
+        int64_t offset = vcf_row_offset(envelope, i);
+        trace += 2 * dot(a + offset, b + offset, vcf_first_column(envelope, i), i) +
+                 a[offset + i] * b[offset + i];
+    }
+    return trace;
+}

@@ -1,0 +1,55 @@
+cc = meson.get_compiler('c')
+if cc.get_argument_syntax() == 'msvc' and cc.get_id() != 'clang-cl'
+  error('vcfast needs GCC or Clang, whose vector extensions its kernels use.')
+endif
+
+core_dependencies = [dependency('threads'), cc.find_library('m', required: false)]
+core_args = []
+
+# Neither errno nor floating-point traps are read, and saying so changes no value.
+simd_args = cc.get_supported_arguments(
+  '-ffp-contract=fast', '-fno-math-errno', '-fno-trapping-math', '-Wno-psabi',
+)
+instruction_sets = {'baseline': []}
+if host_machine.cpu_family() == 'x86_64'
+  foreach isa, flags : {
+    'avx2': ['-mavx2', '-mfma'],
+    'avx512': ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mfma'],
+  }
+    if cc.has_multi_arguments(flags)
+      instruction_sets += {isa: flags}
+      core_args += '-DVCF_HAVE_' + isa.to_upper()
+    endif
+  endforeach
+endif
+
+simd_libraries = []
+foreach isa, flags : instruction_sets
+  simd_libraries += static_library(
+    'vcfast_' + isa,
+    files('simd/moments.c', 'simd/solve.c', 'simd/subjects.c', 'simd/summarize.c', 'simd/table.c'),
+    c_args: simd_args + flags + ['-DVCF_ISA=' + isa],
+    implicit_include_directories: false,
+    gnu_symbol_visibility: 'hidden',
+    pic: true,
+  )
+endforeach
+
+core_library = static_library(
+  'vcfast_core',
+  files(
+    'arena.c', 'assemble.c', 'deboor.c', 'design.c', 'dispatch.c', 'envelope.c', 'fingerprint.c',
+    'group.c', 'locator.c', 'moments.c', 'parallel.c', 'subjects.c', 'summarize.c',
+  ),
+  c_args: core_args,
+  link_whole: simd_libraries,
+  dependencies: core_dependencies,
+  gnu_symbol_visibility: 'hidden',
+  pic: true,
+)
+
+core_dependency = declare_dependency(
+  link_with: core_library,
+  include_directories: include_directories('.'),
+  dependencies: core_dependencies,
+)

@@ -1,0 +1,87 @@
+/* Schedules the accumulation of moments; the arithmetic is in simd/moments.c. */
+#include "moments.h"
+
+#include "parallel.h"
+
+enum { CHUNK_ROWS = 1 << 14, MAX_CHUNK_UPDATES = 1 << 27 };
+
+int vcf_moment_width(int degree) { return (int)vcf_pad(2 * degree + 1); }
+
+vcf_status vcf_moment_plan_init(vcf_moment_plan *plan, const vcf_rows *rows, const vcf_mesh *mesh,
+                                int degree, vcf_arena *arena)
+{
+    if (degree < 0 || degree > VCF_MAX_DEGREE)
+        return VCF_INVALID_ARGUMENT;
+    int64_t span_size = vcf_span_size(rows->n_columns, degree);
+    *plan = (vcf_moment_plan){.rows = rows,
+                              .degree = degree,
+                              .span_size = span_size,
+                              .set_size = span_size * mesh->n_spans};
+    return vcf_locator_init(&plan->locator, mesh, arena);
+}
+
+/* Folds share one sweep over the rows; each set of multiplicities has a sweep of its own. */
+typedef struct {
+    const vcf_kernels *kernels;
+    vcf_moment_plan plan;
+    const vcf_sets *sets;
+    vcf_chunks chunks;
+    int64_t sweep_size;
+    double *moments;
+} moment_work;
+
+static vcf_status accumulate_chunk(void *data, int64_t task, double *partial)
+{
+    const moment_work *work = data;
+    int64_t sweep = task / work->chunks.count, chunk = task % work->chunks.count;
+    const int32_t *multiplicity = work->sets->multiplicity;
+    if (multiplicity)
+        multiplicity += sweep * work->chunks.n_subjects;
+    return work->kernels->accumulate(&work->plan, work->sets->fold, multiplicity,
+                                     vcf_chunk_start(&work->chunks, chunk),
+                                     vcf_chunk_start(&work->chunks, chunk + 1), partial);
+}
+
+static void merge_moments(void *data, int64_t task, const double *partial)
+{
+    const moment_work *work = data;
+    double *total = work->moments + task / work->chunks.count * work->sweep_size;
+    for (int64_t i = 0; i < work->sweep_size; i++)
+        total[i] += partial[i];
+}
+
+static int sets_are_valid(const vcf_sets *sets, int64_t n_subjects)
+{
+    for (int64_t i = 0; sets->fold && i < n_subjects; i++)
+        if (sets->fold[i] < 0 || sets->fold[i] >= sets->count)
+            return 0;
+    return sets->count > 0 && !(sets->fold && sets->multiplicity);
+}
+
+vcf_status vcf_accumulate(const vcf_context *context, const vcf_rows *rows, const vcf_mesh *mesh,
+                          int degree, const vcf_sets *sets, double *moments)
+{
+    moment_work work = {.kernels = vcf_kernels_for(context->isa), .sets = sets, .moments = moments};
+    if (!work.kernels || !sets_are_valid(sets, rows->n_subjects))
+        return VCF_INVALID_ARGUMENT;
+    vcf_arena arena = {0};
+    vcf_status status = vcf_moment_plan_init(&work.plan, rows, mesh, degree, &arena);
+    if (status == VCF_OK) {
+        int n_sweeps = sets->multiplicity ? sets->count : 1;
+        int64_t span_size = work.plan.span_size;
+        work.sweep_size = work.plan.set_size * (sets->count / n_sweeps);
+        /* Long enough to pay for its merge, short enough to be interrupted. */
+        int64_t chunk_rows = vcf_max(CHUNK_ROWS, 256 * work.sweep_size / span_size);
+        chunk_rows = vcf_min(chunk_rows, vcf_divide_up(MAX_CHUNK_UPDATES, span_size));
+        work.chunks = vcf_cut(rows->n_subjects, rows->starts, chunk_rows);
+        vcf_job job = {.n_tasks = work.chunks.count * n_sweeps,
+                       .task_nanoseconds = (double)(work.chunks.chunk_rows * (5 + span_size / 8)),
+                       .partial_size = work.sweep_size,
+                       .run = accumulate_chunk,
+                       .merge = merge_moments,
+                       .data = &work};
+        status = vcf_run(context, &job);
+    }
+    vcf_release(&arena);
+    return status;
+}

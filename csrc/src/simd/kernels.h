@@ -1,0 +1,17 @@
+#ifndef VCF_KERNELS_H
+#define VCF_KERNELS_H
+
+#include "../dispatch.h"
+#include "vector.h"
+
+#define summarize_kernel FOR_THIS_ISA(vcf_summarize)
+#define moment_kernel FOR_THIS_ISA(vcf_accumulate)
+#define solve_kernel FOR_THIS_ISA(vcf_solve)
+#define subject_kernel FOR_THIS_ISA(vcf_subject_pass)
+
+vcf_summarize_kernel summarize_kernel;
+vcf_moment_kernel moment_kernel;
+vcf_solve_kernel solve_kernel;
+vcf_subject_kernel subject_kernel;
+
+#endif

@@ -1,0 +1,209 @@
+/* Residuals, each subject's score U'Wr, and the meat of the sandwich.
+ *
+ * Small subjects share a tile. A subject that is larger than a tile, or than the deletion's row
+ * limit, is swept alone. With a deletion the residuals are those of the fit without the subject,
+ * which turns the loss into the cross-validation score and the sandwich into the jackknife. */
+#include "large_deletion.h"
+
+enum { MAX_BATCH_SUBJECTS = 64 };
+
+typedef struct {
+    const vcf_subject_plan *plan;
+    double *sums;
+    design_tile tile;
+    double *scores, *adjoints; /* [subject of the batch][width] */
+    double *adjoint_values;    /* [tile row] */
+    small_scratch small;
+    large_scratch large;
+} pass_state;
+
+/* Adds S'S to the lower triangle, in blocks of LANES rows by one cache line. */
+static void add_outer_products(const double *scores, int count, int64_t width, double *meat)
+{
+    for (int64_t row = 0; row < width; row += LANES)
+        for (int64_t column = 0; column <= row; column += 8) {
+            vector sums[LANES][LINE_VECTORS] = {{{0}}};
+            for (const double *score = scores; score < scores + count * width; score += width)
+                UNROLLED for (int i = 0; i < LANES; i++)
+                    UNROLLED for (int v = 0; v < LINE_VECTORS; v++)
+                        sums[i][v] += score[row + i] * ((const vector *)(score + column))[v];
+            UNROLLED for (int i = 0; i < LANES; i++)
+                UNROLLED for (int v = 0; v < LINE_VECTORS; v++)
+                    ((vector *)(meat + (row + i) * width + column))[v] += sums[i][v];
+        }
+}
+
+static double tile_loss(const design_tile *tile)
+{
+    const double *weight = tile->rows.weight, *residual = tile->residual;
+    vector sums = {0};
+    int j = 0;
+    for (; j + LANES <= tile->rows.count; j += LANES) {
+        vector values = *(const vector *)(residual + j);
+        sums += *(const vector *)(weight + j) * values * values;
+    }
+    double loss = 0;
+    for (; j < tile->rows.count; j++)
+        loss += weight[j] * residual[j] * residual[j];
+    for (int lane = 0; lane < LANES; lane++)
+        loss += sums[lane];
+    return loss;
+}
+
+static void record_residuals(pass_state *state, int64_t first_row)
+{
+    const vcf_subject_plan *plan = state->plan;
+    state->sums[VCF_SUM_LOSS] += tile_loss(&state->tile);
+    if (plan->outputs->residuals)
+        memcpy(plan->outputs->residuals + (first_row - plan->moments.rows->starts[0]),
+               state->tile.residual, (size_t)state->tile.rows.count * sizeof(double));
+}
+
+static void record_deletion(pass_state *state, int64_t subject, deletion_result result)
+{
+    const vcf_subject_outputs *outputs = state->plan->outputs;
+    state->sums[VCF_SUM_ESSENTIAL] += result.essential;
+    if (outputs->leverages)
+        outputs->leverages[subject] = result.leverage;
+    if (outputs->distances)
+        outputs->distances[subject] = result.essential ? (double)NAN : fabs(result.distance);
+}
+
+static void record_scores(pass_state *state, int64_t first_subject, int count)
+{
+    const vcf_subject_plan *plan = state->plan;
+    const vcf_subject_outputs *outputs = plan->outputs;
+    int64_t size = plan->layout.n_coefficients;
+    size_t bytes = (size_t)size * sizeof(double);
+    if (outputs->meat)
+        add_outer_products(state->scores, count, plan->width, state->sums + VCF_SUM_MEAT);
+    for (int64_t i = 0, at = first_subject * size; i < count; i++, at += size) {
+        if (outputs->scores)
+            memcpy(outputs->scores + at, state->scores + i * plan->width, bytes);
+        if (outputs->adjoints)
+            memcpy(outputs->adjoints + at, state->adjoints + i * plan->width, bytes);
+    }
+}
+
+static void assign_rows(design_tile *tile, int first, int end, double weight, int64_t target)
+{
+    double *restrict weights = tile->rows.weight;
+    int32_t *restrict targets = tile->target;
+    for (int j = first; j < end; j++) {
+        weights[j] *= weight;
+        targets[j] = (int32_t)target;
+    }
+}
+
+static void pass_batch(pass_state *state, int64_t first_subject, int count)
+{
+    const vcf_subject_plan *plan = state->plan;
+    const vcf_rows *rows = plan->moments.rows;
+    const vcf_subject_outputs *outputs = plan->outputs;
+    const int64_t *starts = rows->starts + first_subject;
+    int64_t last_row = rows->starts[rows->n_subjects] - 1;
+    design_tile *tile = &state->tile;
+
+    load_design_tile(tile, plan, starts[0], (int)(starts[count] - starts[0]), plan->coefficients);
+    for (int i = 0; i < count; i++) {
+        int first = (int)(starts[i] - starts[0]), end = (int)(starts[i + 1] - starts[0]);
+        prefetch_row(rows, vcf_min(starts[i] + tile->rows.count, last_row));
+        assign_rows(tile, first, end, subject_weight(rows, first_subject + i), i * plan->width);
+        if (plan->deletion)
+            record_deletion(state, first_subject + i,
+                            delete_small(plan, tile, first, end - first, &state->small,
+                                         state->adjoint_values));
+    }
+    record_residuals(state, starts[0]);
+
+    size_t bytes = (size_t)(count * plan->width) * sizeof(double);
+    if (outputs->meat || outputs->scores)
+        add_scores(tile, plan, tile->residual, memset(state->scores, 0, bytes));
+    if (outputs->adjoints)
+        add_scores(tile, plan, state->adjoint_values, memset(state->adjoints, 0, bytes));
+    record_scores(state, first_subject, count);
+}
+
+/* The score of one subject under `coefficients`, a tile at a time. */
+static void sweep(pass_state *state, int64_t subject, const double *coefficients, int record,
+                  double *score_out)
+{
+    const vcf_subject_plan *plan = state->plan;
+    const vcf_rows *rows = plan->moments.rows;
+    int64_t end = rows->starts[subject + 1];
+    memset(score_out, 0, (size_t)plan->width * sizeof(double));
+    for (int64_t row = rows->starts[subject]; row < end; row += VCF_TILE_ROWS) {
+        int count = (int)vcf_min(VCF_TILE_ROWS, end - row);
+        load_design_tile(&state->tile, plan, row, count, coefficients);
+        assign_rows(&state->tile, 0, count, subject_weight(rows, subject), 0);
+        add_scores(&state->tile, plan, state->tile.residual, score_out);
+        if (record)
+            record_residuals(state, row);
+    }
+}
+
+static vcf_status pass_alone(pass_state *state, int64_t subject)
+{
+    const vcf_subject_plan *plan = state->plan;
+    sweep(state, subject, plan->coefficients, !plan->deletion, state->scores);
+    if (plan->deletion) {
+        const large_scratch *large = &state->large;
+        deletion_result result;
+        vcf_status status = factor_without(plan, subject, large, &result);
+        if (status != VCF_OK)
+            return status;
+        if (!result.essential) {
+            step_without(plan, state->scores, large);
+            sweep(state, subject, large->coefficients, 1, state->scores);
+            for (int c = 0; c < plan->layout.n_coefficients; c++)
+                result.distance +=
+                    (plan->coefficients[c] - large->coefficients[c]) * state->scores[c];
+        }
+        if (!result.essential && plan->outputs->adjoints) {
+            step_without(plan, state->scores, large);
+            sweep(state, subject, large->coefficients, 0, state->adjoints);
+        }
+        record_deletion(state, subject, result);
+    }
+    record_scores(state, subject, 1);
+    return VCF_OK;
+}
+
+vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, int64_t end_subject,
+                          double *sums)
+{
+    const int64_t *starts = plan->moments.rows->starts;
+    int64_t row_limit = plan->deletion ? plan->deletion->row_limit : VCF_TILE_ROWS, largest = 0;
+    for (int64_t subject = first_subject; subject < end_subject; subject++)
+        largest = vcf_max(largest, starts[subject + 1] - starts[subject]);
+
+    vcf_arena arena = {0};
+    pass_state state = {.plan = plan, .sums = sums, .tile = new_design_tile(plan, &arena)};
+    int64_t batch_size =
+        vcf_min(MAX_BATCH_SUBJECTS, end_subject - first_subject) * plan->width + VCF_QUAD;
+    state.scores = VCF_NEW(&arena, double, batch_size);
+    if (plan->outputs->adjoints) {
+        state.adjoints = VCF_NEW(&arena, double, batch_size);
+        state.adjoint_values = VCF_NEW(&arena, double, VCF_TILE_ROWS);
+    }
+    if (plan->deletion)
+        state.small = new_small_scratch(plan, vcf_min(largest, row_limit), &arena);
+    if (plan->deletion && largest > row_limit)
+        state.large = new_large_scratch(plan, &arena);
+
+    vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
+    for (int64_t subject = first_subject, end; status == VCF_OK && subject < end_subject;
+         subject = end) {
+        end = subject;
+        while (end < vcf_min(end_subject, subject + MAX_BATCH_SUBJECTS) &&
+               starts[end + 1] - starts[end] <= row_limit &&
+               starts[end + 1] - starts[subject] <= VCF_TILE_ROWS)
+            end++;
+        if (end > subject)
+            pass_batch(&state, subject, (int)(end - subject));
+        else
+            status = pass_alone(&state, end++);
+    }
+    vcf_release(&arena);
+    return status;
+}

@@ -1,0 +1,67 @@
+/* A short stretch of rows, standardised and located on the mesh, that stays in the cache. */
+#ifndef VCF_TILE_H
+#define VCF_TILE_H
+
+#include "../column.h"
+#include "../moments.h"
+
+/* Not a power of two, which would map a row of every column to the same cache set. */
+enum { TILE_STRIDE = VCF_TILE_ROWS + 8 };
+
+typedef struct {
+    int count;
+    int32_t *span;
+    double *position; /* within the span, from 0 to 1 */
+    double *weight;   /* the row's own, before any factor of its subject */
+    double *columns;  /* [column][TILE_STRIDE] */
+} row_tile;
+
+static inline row_tile new_tile(const vcf_rows *rows, vcf_arena *arena)
+{
+    row_tile tile = {0};
+    tile.span = VCF_NEW(arena, int32_t, TILE_STRIDE);
+    tile.position = VCF_NEW(arena, double, TILE_STRIDE);
+    tile.weight = VCF_NEW(arena, double, TILE_STRIDE);
+    tile.columns = VCF_NEW(arena, double, rows->n_columns * TILE_STRIDE);
+    return tile;
+}
+
+static inline void load_tile(row_tile *tile, const vcf_moment_plan *plan, int64_t first_row,
+                             int count)
+{
+    const vcf_rows *rows = plan->rows;
+    const vcf_locator locator = plan->locator;
+    int32_t *restrict span = tile->span;
+    double *restrict position = tile->position;
+    tile->count = count;
+    vcf_read(&rows->time, first_row, count, position);
+    vcf_read(&rows->weight, first_row, count, tile->weight);
+    for (int c = 0; c < rows->n_columns; c++)
+        vcf_read(&rows->columns[c], first_row, count, tile->columns + c * TILE_STRIDE);
+
+    for (int j = 0; j < count; j++)
+        span[j] = vcf_bin_of(&locator, position[j]);
+    for (int j = 0; j < count; j++) {
+        span[j] = vcf_span_of(&locator, span[j], position[j]);
+        const vcf_span *found = &locator.spans[span[j]];
+        position[j] = (position[j] - found->left) * found->inverse_width;
+    }
+}
+
+/* Asks for the cache line of each column that holds `row`, ahead of the tile that will read it. */
+static inline void prefetch_row(const vcf_rows *rows, int64_t row)
+{
+    if (rows->time.values)
+        __builtin_prefetch(rows->time.values + row * rows->time.stride, 0, 2);
+    for (int c = 0; c < rows->n_columns; c++)
+        if (rows->columns[c].values)
+            __builtin_prefetch(rows->columns[c].values + row * rows->columns[c].stride, 0, 2);
+}
+
+static inline double subject_weight(const vcf_rows *rows, int64_t subject)
+{
+    int64_t visits = rows->starts[subject + 1] - rows->starts[subject];
+    return rows->divide_by_visits ? 1 / (double)visits : 1;
+}
+
+#endif

@@ -1,0 +1,58 @@
+/* One read of the columns gives their ranges, proves them finite, and leaves a checksum by which
+ * a later edit of memory that is read in place can be noticed. */
+#include <math.h>
+#include <string.h>
+
+#include "dispatch.h"
+#include "hash.h"
+#include "sizes.h"
+#include "parallel.h"
+
+enum { CHUNK_ROWS = 1 << 15 };
+
+typedef struct {
+    const vcf_kernels *kernels;
+    int64_t n_rows;
+    int n_columns;
+    const vcf_column *columns;
+    vcf_column_summary *totals;
+} summary_work;
+
+static vcf_status summarize_chunk(void *data, int64_t task, double *partial)
+{
+    const summary_work *work = data;
+    int64_t first = task / work->n_columns * CHUNK_ROWS;
+    vcf_column_summary summary;
+    work->kernels->summarize(&work->columns[task % work->n_columns], first,
+                             vcf_min(first + CHUNK_ROWS, work->n_rows), &summary);
+    memcpy(partial, &summary, sizeof summary);
+    return VCF_OK;
+}
+
+static void merge_summary(void *data, int64_t task, const double *partial)
+{
+    const summary_work *work = data;
+    vcf_column_summary part, *total = &work->totals[task % work->n_columns];
+    memcpy(&part, partial, sizeof part);
+    total->least = fmin(total->least, part.least);
+    total->greatest = fmax(total->greatest, part.greatest);
+    total->finite &= part.finite;
+    total->checksum = vcf_mix(total->checksum + part.checksum);
+}
+
+vcf_status vcf_summarize(const vcf_context *context, int64_t n_rows, int n_columns,
+                         const vcf_column *columns, vcf_column_summary *summaries_out)
+{
+    summary_work work = {vcf_kernels_for(context->isa), n_rows, n_columns, columns, summaries_out};
+    if (!work.kernels)
+        return VCF_INVALID_ARGUMENT;
+    for (int c = 0; c < n_columns; c++)
+        summaries_out[c] = (vcf_column_summary){INFINITY, -INFINITY, 1, 0};
+    vcf_job job = {.n_tasks = vcf_divide_up(n_rows, CHUNK_ROWS) * n_columns,
+                   .task_nanoseconds = (double)vcf_min(n_rows, CHUNK_ROWS),
+                   .partial_size = vcf_divide_up(sizeof(vcf_column_summary), sizeof(double)),
+                   .run = summarize_chunk,
+                   .merge = merge_summary,
+                   .data = &work};
+    return vcf_run(context, &job);
+}
