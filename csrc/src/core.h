@@ -154,8 +154,8 @@ vcf_status vcf_factor(const vcf_context *context, const vcf_envelope *envelope, 
 vcf_status vcf_solve(const vcf_context *context, const vcf_envelope *envelope, int count,
                      const double *factors, int n_vectors, double *vectors);
 
-/* products_out[i] = matrices[i] times vectors[i]. */
-void vcf_multiply(const vcf_envelope *envelope, int count, const double *matrices,
+/* Multiplies each of `count` vectors by its own matrix, or by the only one if `shared`. */
+void vcf_multiply(const vcf_envelope *envelope, int count, int shared, const double *matrices,
                   const double *vectors, double *products_out);
 
 /* The entries of the inverse that lie within the envelope. */

@@ -157,15 +157,15 @@ vcf_status vcf_solve(const vcf_context *context, const vcf_envelope *envelope, i
     return vcf_run(context, &job);
 }
 
-void vcf_multiply(const vcf_envelope *envelope, int count, const double *matrices,
+void vcf_multiply(const vcf_envelope *envelope, int count, int shared, const double *matrices,
                   const double *vectors, double *products_out)
 {
     for (int64_t index = 0; index < count; index++) {
+        const double *matrix = matrices + (shared ? 0 : index * vcf_entry_count(envelope));
         const double *vector = vectors + index * envelope->size;
         double *product = products_out + index * envelope->size;
         for (int i = 0; i < envelope->size; i++) {
-            const double *row =
-                matrices + index * vcf_entry_count(envelope) + vcf_row_offset(envelope, i);
+            const double *row = matrix + vcf_row_offset(envelope, i);
             int first = vcf_first_column(envelope, i);
             product[i] = dot(row, vector, first, i + 1);
             for (int j = first; j < i; j++)

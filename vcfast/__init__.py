@@ -1,0 +1,35 @@
+"""Fast time-varying coefficient models for longitudinal data."""
+
+from vcfast._checkout import built_package_path as _built_package_path
+
+__path__[:] = _built_package_path(list(__path__))
+
+from vcfast import datasets
+from vcfast._api import fit, fit_arrays
+from vcfast._config import show_config
+from vcfast._errors import IdentificationError, InputError, VcfastError, VcfastWarning
+from vcfast._inference.bootstrap import Bootstrap
+from vcfast._inference.hypotheses import HypothesisTest
+from vcfast._result.curves import Contrast
+from vcfast._result.fit import Fit
+from vcfast._spline.regression import RegressionSpline
+from vcfast._spline.smoothing import SmoothingSpline
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Bootstrap",
+    "Contrast",
+    "Fit",
+    "HypothesisTest",
+    "IdentificationError",
+    "InputError",
+    "RegressionSpline",
+    "SmoothingSpline",
+    "VcfastError",
+    "VcfastWarning",
+    "datasets",
+    "fit",
+    "fit_arrays",
+    "show_config",
+]

@@ -1,0 +1,3 @@
+from vcfast._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,6 @@
+"""The compiled kernels. Nothing here knows any statistics."""
+
+from vcfast._core import _kernels as kernels
+from vcfast._core.structures import Column, ColumnSummary, Deletion, Rows
+
+__all__ = ["Column", "ColumnSummary", "Deletion", "Rows", "kernels"]

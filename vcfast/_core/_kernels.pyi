@@ -1,0 +1,57 @@
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vcfast._core.structures import Column, ColumnSummary, Deletion, Design, Knots, Rows
+from vcfast._types import Floats, Indices
+
+AVAILABLE_ISAS: tuple[str, ...]
+INSTRUCTION_SETS: tuple[str, ...]
+MAX_DEGREE: int
+TILE_ROWS: int
+
+def active_isa() -> str: ...
+def summarize(columns: Sequence[Column], n_rows: int, n_threads: int) -> list[ColumnSummary]: ...
+def count_runs(keys: Indices) -> tuple[int, bool]: ...
+def find_runs(keys: Indices, n_runs: int) -> Indices: ...
+def group(codes: Indices, n_codes: int) -> tuple[Indices, Indices]: ...
+def gather(columns: Sequence[Column], order: Indices, n_threads: int) -> list[Floats]: ...
+def fingerprint(
+    starts: Indices, columns: Sequence[Column], n_threads: int
+) -> NDArray[np.uint64]: ...
+def evaluate_basis(basis: Knots, times: Floats, derivative: int) -> tuple[Indices, Floats]: ...
+def moment_shape(n_spans: int, n_columns: int, degree: int) -> tuple[int, int, int]: ...
+def accumulate(
+    rows: Rows,
+    edges: Floats,
+    degree: int,
+    n_threads: int,
+    n_sets: int = 1,
+    fold: NDArray[np.int32] | None = None,
+    multiplicity: NDArray[np.int32] | None = None,
+) -> Floats: ...
+def assemble(
+    design: Design, edges: Floats, degree: int, moments: Floats, n_threads: int
+) -> tuple[Floats, Floats, Floats]: ...
+def factor(
+    row_starts: Indices, matrices: Floats, floor: float, n_threads: int
+) -> tuple[Floats, Floats]: ...
+def solve(row_starts: Indices, factors: Floats, vectors: Floats, n_threads: int) -> Floats: ...
+def multiply(row_starts: Indices, matrices: Floats, vectors: Floats) -> Floats: ...
+def invert_within(row_starts: Indices, factor: Floats) -> Floats: ...
+def subject_pass(
+    rows: Rows,
+    design: Design,
+    edges: Floats,
+    coefficients: Floats,
+    deletion: Deletion | None,
+    n_threads: int,
+    *,
+    residuals_out: Floats | None = None,
+    scores_out: Floats | None = None,
+    meat_out: Floats | None = None,
+    adjoints_out: Floats | None = None,
+    leverages_out: Floats | None = None,
+    distances_out: Floats | None = None,
+) -> tuple[float, int]: ...

@@ -1,0 +1,253 @@
+# cython: language_level=3, auto_pickle=False
+"""The binding of csrc: it checks layouts and releases the GIL. core.h documents each call."""
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
+from libc.stdint cimport int32_t, int64_t, uint64_t
+
+from .core cimport *
+
+import os
+
+import numpy as np
+
+from vcfast._errors import InputError, choose
+from vcfast._core.structures import ColumnSummary
+
+include "views.pxi"
+
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+AVAILABLE_ISAS = tuple(
+    [name for level, name in enumerate(INSTRUCTION_SETS) if vcf_isa_available(<vcf_isa> <int> level)]
+)
+MAX_DEGREE = VCF_MAX_DEGREE
+TILE_ROWS = VCF_TILE_ROWS
+
+
+def active_isa():
+    name = os.environ.get("VCFAST_ISA") or AVAILABLE_ISAS[-1]
+    if name not in AVAILABLE_ISAS:
+        choose("VCFAST_ISA", name, INSTRUCTION_SETS)
+        raise InputError(
+            f"VCFAST_ISA={name} cannot run here. Unset it, or use {' or '.join(AVAILABLE_ISAS)}."
+        )
+    return name
+
+
+def summarize(columns, int64_t n_rows, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef int count = len(columns)
+    cdef vcf_column *views = call.view_columns(columns, n_rows)
+    found = <vcf_column_summary *> call.allocate(count * sizeof(vcf_column_summary))
+    with nogil:
+        status = vcf_summarize(&call.context, n_rows, count, views, found)
+    call.finish(status)
+    return [
+        ColumnSummary(found[c].least, found[c].greatest, found[c].finite != 0, found[c].checksum)
+        for c in range(count)
+    ]
+
+
+def count_runs(keys):
+    cdef const int64_t *values = indices(keys)
+    cdef int64_t n_rows = len(keys)
+    cdef int ascending = 0
+    with nogil:
+        n_runs = vcf_count_runs(n_rows, values, &ascending)
+    return n_runs, ascending != 0
+
+
+def find_runs(keys, int64_t n_runs):
+    starts = np.zeros(n_runs + 1, np.int64)
+    cdef const int64_t *values = indices(keys)
+    cdef int64_t *starts_out = indices(starts)
+    cdef int64_t n_rows = len(keys)
+    with nogil:
+        vcf_find_runs(n_rows, values, n_runs, starts_out)
+    return starts
+
+
+def group(codes, int64_t n_codes):
+    order, starts = np.empty(len(codes), np.int64), np.empty(n_codes + 1, np.int64)
+    cdef const int64_t *values = indices(codes)
+    cdef int64_t *order_out = indices(order)
+    cdef int64_t *starts_out = indices(starts)
+    cdef int64_t n_rows = len(codes)
+    with nogil:
+        status = vcf_group(n_rows, values, n_codes, order_out, starts_out)
+    require(status == VCF_OK, "a code is out of range")
+    return order, starts
+
+
+def gather(columns, order, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef const int64_t *positions = indices(order)
+    cdef int64_t count = len(order), n_rows = order.max(initial=-1) + 1
+    cdef vcf_column view
+    cdef double *values_out
+    require(order.min(initial=0) == 0, "a negative row")
+    gathered = [np.empty(count) for _ in columns]
+    for column, values in zip(columns, gathered):
+        view = view_column(column, n_rows)
+        values_out = doubles(values, (count,))
+        with nogil:
+            status = vcf_gather(&call.context, &view, count, positions, values_out)
+        call.finish(status)
+    return gathered
+
+
+def fingerprint(starts, columns, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef const int64_t *first_rows = view_starts(starts)
+    cdef int64_t n_subjects = len(starts) - 1
+    cdef int count = len(columns)
+    cdef vcf_column *views = call.view_columns(columns, first_rows[n_subjects])
+    hashes = np.empty(n_subjects, np.uint64)
+    hashes_out = <uint64_t *> address(hashes, np.uint64, (n_subjects,))
+    with nogil:
+        status = vcf_fingerprint(&call.context, n_subjects, first_rows, count, views, hashes_out)
+    call.finish(status)
+    return hashes
+
+
+def evaluate_basis(basis, times, int derivative):
+    cdef vcf_basis view = view_basis(basis)
+    cdef int64_t count = len(times)
+    first, values = np.empty(count, np.int64), np.empty((count, view.degree + 1))
+    cdef const double *at = doubles(times, (count,))
+    cdef int64_t *first_out = indices(first)
+    cdef double *values_out = doubles(values, values.shape)
+    with nogil:
+        status = vcf_basis_evaluate(&view, derivative, count, at, first_out, values_out)
+    require(status == VCF_OK, "the knots or the derivative")
+    return first, values
+
+
+def moment_shape(n_spans, n_columns, int degree):
+    return n_spans, n_columns * (n_columns + 1) // 2, vcf_moment_width(degree)
+
+
+def accumulate(rows, edges, int degree, int n_threads, int n_sets=1, fold=None, multiplicity=None):
+    cdef Call call = Call(n_threads)
+    cdef vcf_rows view = call.view_rows(rows)
+    cdef vcf_mesh mesh = view_mesh(edges)
+    cdef vcf_sets sets = vcf_sets(
+        count=n_sets,
+        fold=<int32_t *> address(fold, np.int32, (view.n_subjects,)),
+        multiplicity=<int32_t *> address(multiplicity, np.int32, (n_sets, view.n_subjects)),
+    )
+    moments = np.zeros((n_sets, *moment_shape(mesh.n_spans, view.n_columns, degree)))
+    cdef double *totals = doubles(moments, moments.shape)
+    with nogil:
+        status = vcf_accumulate(&call.context, &view, &mesh, degree, &sets, totals)
+    call.finish(status)
+    return moments
+
+
+def assemble(design, edges, int degree, moments, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef vcf_design view = call.view_design(design)
+    cdef vcf_mesh mesh = view_mesh(edges)
+    cdef int count = len(moments)
+    cdef const double *sums = doubles(
+        moments, (count, *moment_shape(mesh.n_spans, view.n_terms + 1, degree))
+    )
+    grams = np.empty((count, design.row_starts[-1]))
+    rhs, squares = np.empty((count, view.envelope.size)), np.empty(count)
+    cdef double *grams_out = doubles(grams, grams.shape)
+    cdef double *rhs_out = doubles(rhs, rhs.shape)
+    cdef double *squares_out = doubles(squares, squares.shape)
+    with nogil:
+        status = vcf_assemble(
+            &call.context, &view, &mesh, degree, count, sums, grams_out, rhs_out, squares_out
+        )
+    call.finish(status)
+    return grams, rhs, squares
+
+
+def factor(row_starts, matrices, double floor, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef vcf_envelope envelope = view_envelope(row_starts)
+    cdef int count = len(matrices)
+    factors, margins = matrices.copy(), np.empty(count)
+    cdef double *entries = doubles(factors, (count, row_starts[-1]))
+    cdef double *margins_out = doubles(margins, (count,))
+    with nogil:
+        status = vcf_factor(&call.context, &envelope, count, floor, entries, margins_out)
+    call.finish(status)
+    return factors, margins
+
+
+def solve(row_starts, factors, vectors, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef vcf_envelope envelope = view_envelope(row_starts)
+    cdef int count = len(factors), n_vectors = vectors.shape[2]
+    solutions = vectors.copy()
+    cdef const double *entries = doubles(factors, (count, row_starts[-1]))
+    cdef double *values = doubles(solutions, (count, envelope.size, n_vectors))
+    with nogil:
+        status = vcf_solve(&call.context, &envelope, count, entries, n_vectors, values)
+    call.finish(status)
+    return solutions
+
+
+def multiply(row_starts, matrices, vectors):
+    cdef vcf_envelope envelope = view_envelope(row_starts)
+    cdef int count = len(vectors)
+    cdef bint shared = len(matrices) == 1
+    products = np.empty((count, envelope.size))
+    cdef const double *entries = doubles(matrices, (1 if shared else count, row_starts[-1]))
+    cdef const double *values = doubles(vectors, products.shape)
+    cdef double *products_out = doubles(products, products.shape)
+    with nogil:
+        vcf_multiply(&envelope, count, shared, entries, values, products_out)
+    return products
+
+
+def invert_within(row_starts, factor):
+    cdef vcf_envelope envelope = view_envelope(row_starts)
+    inverse = np.empty(row_starts[-1])
+    cdef const double *entries = doubles(factor, inverse.shape)
+    cdef double *inverse_out = doubles(inverse, inverse.shape)
+    with nogil:
+        status = vcf_invert_within(&envelope, entries, inverse_out)
+    Call(1).finish(status)
+    return inverse
+
+
+def subject_pass(
+    rows, design, edges, coefficients, deletion, int n_threads, *, residuals_out=None,
+    scores_out=None, meat_out=None, adjoints_out=None, leverages_out=None, distances_out=None,
+):
+    cdef Call call = Call(n_threads)
+    cdef vcf_rows view = call.view_rows(rows)
+    cdef vcf_design terms = call.view_design(design)
+    cdef vcf_mesh mesh = view_mesh(edges)
+    size, n_subjects = len(design.link_weight), view.n_subjects
+    cdef const double *values = doubles(coefficients, (size,))
+
+    cdef vcf_deletion system
+    cdef vcf_deletion *optional_system = NULL
+    if deletion is not None:
+        entries = (design.row_starts[-1],)
+        system.matrix = doubles(deletion.matrix, entries)
+        system.factor = doubles(deletion.factor, entries)
+        system.inverse_within = doubles(deletion.inverse_within, entries)
+        system.inverse = doubles(deletion.inverse, (size, size))
+        system.row_limit = deletion.row_limit
+        system.tolerance = deletion.tolerance
+        optional_system = &system
+
+    cdef vcf_subject_outputs outputs
+    outputs.residuals = doubles(residuals_out, (rows.starts[-1] - rows.starts[0],))
+    outputs.scores = doubles(scores_out, (n_subjects, size))
+    outputs.meat = doubles(meat_out, (size, size))
+    outputs.adjoints = doubles(adjoints_out, (n_subjects, size))
+    outputs.leverages = doubles(leverages_out, (n_subjects,))
+    outputs.distances = doubles(distances_out, (n_subjects,))
+    with nogil:
+        status = vcf_subject_pass(
+            &call.context, &view, &terms, &mesh, values, optional_system, &outputs
+        )
+    call.finish(status)
+    return outputs.loss, outputs.n_essential

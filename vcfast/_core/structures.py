@@ -1,0 +1,64 @@
+"""What the kernels take and return. Each mirrors the structure of the same name in core.h."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vcfast._types import Floats, Indices
+
+
+class Column(NamedTuple):
+    """``(values - shift) * scale``, or ones where there are no values."""
+
+    values: Floats | None = None
+    shift: float = 0.0
+    scale: float = 1.0
+
+
+class ColumnSummary(NamedTuple):
+    least: float
+    greatest: float
+    finite: bool
+    checksum: int
+
+
+class Rows(NamedTuple):
+    starts: Indices
+    time: Column
+    weight: Column
+    divide_by_visits: bool
+    columns: tuple[Column, ...]  # the covariates, then the response
+
+    def subjects(self, first: int, end: int) -> "Rows":
+        return self._replace(starts=self.starts[first : end + 1])
+
+
+class Knots(Protocol):
+    @property
+    def degree(self) -> int: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def knots(self) -> Floats: ...
+
+
+class Design(Protocol):
+    @property
+    def bases(self) -> Sequence[Knots]: ...
+    @property
+    def link_unknown(self) -> NDArray[np.int32]: ...
+    @property
+    def link_weight(self) -> Floats: ...
+    @property
+    def row_starts(self) -> Indices: ...
+
+
+class Deletion(NamedTuple):
+    matrix: Floats
+    factor: Floats
+    inverse_within: Floats
+    inverse: Floats | None
+    row_limit: int
+    tolerance: float

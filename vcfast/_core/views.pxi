@@ -1,0 +1,139 @@
+# Checked C views of the structures in structures.py. A view borrows its arrays, so the
+# structure must outlive it.
+
+cdef require(bint condition, str what):
+    if not condition:
+        raise ValueError(f"bad layout passed to the vcfast core: {what}")
+
+
+cdef void *address(array, dtype, tuple shape) except? NULL:
+    """The data of a C-contiguous array of exactly this type and shape, or NULL for None."""
+    cdef Py_buffer buffer
+    if array is None:
+        return NULL
+    if not (array.dtype == dtype and array.shape == shape and array.flags.aligned):
+        require(False, f"{array.dtype}{array.shape} in place of {np.dtype(dtype)}{shape}")
+    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS)
+    cdef void *data = buffer.buf
+    PyBuffer_Release(&buffer)
+    return data
+
+
+cdef double *doubles(array, tuple shape) except? NULL:
+    return <double *> address(array, np.float64, shape)
+
+
+cdef int64_t *indices(array) except? NULL:
+    return <int64_t *> address(array, np.int64, (len(array),))
+
+
+cdef int poll_signals(void *call) noexcept with gil:
+    try:
+        PyErr_CheckSignals()
+    except BaseException as error:
+        (<Call> call).error = error
+        return 1
+    return 0
+
+
+cdef class Call:
+    """One call into the core: its threads, its instruction set and its scratch structures."""
+
+    cdef vcf_context context
+    cdef object error
+    cdef list blocks
+
+    def __cinit__(self, int n_threads):
+        self.context.isa = <vcf_isa> <int> INSTRUCTION_SETS.index(active_isa())
+        self.context.n_threads = n_threads
+        self.context.interrupted = poll_signals
+        self.context.user = <void *> self
+        self.blocks = []
+
+    cdef void *allocate(self, size_t n_bytes) except NULL:
+        block = bytearray(n_bytes + 1)
+        self.blocks.append(block)
+        return <char *> block
+
+    cdef finish(self, vcf_status status):
+        if status == VCF_INTERRUPTED:
+            raise self.error
+        if status == VCF_OUT_OF_MEMORY:
+            raise MemoryError("the vcfast core ran out of memory")
+        require(status == VCF_OK, "the arguments do not agree with each other")
+
+    cdef vcf_column *view_columns(self, columns, int64_t n_rows) except NULL:
+        views = <vcf_column *> self.allocate(len(columns) * sizeof(vcf_column))
+        for index, column in enumerate(columns):
+            views[<int> index] = view_column(column, n_rows)
+        return views
+
+    cdef vcf_rows view_rows(self, rows) except *:
+        cdef vcf_rows view
+        view.starts = view_starts(rows.starts)
+        view.n_subjects = len(rows.starts) - 1
+        cdef int64_t n_rows = view.starts[view.n_subjects]
+        view.time = view_column(rows.time, n_rows)
+        view.weight = view_column(rows.weight, n_rows)
+        view.divide_by_visits = rows.divide_by_visits
+        view.n_columns = len(rows.columns)
+        require(view.n_columns > 0, "no columns")
+        view.columns = self.view_columns(rows.columns, n_rows)
+        return view
+
+    cdef vcf_design view_design(self, design) except *:
+        cdef vcf_design view
+        view.n_terms = len(design.bases)
+        bases = <vcf_basis *> self.allocate(view.n_terms * sizeof(vcf_basis))
+        for index, basis in enumerate(design.bases):
+            bases[<int> index] = view_basis(basis)
+        view.bases = bases
+        view.links = design.link_weight.shape[1]
+        shape = (sum([basis.size for basis in design.bases]), view.links)
+        view.link_unknown = <int32_t *> address(design.link_unknown, np.int32, shape)
+        view.link_weight = doubles(design.link_weight, shape)
+        view.envelope = view_envelope(design.row_starts)
+        return view
+
+
+cdef vcf_column view_column(column, int64_t n_rows) except *:
+    cdef vcf_column view = vcf_column(values=NULL, stride=0, shift=column.shift, scale=column.scale)
+    cdef const double[:] values
+    if column.values is not None and n_rows > 0:
+        values = column.values
+        require(values.shape[0] >= n_rows, "a column is too short")
+        require(column.values.flags.aligned, "a column is not aligned")
+        view.values = &values[0]
+        view.stride = values.strides[0] // <Py_ssize_t> sizeof(double)
+    return view
+
+
+cdef const int64_t *view_starts(array) except NULL:
+    cdef const int64_t *starts = indices(array)
+    cdef Py_ssize_t subject, n_subjects = len(array) - 1
+    cdef bint valid = n_subjects >= 0 and starts[0] >= 0
+    for subject in range(n_subjects):
+        valid &= starts[subject] < starts[subject + 1]
+    require(valid, "the subjects' first rows do not increase")
+    return starts
+
+
+cdef vcf_basis view_basis(basis) except *:
+    require(0 <= basis.degree <= VCF_MAX_DEGREE, "the degree")
+    knots = doubles(basis.knots, (basis.size + basis.degree + 1,))
+    return vcf_basis(degree=basis.degree, size=basis.size, knots=knots)
+
+
+cdef vcf_mesh view_mesh(edges) except *:
+    require(len(edges) > 1, "a mesh without spans")
+    return vcf_mesh(n_spans=len(edges) - 1, edges=doubles(edges, (len(edges),)))
+
+
+cdef vcf_envelope view_envelope(array) except *:
+    cdef const int64_t *row_starts = indices(array)
+    cdef Py_ssize_t row, size = len(array) - 1
+    cdef bint valid = size > 0 and row_starts[0] == 0
+    for row in range(size):
+        valid &= 0 < row_starts[row + 1] - row_starts[row] <= row + 1
+    require(valid, "the envelope")
+    return vcf_envelope(size=size, row_starts=row_starts)

@@ -1,0 +1,146 @@
+"""What an estimator provides. Inference, summaries and plots rely on nothing else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from vcfast._errors import InputError, choose, is_integer
+from vcfast._input.cohort import Cohort
+from vcfast._input.terms import Terms
+from vcfast._types import Counts, Floats
+
+DEFAULT_FOLDS = 10
+EXACT_CV_MOST_ROWS = 20_000
+EXACT_CV_ANY_ROWS_SUBJECTS = 50
+
+_Setting = TypeVar("_Setting")
+
+
+class Probe(NamedTuple):
+    """Combinations of the standardised terms, at some times.
+
+    Results are flat, with all the times of the first combination and then those of the next.
+    """
+
+    weights: Floats  # [combination][term]
+    times: Floats
+    derivative: int = 0
+
+
+class Influences(NamedTuple):
+    """How leaving out a subject moves a probe, for all subjects or for a weighted sample."""
+
+    changes: Floats  # [subject][probe]
+    counts: Floats  # how many subjects each row stands for
+
+
+class Estimate(Protocol):
+    """A fitted model, in the cohort's standardised units."""
+
+    @property
+    def error_kinds(self) -> tuple[str, ...]:
+        """The kinds that `variance` and `covariance` accept."""
+
+    @property
+    def edf(self) -> Floats:
+        """The effective degrees of freedom of each term."""
+
+    def values(self, probe: Probe) -> Floats: ...
+    def variance(self, probe: Probe, kind: str) -> Floats: ...
+    def covariance(self, probe: Probe, kind: str) -> Floats: ...
+    def influences(self, probe: Probe) -> Influences: ...
+
+    def resampled(self, probe: Probe, multiplicities: Counts) -> Floats:
+        """The probe refitted with each row of subject counts, or NaN where that fails."""
+
+    def residuals(self) -> Floats: ...
+    def cv_score(self, folds: int | None) -> float: ...
+
+    def leverages_and_distances(self) -> tuple[Floats, Floats]:
+        """Each subject's leverage and Cook's distance."""
+
+
+class Search(Protocol):
+    """How the smoothing was chosen from the data."""
+
+    @property
+    def folds(self) -> int | None: ...
+
+    @property
+    def undersmoothed(self) -> Estimate:
+        """A refit whose bias is small beside its standard error."""
+
+    def table(self) -> pd.DataFrame:
+        """Each candidate tried, and its score."""
+
+    def profiles(self) -> dict[str, pd.Series]:
+        """The score along each term's setting, with the other terms at their chosen values."""
+
+
+@dataclass(frozen=True)
+class Fitted:
+    estimate: Estimate
+    method: "Method"  # with the chosen values filled in
+    title: str
+    settings: Mapping[str, Mapping[str, Any]]  # [setting][term], for the summary
+    search: Search | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+class Method(ABC):
+    """The settings of one way to estimate the curves."""
+
+    @abstractmethod
+    def _fit(self, cohort: Cohort) -> Fitted: ...
+
+
+def check_per_term(setting: Any, check: Callable[[Any], _Setting]) -> Any:
+    """Check and copy a setting that is one value or a dict keyed by term."""
+    if isinstance(setting, Mapping):
+        return {term: check(value) for term, value in setting.items()}
+    return check(setting)
+
+
+def per_curve(name: str, setting: Any, default: Any, terms: Terms) -> dict[int, Any]:
+    """The setting of each curve. A factor's name stands for all its levels."""
+    if not isinstance(setting, Mapping):
+        return dict.fromkeys(terms.curves, setting)
+    values = dict.fromkeys(terms.curves, default)
+    for key in sorted(setting, key=lambda key: key in terms.names):  # a level overrides its factor
+        for index in terms.find(key):
+            if terms.constant[index]:
+                raise InputError(f"{key!r} is a constant, so it takes no {name}.")
+            values[index] = setting[key]
+    return values
+
+
+def by_name(values: Mapping[int, _Setting], terms: Terms) -> dict[str, _Setting]:
+    return {terms.names[index]: value for index, value in values.items()}
+
+
+def check_cv(cv: Any) -> None:
+    if isinstance(cv, str):
+        choose("cv", cv, ("auto", "subject"))
+    elif not (is_integer(cv) and cv >= 2):
+        raise InputError(f"cv must be 'auto', 'subject' or two or more folds, not {cv!r}.")
+
+
+def resolve_folds(cv: str | int, cohort: Cohort) -> int | None:
+    """The number of folds, or None for leaving out one subject at a time."""
+    if isinstance(cv, str):
+        small = (
+            cohort.n_rows <= EXACT_CV_MOST_ROWS or cohort.n_subjects <= EXACT_CV_ANY_ROWS_SUBJECTS
+        )
+        return None if small or cv == "subject" else DEFAULT_FOLDS
+    if cv > cohort.n_subjects:
+        raise InputError(f"{cv} folds exceed the {cohort.n_subjects} subjects. Use fewer.")
+    return int(cv)
+
+
+def caller_score(loss: Any, cohort: Cohort) -> Any:
+    """A standardised weighted sum of squares as a weighted mean in the caller's units."""
+    return np.divide(loss, cohort.total_weight * cohort.units.response_scale**2)

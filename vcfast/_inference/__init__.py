@@ -1,0 +1,1 @@
+"""Errors, intervals, bands and tests, written once for every estimator."""

@@ -1,0 +1,81 @@
+"""The subject bootstrap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vcfast._errors import IdentificationError, warn, whole_number
+from vcfast._estimator import Estimate, Probe
+from vcfast._input.cohort import Cohort
+from vcfast._limits import MAX_REPLICATES, check_array
+from vcfast._progress import progress_bar
+from vcfast._types import Floats
+
+BATCH_ROWS = 2**24
+BATCH_COUNTS = 2**22
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Errors from resampling whole subjects. Pass it wherever ``"bootstrap"`` is accepted.
+
+    The smoothing is held at the values fitted to all the data.
+
+    Parameters
+    ----------
+    replicates : int
+        How many times to resample and refit.
+    seed : int
+        The same seed gives the same draws for any order of rows and any number of threads.
+    percentile : bool
+        Take intervals and bands from the replicates' own quantiles, not from normal ones.
+
+    Examples
+    --------
+    >>> import vcfast as vc
+    >>> fit = vc.fit("y ~ x1", vc.datasets.cohort(100).data, subject="id", time="t")
+    >>> fit.interval([0.25, 0.5], se=vc.Bootstrap(200, percentile=True)).shape
+    (4, 5)
+    """
+
+    replicates: int = 1000
+    seed: int = 0
+    percentile: bool = False
+
+    def __post_init__(self) -> None:
+        whole_number("replicates", self.replicates, 2, MAX_REPLICATES)
+        check_seed(self.seed)
+
+
+def check_seed(seed: int) -> int:
+    return whole_number("seed", seed, 0, 2**64 - 1)
+
+
+def replicate(estimate: Estimate, cohort: Cohort, probe: Probe, bootstrap: Bootstrap) -> Floats:
+    """The probe in each replicate that can be fitted, as [replicate][probe]."""
+    n_subjects, wanted = cohort.n_subjects, bootstrap.replicates
+    size = len(probe.weights) * len(probe.times)
+    check_array(wanted * size, "replicates", "Ask for fewer replicates or times.")
+    cohort.verify()
+    generator = np.random.default_rng(bootstrap.seed)
+    step = max(cohort.threads, min(BATCH_ROWS // cohort.n_rows, BATCH_COUNTS // n_subjects))
+    values = np.empty((wanted, size))
+    with progress_bar(cohort.progress, "Bootstrap", wanted) as advance:
+        for start in range(0, wanted, step):
+            counts = np.empty((min(step, wanted - start), n_subjects), np.int32)
+            for row in counts:
+                draws = generator.integers(n_subjects, size=n_subjects)
+                row[cohort.canonical_order] = np.bincount(draws, minlength=n_subjects)
+            values[start : start + step] = estimate.resampled(probe, counts)
+            advance(len(counts))
+
+    failed = np.isnan(values).any(axis=1)
+    if failed.any():
+        message = (
+            f"{failed.sum():,} of {wanted:,} bootstrap replicates could not be fitted, because a "
+            "few subjects determine part of the fit."
+        )
+        if wanted - failed.sum() < max(2, wanted / 2):
+            raise IdentificationError(f"{message} Simplify the model.")
+        warn(f"{message} They are left out, which may understate the errors.")
+    return values[~failed]

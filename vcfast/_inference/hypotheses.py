@@ -1,0 +1,111 @@
+"""Tests that curves are zero, constant or linear.
+
+A Wald test on everything that a flexible fit estimates would have little power, and one on the
+selected fit would inherit the selection. So the curves are first projected on a small fixed set of
+smooth shapes from which the null's own shapes have been removed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vcfast._errors import IdentificationError, InputError, listed
+from vcfast._estimator import Estimate, Probe
+from vcfast._input.cohort import Cohort
+from vcfast._limits import MAX_BAND_POINTS, check_limit
+from vcfast._types import Floats
+
+NULLS = ("zero", "constant", "linear")
+GRID_POINTS = 40
+SHAPES = 6
+SUBJECTS_PER_SHAPE = 4
+LEAST_VARIANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """The result of :meth:`Fit.test`.
+
+    Attributes
+    ----------
+    terms : tuple of str
+        What was tested, jointly.
+    null : str
+        ``"zero"``, ``"constant"`` or ``"linear"``.
+    statistic, pvalue : float
+        An F statistic and its upper tail probability.
+    df, df_denominator : float
+        The statistic's degrees of freedom.
+    """
+
+    terms: tuple[str, ...]
+    null: str
+    statistic: float
+    pvalue: float
+    df: float
+    df_denominator: float
+
+
+class NothingToTest(InputError):
+    """The fitted model cannot depart from the null."""
+
+
+def wald_test(
+    estimate: Estimate,
+    cohort: Cohort,
+    weights: Floats,
+    offsets: Floats,
+    names: tuple[str, ...],
+    null: str,
+) -> HypothesisTest:
+    """Test the combinations `weights` of the standardised terms, plus `offsets`."""
+    from scipy.special import fdtrc
+
+    times = _grid(cohort)
+    probe = Probe(weights, times)
+    check_limit(
+        len(weights) * len(times), MAX_BAND_POINTS, "points in one test", "Test fewer terms."
+    )
+    values = estimate.values(probe) + np.repeat(offsets, len(times))
+    covariance = estimate.covariance(probe, "jackknife")
+    changes, counts = estimate.influences(probe)
+    scales = np.sqrt(np.diag(covariance).reshape(len(weights), -1).mean(axis=1))
+    if not scales.all():
+        raise IdentificationError("The fit is perfect, so there is no variation to test against.")
+
+    for n_shapes in range(SHAPES, NULLS.index(null), -1):
+        projection = np.kron(np.diag(1 / scales), _shapes(times, n_shapes, null))
+        variances, directions = np.linalg.eigh(projection.T @ covariance @ projection)
+        kept = variances > LEAST_VARIANCE
+        if not kept.any():
+            raise NothingToTest(f"As fitted, {listed(names)} cannot be other than {null}.")
+        whitening = projection @ (directions[:, kept] / np.sqrt(variances[kept]))
+        df = int(kept.sum())
+        shares = np.square(changes @ whitening).sum(axis=1)
+        shares *= df / (counts @ shares)
+        freedom = min(df * (df + 2) / (counts @ shares**2), cohort.n_subjects - 1)
+        if freedom >= SUBJECTS_PER_SHAPE * df:
+            break
+    denominator = float(freedom - df + 1)
+    if denominator < 1:
+        raise IdentificationError(f"Too few subjects inform {listed(names)} for a joint test.")
+    statistic = float(np.square(values @ whitening).sum() * denominator / (freedom * df))
+    return HypothesisTest(
+        names, null, statistic, float(fdtrc(df, denominator, statistic)), df, denominator
+    )
+
+
+def _grid(cohort: Cohort) -> Floats:
+    """Times that are dense where the data are."""
+    distinct = cohort.distinct_times(GRID_POINTS)
+    if distinct is not None:
+        return distinct
+    return cohort.spread_times(np.arange(0.5, GRID_POINTS) / GRID_POINTS, evenness=0.1)
+
+
+def _shapes(times: Floats, count: int, null: str) -> Floats:
+    """Orthonormal columns for a line and then slow cosines, less those that the null allows."""
+    ranks = (np.arange(len(times)) + 0.5) / len(times)
+    line = (times - times[0]) / (times[-1] - times[0])
+    columns = [np.ones(len(times)), line, *(np.cos(k * np.pi * ranks) for k in range(2, count))]
+    return np.linalg.qr(np.column_stack(columns[:count]))[0][:, NULLS.index(null) :]

@@ -1,0 +1,82 @@
+"""Pointwise intervals and simultaneous bands."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from vcfast._errors import InputError, is_real
+from vcfast._inference.spread import Spread
+from vcfast._types import Floats
+
+DRAWS = 10_000
+LEAST_TAIL_DRAWS = 10
+BLOCK_DRAWS = 500
+
+
+def check_level(level: float) -> float:
+    if not (is_real(level) and 0 < level < 1):
+        raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return float(level)
+
+
+def pointwise(centre: Floats, spread: Spread, level: float, textbook: bool) -> Floats:
+    """The lower and upper limits, as two rows."""
+    from scipy.special import ndtri
+
+    tail = (1 - level) / 2
+    if spread.by_percentile:
+        return np.quantile(spread.replicates, [tail, 1 - tail], axis=0)
+    return _around(centre, spread.standard_errors(), -ndtri(tail), spread, textbook)
+
+
+def simultaneous(centre: Floats, spread: Spread, level: float, textbook: bool, seed: int) -> Floats:
+    """Limits that hold at all points of the probe at once: the sup-t band."""
+    covariance = spread.covariance()
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scales = np.divide(1, errors, out=np.zeros_like(errors), where=errors > 0)
+    if spread.by_percentile:
+        suprema = np.abs((spread.replicates - centre) * scales).max(axis=1)
+    else:
+        suprema = _gaussian_suprema(covariance * np.outer(scales, scales), seed)
+        if (1 - level) * DRAWS < LEAST_TAIL_DRAWS - 1e-6:
+            raise InputError(
+                f"A simulated band needs a level of at most {1 - LEAST_TAIL_DRAWS / DRAWS}."
+            )
+    from scipy.special import ndtri
+
+    critical = max(float(np.quantile(suprema, level)), ndtri((1 + level) / 2))
+    return _around(centre, errors, critical, spread, textbook)
+
+
+def _around(
+    centre: Floats, errors: Floats, critical: float, spread: Spread, textbook: bool
+) -> Floats:
+    """Limits at a normal critical value, or at the t quantiles with the same tail."""
+    from scipy.special import ndtr, stdtrit
+
+    multiple = critical if textbook else -stdtrit(spread.degrees_of_freedom(), ndtr(-critical))
+    return centre + np.outer([-1, 1], multiple * errors)
+
+
+def _gaussian_suprema(correlation: Floats, seed: int) -> Floats:
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > 1e-9 * values[-1]
+    # Eigenvectors can flip or turn at a rounding error; the symmetric square root cannot.
+    vectors = vectors[:, kept]
+    scaled = vectors * np.sqrt(values[kept])
+    draws = _normal_draws(len(values), seed)
+    blocks = (draws[start : start + BLOCK_DRAWS] for start in range(0, DRAWS, BLOCK_DRAWS))
+    return np.concatenate([np.abs(block @ vectors @ scaled.T).max(axis=1) for block in blocks])
+
+
+@lru_cache(maxsize=1)
+def _normal_draws(size: int, seed: int) -> Floats:
+    return np.random.default_rng(seed).standard_normal((DRAWS, size))
+
+
+def two_sided_pvalues(values: Floats, errors: Floats, spread: Spread) -> Floats:
+    """For the null that each value is zero, in agreement with `pointwise`."""
+    from scipy.special import stdtr
+
+    with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit has errors of zero
+        return 2 * stdtr(spread.degrees_of_freedom(), -np.abs(values / errors))

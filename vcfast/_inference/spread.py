@@ -1,0 +1,77 @@
+"""The sampling variation of a probe, under any kind of standard error."""
+
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from vcfast._errors import choose
+from vcfast._estimator import Estimate, Probe
+from vcfast._inference.bootstrap import Bootstrap, replicate
+from vcfast._input.cohort import Cohort
+from vcfast._types import Floats
+
+ErrorKind: TypeAlias = str | Bootstrap | None
+
+BLOCK_POINTS = 2048
+
+
+class Spread:
+    def __init__(self, estimate: Estimate, cohort: Cohort, probe: Probe, kind: ErrorKind) -> None:
+        if kind is None:
+            kind = "jackknife"
+        elif not isinstance(kind, Bootstrap):
+            kind = choose("se", kind, (*estimate.error_kinds, "bootstrap"))
+        self.kind = Bootstrap() if kind == "bootstrap" else kind
+        self.by_percentile = isinstance(self.kind, Bootstrap) and self.kind.percentile
+        self._estimate = estimate
+        self._cohort = cohort
+        self._probe = probe
+
+    @classmethod
+    def of_each(
+        cls, estimate: Estimate, cohort: Cohort, probes: list[Probe], kind: ErrorKind
+    ) -> list["Spread"]:
+        """The spreads of probes that differ only in their weights, from one set of replicates."""
+        spreads = [cls(estimate, cohort, probe, kind) for probe in probes]
+        if isinstance(spreads[0].kind, Bootstrap):
+            whole = probes[0]._replace(weights=np.vstack([probe.weights for probe in probes]))
+            parts = np.hsplit(cls(estimate, cohort, whole, kind).replicates, len(probes))
+            for spread, part in zip(spreads, parts, strict=True):
+                spread.replicates = part
+        return spreads
+
+    @cached_property
+    def replicates(self) -> Floats:
+        assert isinstance(self.kind, Bootstrap)
+        return replicate(self._estimate, self._cohort, self._probe, self.kind)
+
+    def standard_errors(self) -> Floats:
+        if isinstance(self.kind, Bootstrap):
+            return self.replicates.std(axis=0, ddof=1)
+        return np.sqrt(self._estimate.variance(self._probe, self.kind))
+
+    def covariance(self) -> Floats:
+        if isinstance(self.kind, Bootstrap):
+            return np.atleast_2d(np.cov(self.replicates, rowvar=False))
+        return self._estimate.covariance(self._probe, self.kind)
+
+    def degrees_of_freedom(self) -> Floats:
+        """For t quantiles: 3 (Σa²)² / Σa⁴ from the subjects' influences a, at most n - 1.
+
+        Only the jackknife has them; the other kinds take normal quantiles.
+        """
+        probe = self._probe
+        freedom = np.full((len(probe.weights), len(probe.times)), np.inf)
+        if self.kind != "jackknife":
+            return freedom.ravel()
+        step = max(1, BLOCK_POINTS // len(probe.weights))
+        for start in range(0, len(probe.times), step):
+            part = probe._replace(times=probe.times[start : start + step])
+            changes, counts = self._estimate.influences(part)
+            shares = np.square(changes)
+            shares /= np.maximum(counts @ shares, np.finfo(float).tiny)
+            concentration = counts @ np.square(shares, out=shares)
+            least = 3 / (self._cohort.n_subjects - 1)
+            freedom[:, start : start + step].flat = 3 / np.maximum(concentration, least)
+        return freedom.ravel()

@@ -1,0 +1,177 @@
+"""Formulas with factors, interactions and transforms, through formulaic."""
+
+import math
+import re
+from collections.abc import Collection, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.materializers import PandasMaterializer
+
+from vcfast._errors import InputError, VcfastError, listed
+from vcfast._input.terms import (
+    ModelColumns,
+    Terms,
+    Variables,
+    both_curve_and_constant,
+    check_term_count,
+)
+from vcfast._types import Floats
+
+_TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(|.""", re.DOTALL)
+_REFUSED = {
+    "lag(": "lag() would cross from one subject to the next. Add the lagged column to the data.",
+    "smooth(": "smooth() terms are not supported. Use const(bs(z, df=5)) for a function of z.",
+}
+
+
+class GeneralFormula:
+    def __init__(self, text: str, columns: Collection[Hashable]) -> None:
+        left, _, right = text.partition("~")
+        varying, constant, whole = _split_constants(right)
+        with _explained(text):
+            self._left, self._right = _parse(f"0 + {left}"), _parse(whole)
+            self._constant = set(_parse(f"0 + {constant}" if constant else "0"))
+            for term in self._constant.intersection(_parse(varying)):
+                if str(term) != "1":  # const(1) takes the place of the implied intercept
+                    raise both_curve_and_constant(str(term))
+        self._text = text
+        self._inputs = _variables(self._right, columns)
+        self.variables = tuple(dict.fromkeys(_variables(self._left, columns) + self._inputs))
+
+    def evaluate(self, variables: Variables, n_rows: int) -> ModelColumns:
+        with _explained(self._text):
+            response = _materialize(self._left, variables, n_rows)
+            matrix = _materialize(self._right, variables, n_rows)
+        name = " + ".join(map(str, self._left))
+        kinds = {kind.value for kind, _ in response.model_spec.encoder_state.values()}
+        if response.shape[1] != 1 or kinds != {"numerical"}:
+            raise InputError(f"The response {name!r} must be one column of numbers.")
+        spec = matrix.model_spec
+        for term, indices in spec.term_indices.items():
+            if not indices:
+                raise InputError(f"The term '{term}' has one level in the rows used. Remove it.")
+        owners = [term for term, indices in spec.term_indices.items() for _ in indices]
+        terms = Terms(
+            tuple(spec.column_names),
+            tuple("Intercept" if str(term) == "1" else str(term) for term in owners),
+            tuple(term in self._constant for term in owners),
+        )
+        encoder = GeneralEncoder(self._text, spec, self._inputs)
+        return ModelColumns(name, _columns(response)[0], terms, [*_columns(matrix)], encoder)
+
+
+@dataclass(frozen=True)
+class GeneralEncoder:
+    text: str
+    spec: Any
+    variables: tuple[str, ...]
+
+    def encode(self, variables: Variables, n_rows: int) -> list[Floats | None]:
+        with _explained(self.text):
+            return [*_columns(_materialize(self.spec, variables, n_rows))]
+
+
+class _CheckedMaterializer(PandasMaterializer):
+    """Looks at a factor before it is expanded, where formulaic would only warn or run long."""
+
+    def _init(self) -> None:
+        super()._init()
+        self.level_counts: dict[str, int] = {}
+
+    def _evaluate_factor(self, factor: Any, spec: Any, drop_rows: Any) -> Any:
+        evaluated = super()._evaluate_factor(factor, spec, drop_rows)
+        if evaluated.metadata.kind.value != "categorical":
+            return evaluated
+        values = pd.Series(evaluated.values.__wrapped__)
+        if values.isna().any():
+            raise InputError(f"The term {factor.expr!r} has missing values. Give them a level.")
+        levels = values.unique()
+        _, state = spec.encoder_state.get(factor.expr, (None, {}))
+        unseen = [level for level in levels if level not in state.get("categories", levels)]
+        if unseen:
+            raise InputError(
+                f"{factor.expr!r} has the level {listed(unseen)}, which the fit has not seen. "
+                f"Its levels are {listed(state['categories'])}."
+            )
+        self.level_counts[factor.expr] = len(levels)
+        for term in spec.formula:
+            counts = (max(self.level_counts.get(part.expr, 1) - 1, 1) for part in term.factors)
+            check_term_count(math.prod(counts), f" from the levels of '{term}'")
+        return evaluated
+
+
+def _materialize(spec: Any, variables: Variables, n_rows: int) -> Any:
+    frame = pd.DataFrame(dict(variables), index=pd.RangeIndex(n_rows), copy=False)
+    with np.errstate(all="ignore"):  # the caller reports values that are not finite
+        return _CheckedMaterializer(frame).get_model_matrix(
+            spec, na_action="ignore", output="pandas"
+        )
+
+
+def _columns(matrix: Any) -> list[Floats]:
+    return [np.asarray(column, dtype=np.float64) for _, column in matrix.items()]
+
+
+def _parse(text: str) -> Any:
+    formula = formulaic.Formula(text)
+    if not isinstance(formula, formulaic.SimpleFormula):
+        raise InputError("A formula has one '~' and no '|'. Name the subject with subject=.")
+    return formula
+
+
+def _variables(formula: Any, columns: Collection[Hashable]) -> tuple[str, ...]:
+    """The columns that a formula reads, with those named like a transform or with a dot."""
+    names = []
+    for factor in (factor for term in formula for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            names.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            names += sorted(map(str, formulaic.Formula([factor.expr]).required_variables))
+            words = re.findall(r"(?<![\w.`'\"])(\w+)(?![\w.`'\"]|\s*[(=][^=])", factor.expr)
+            names += [word for word in words if word in columns]
+    return tuple(dict.fromkeys(names))
+
+
+def _split_constants(right: str) -> tuple[str, str, str]:
+    """The right-hand side without its const() parts, those parts, and both together."""
+    tokens = _TOKEN.findall(right)
+    varying, constant, whole = "", [], ""
+    depth, opened, previous = 0, None, "+"
+    for position, token in enumerate(tokens):
+        if token in _REFUSED:
+            raise InputError(_REFUSED[token])
+        if token == "const(":
+            if depth or previous != "+":
+                raise _misplaced_const()
+            opened, token = position, "("
+        depth += token.endswith(("(", "[", "{")) - (token in ")]}")
+        whole += token
+        if opened is None:
+            varying += token
+        elif depth == 0:
+            constant.append("".join(tokens[opened + 1 : position]))
+            varying, opened = varying + "1", None
+            if "".join(tokens[position + 1 :]).lstrip()[:1] not in {"", "+", "-"}:
+                raise _misplaced_const()
+        previous = previous if token.isspace() else token
+    return varying, " + ".join(f"({part})" for part in constant), whole
+
+
+def _misplaced_const() -> InputError:
+    return InputError("const() must hold whole terms and be added on: const(a:b), not a:const(b).")
+
+
+@contextmanager
+def _explained(text: str) -> Iterator[None]:
+    try:
+        yield
+    except VcfastError:
+        raise
+    except (formulaic.errors.FormulaicError, SyntaxError, TypeError, ValueError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"The formula {text!r} cannot be used. {cause}") from error

@@ -1,0 +1,55 @@
+"""Finding each subject's rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vcfast._core import kernels
+from vcfast._errors import InputError
+from vcfast._types import Indices
+
+
+class Grouping(NamedTuple):
+    order: Indices | None  # None where each subject's rows are already adjacent
+    starts: Indices
+    labels: pd.Index
+
+
+def group_rows(subjects: pd.Series) -> Grouping:
+    """Group ids that have no missing values."""
+    keys = _integer_keys(subjects)
+    n_runs, ascending = kernels.count_runs(keys)
+    order = None
+    # Shuffled rows form about one run each, and are not worth searching for a repeated one.
+    starts = kernels.find_runs(keys, n_runs) if ascending or n_runs < 0.9 * len(keys) else None
+    if starts is None or not (ascending or len(pd.unique(keys[starts[:-1]])) == n_runs):
+        order, starts = _sort(keys)
+    first_rows = starts[:-1] if order is None else order[starts[:-1]]
+    return Grouping(order, starts, pd.Index(subjects.array.take(first_rows), name=subjects.name))
+
+
+def _integer_keys(subjects: pd.Series) -> Indices:
+    """Integers that are equal exactly where the ids are."""
+    if isinstance(subjects.dtype, pd.CategoricalDtype):
+        return subjects.cat.codes.to_numpy().astype(np.int64)
+    if isinstance(subjects.dtype, np.dtype) and subjects.dtype.kind in "iu":
+        return np.require(subjects.to_numpy(), np.int64, "CA")
+    if isinstance(subjects.dtype, np.dtype) and subjects.dtype.kind == "f":
+        values = np.add(subjects.to_numpy(), 0.0, dtype=np.float64)  # makes -0.0 into 0.0
+        if np.isinf(values).any():
+            raise InputError(f"The subject column {subjects.name!r} holds an infinite value.")
+        return values.view(np.int64)
+    try:
+        return pd.factorize(subjects)[0].astype(np.int64, copy=False)
+    except TypeError as error:
+        raise InputError(f"Column {subjects.name!r} cannot identify subjects: {error}") from None
+
+
+def _sort(keys: Indices) -> tuple[Indices, Indices]:
+    least, greatest = int(keys.min()), int(keys.max())
+    if greatest - least < len(keys):
+        order, starts = kernels.group(keys - least if least else keys, greatest - least + 1)
+        return order, starts[np.r_[True, starts[1:] > starts[:-1]]]
+    codes, distinct = pd.factorize(keys)
+    return kernels.group(codes.astype(np.int64, copy=False), len(distinct))

@@ -1,0 +1,82 @@
+"""The columns of a model, and the interface of the formulas that make them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeAlias
+
+import pandas as pd
+
+from vcfast._errors import InputError, listed, suggestion
+from vcfast._limits import MAX_TERMS, check_limit
+from vcfast._types import Floats
+
+Variables: TypeAlias = Mapping[str, Floats | pd.Categorical]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One name for each column of the model."""
+
+    names: tuple[str, ...]
+    sources: tuple[str, ...]  # the formula term behind each: "arm" for "arm[T.b]"
+    constant: tuple[bool, ...]
+
+    def __post_init__(self) -> None:
+        if not self.names:
+            raise InputError("The model has no terms.")
+        check_term_count(len(self.names))
+        repeated = {name for name in self.names if self.names.count(name) > 1}
+        if repeated:
+            raise InputError(f"More than one term is named {listed(sorted(repeated))}. Rename one.")
+
+    @property
+    def curves(self) -> list[int]:
+        return [index for index, constant in enumerate(self.constant) if not constant]
+
+    @property
+    def constants(self) -> list[int]:
+        return [index for index, constant in enumerate(self.constant) if constant]
+
+    def find(self, name: object) -> list[int]:
+        """The column of this name, or all the columns of a formula term such as a factor."""
+        for labels in (self.names, self.sources):
+            found = [index for index, label in enumerate(labels) if label == name]
+            if found:
+                return found
+        options = dict.fromkeys(self.names + self.sources)
+        raise InputError(f"The model has no term {name!r}. {suggestion(name, options)}")
+
+
+def check_term_count(count: int, cause: str = "") -> None:
+    check_limit(count, MAX_TERMS, f"terms{cause}", "Use fewer terms, or merge levels.")
+
+
+def both_curve_and_constant(name: str) -> InputError:
+    return InputError(
+        f"The terms {name!r} and 'const({name})' are collinear, since a curve includes every "
+        "constant. Keep one of them."
+    )
+
+
+class Encoder(Protocol):
+    """Makes the fitted model's covariates from new data. None stands for the intercept."""
+
+    @property
+    def variables(self) -> tuple[str, ...]: ...
+
+    def encode(self, variables: Variables, n_rows: int) -> list[Floats | None]: ...
+
+
+class ModelColumns(NamedTuple):
+    response_name: str
+    response: Floats
+    terms: Terms
+    covariates: list[Floats | None]
+    encoder: Encoder
+
+
+class Formula(Protocol):
+    @property
+    def variables(self) -> tuple[str, ...]: ...
+
+    def evaluate(self, variables: Variables, n_rows: int) -> ModelColumns: ...

@@ -1,0 +1,53 @@
+"""Columns as numbers or as factors."""
+
+import numpy as np
+import pandas as pd
+
+from vcfast._errors import InputError
+from vcfast._types import Floats
+
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def holds_numbers(series: pd.Series) -> bool:
+    if series.dtype == object:
+        return pd.api.types.infer_dtype(series, skipna=True) in _NUMBER_KINDS
+    return series.dtype.kind in "fiub" or str(series.dtype).startswith("decimal")
+
+
+def as_numbers(series: pd.Series) -> Floats:
+    """Float64 values with NaN for the missing ones. A float64 column is not copied."""
+    if not holds_numbers(series):
+        raise InputError(
+            f"Column {series.name!r} must hold numbers, but {_describe(series)}. Convert it, "
+            "for example with pandas.to_numeric."
+        )
+    if isinstance(series.dtype, np.dtype) and series.dtype != object:
+        return np.require(series.to_numpy(), np.float64, "A")
+    if series.dtype == object:
+        series = series.where(series.notna(), np.nan)
+    return series.to_numpy(np.float64, na_value=np.nan)
+
+
+def as_covariate(series: pd.Series) -> Floats | pd.Categorical:
+    """Numbers, or a factor if the column holds text or categories."""
+    if holds_numbers(series):
+        return as_numbers(series)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return pd.Categorical(series)
+    if pd.api.types.infer_dtype(series, skipna=True) in {"string", "categorical", "unknown-array"}:
+        if series.dtype.kind not in "mM":
+            return pd.Categorical(series.astype(object))
+    raise InputError(
+        f"Column {series.name!r} is neither numbers nor text: {_describe(series)}. Convert it "
+        "to numbers, or to a factor with .astype('category')."
+    )
+
+
+def _describe(series: pd.Series) -> str:
+    present = series.dropna()
+    if series.dtype.kind in "OUT" and len(present):
+        parsed = pd.to_numeric(present.astype(object), errors="coerce")
+        culprit = int(np.argmax(parsed.isna().to_numpy()))
+        return f"row {present.index[culprit]} holds {present.iloc[culprit]!r}"
+    return f"its type is {series.dtype}"

@@ -1,0 +1,261 @@
+"""Curves of a fit, or combinations of them, with their errors, limits and tests."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vcfast._errors import InputError, choose, warn, whole_number
+from vcfast._estimator import Estimate, Fitted, Probe
+from vcfast._inference import limits
+from vcfast._inference.bootstrap import check_seed
+from vcfast._inference.hypotheses import NULLS, HypothesisTest, wald_test
+from vcfast._inference.spread import ErrorKind, Spread
+from vcfast._input.cohort import Cohort
+from vcfast._limits import MAX_BAND_POINTS, MAX_TIMES, check_array, check_limit
+from vcfast._types import Floats, Mask
+
+GRID_POINTS = 100
+MAX_DERIVATIVE = 10
+# A time this share of the range outside it is a rounded end, not an extrapolation.
+END_TOLERANCE = 1e-9
+
+
+class Query(NamedTuple):
+    labels: pd.Index
+    answerable: Mask
+    probe: Probe  # at the answerable times
+    offsets: Floats  # what the caller's units add to each combination's values
+
+    def spread_over_times(self, values: Floats) -> Floats:
+        """From a flat result to [combination][time], with NaN where there is no answer."""
+        table = np.full((len(self.offsets), len(self.labels)), np.nan)
+        table[:, self.answerable] = values.reshape(len(table), -1) if len(table) else np.nan
+        return table
+
+    def in_caller_units(self, values: Floats) -> Floats:
+        return self.spread_over_times(values) + self.offsets[:, None]
+
+
+class Curves:
+    """Weighted sums of a model's terms, as functions of time."""
+
+    def __init__(
+        self, cohort: Cohort, fitted: Fitted, names: Sequence[str], weights: Floats
+    ) -> None:
+        self._cohort = cohort
+        self._fitted = fitted
+        self._names = list(names)
+        self._weights = weights
+
+    def coef(
+        self, t: Any = None, derivative: int = 0, *, extrapolate: bool = False
+    ) -> pd.DataFrame:
+        """The curves, with a row a time and a column a curve.
+
+        Parameters
+        ----------
+        t : time or sequence of times, optional
+            By default 100 even steps over the fitted range. Dates if the fit had dates.
+        derivative : int
+            The order of the derivative in time. Dates and durations count in days.
+        extrapolate : bool
+            Continue each curve along its tangent outside the fitted range. Otherwise such times
+            give NaN and a warning.
+        """
+        query = self._query(self._weights, t, derivative, extrapolate)
+        return self._wide(query, query.in_caller_units(self._fitted.estimate.values(query.probe)))
+
+    def se(
+        self,
+        t: Any = None,
+        kind: ErrorKind = None,
+        *,
+        derivative: int = 0,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """The standard errors of :meth:`coef`, in the same shape.
+
+        Parameters
+        ----------
+        kind : {"jackknife", "sandwich", "bootstrap", "model"} or Bootstrap, optional
+            The default is the jackknife over subjects. All but ``"model"`` hold under any
+            correlation within a subject.
+        """
+        query = self._query(self._weights, t, derivative, extrapolate)
+        spread = Spread(self._fitted.estimate, self._cohort, query.probe, kind)
+        errors = spread.standard_errors() if self._asks_anything(query) else np.empty(0)
+        return self._wide(query, query.spread_over_times(errors))
+
+    def interval(
+        self,
+        t: Any = None,
+        level: float = 0.95,
+        se: ErrorKind = None,
+        undersmooth: str | bool = "auto",
+        *,
+        derivative: int = 0,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Pointwise intervals: a long frame of term, time, estimate, lower and upper.
+
+        Parameters
+        ----------
+        se : str or Bootstrap, optional
+            The kind of standard error, as in :meth:`se`.
+        undersmooth : "auto" or False
+            Where the smoothing was chosen from the data, ``"auto"`` centres the limits on a
+            rougher refit, so that they allow for bias; ``estimate`` stays the fitted curve. It
+            also gives the jackknife t quantiles. ``False`` is the textbook interval, the
+            estimate plus or minus a normal quantile times its standard error.
+        """
+        level = limits.check_level(level)
+        estimate = self._centre(undersmooth)
+        query = self._query(self._weights, t, derivative, extrapolate)
+
+        def find() -> Floats:
+            spread = Spread(estimate, self._cohort, query.probe, se)
+            return limits.pointwise(estimate.values(query.probe), spread, level, not undersmooth)
+
+        return self._long(query, self._names, find)
+
+    def band(
+        self,
+        t: Any = None,
+        level: float = 0.95,
+        kind: str = "sup-t",
+        se: ErrorKind = None,
+        undersmooth: str | bool = "auto",
+        seed: int = 0,
+        *,
+        terms: str | Sequence[str] | None = None,
+        joint: bool = False,
+        derivative: int = 0,
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Limits that hold at all the times `t` at once, in the shape of :meth:`interval`.
+
+        Parameters
+        ----------
+        kind : {"sup-t"}
+            The critical value is a simulated quantile of the largest standardised error.
+        seed : int
+            The seed of that simulation.
+        terms : str or sequence of str, optional
+            The curves to return. A factor's name stands for all its levels.
+        joint : bool
+            Make the limits hold for all these curves at once, not for each on its own.
+        """
+        level, seed = limits.check_level(level), check_seed(seed)
+        choose("kind", kind, ("sup-t",))
+        estimate = self._centre(undersmooth)
+        names, weights = (self._names, self._weights) if terms is None else self._select(terms)
+        query = self._query(weights, t, derivative, extrapolate)
+        groups = [query.probe.weights] if joint else query.probe.weights[:, None]
+        n_points = len(query.probe.times) * (len(names) if joint else 1)
+        check_limit(n_points, MAX_BAND_POINTS, "points in one band", "Ask for fewer times.")
+
+        def find() -> Floats:
+            probes = [query.probe._replace(weights=group) for group in groups]
+            spreads = Spread.of_each(estimate, self._cohort, probes, se)
+            return np.hstack([
+                limits.simultaneous(estimate.values(probe), spread, level, not undersmooth, seed)
+                for probe, spread in zip(probes, spreads, strict=True)
+            ])  # fmt: skip
+
+        return self._long(query, names, find)
+
+    def _test(self, names: Sequence[str], weights: Floats, null: str) -> HypothesisTest:
+        choose("null", null, NULLS)
+        units = self._cohort.units
+        return wald_test(
+            self._centre("auto"), self._cohort, weights @ units.mixing, weights @ units.offset,
+            tuple(names), null,
+        )  # fmt: skip
+
+    def _select(self, terms: str | Sequence[str]) -> tuple[list[str], Floats]:
+        wanted = [choose("terms", name, self._names) for name in np.atleast_1d(terms).tolist()]
+        return wanted, self._weights[[self._names.index(name) for name in wanted]]
+
+    def _centre(self, undersmooth: str | bool) -> Estimate:
+        if not isinstance(undersmooth, bool):
+            choose("undersmooth", undersmooth, ("auto",))
+        search = self._fitted.search
+        if undersmooth is True and search is None:
+            raise InputError("undersmooth=True needs smoothing that was chosen from the data.")
+        return search.undersmoothed if undersmooth and search else self._fitted.estimate
+
+    def _query(self, weights: Floats, t: Any, derivative: int, extrapolate: bool) -> Query:
+        derivative = whole_number("derivative", derivative, 0, MAX_DERIVATIVE)
+        cohort = self._cohort
+        if t is None:
+            times = np.linspace(*cohort.time_range, GRID_POINTS)
+        else:
+            if hasattr(t, "__len__") and not isinstance(t, np.ndarray | str):
+                check_limit(len(t), MAX_TIMES, "times", "Ask for fewer at once.")
+            check_limit(np.size(t), MAX_TIMES, "times", "Ask for fewer at once.")
+            times = cohort.timescale.encode(t)
+        check_array(len(times) * len(weights), "results", "Ask for fewer times at once.")
+        answerable, usable = answerable_times(cohort, times, extrapolate)
+        probe = Probe(weights @ cohort.units.mixing, usable, derivative)
+        offsets = weights @ cohort.units.offset * (derivative == 0)
+        return Query(cohort.timescale.decode(times), answerable, probe, offsets)
+
+    @staticmethod
+    def _asks_anything(query: Query) -> bool:
+        return len(query.probe.times) * len(query.probe.weights) > 0
+
+    def _wide(self, query: Query, table: Floats) -> pd.DataFrame:
+        return pd.DataFrame(table.T, index=query.labels, columns=self._names, copy=False)
+
+    def _long(self, query: Query, names: list[str], find: Callable[[], Floats]) -> pd.DataFrame:
+        lower, upper = find() if self._asks_anything(query) else np.empty((2, 0))
+        n_times = len(query.labels)
+        values = {
+            "estimate": self._fitted.estimate.values(query.probe),
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(
+            {
+                "term": np.repeat(np.array(names, dtype=object), n_times),
+                "time": query.labels[np.tile(np.arange(n_times), len(names))],
+                **{name: query.in_caller_units(column).ravel() for name, column in values.items()},
+            }
+        )
+
+
+class Contrast(Curves):
+    """A weighted sum of a fit's terms, made by :meth:`Fit.contrast`."""
+
+    def test(self, term: str | None = None, null: str = "zero") -> HypothesisTest:
+        """Test that the curve is ``"zero"``, ``"constant"`` or ``"linear"``.
+
+        There is only one curve, so `term` may be left out: ``test("constant")`` works.
+        """
+        if term is not None and term not in self._names:
+            null = term
+        return self._test(self._names, self._weights, null)
+
+    def __repr__(self) -> str:
+        return f"<Contrast {self._names[0]}>"
+
+
+def answerable_times(cohort: Cohort, times: Floats, extrapolate: bool) -> tuple[Mask, Floats]:
+    """Which times have an answer, and those times. Warns of the ones outside the fitted range."""
+    if np.isinf(times).any():
+        raise InputError("A time is infinite. Give finite times.")
+    if extrapolate:
+        return ~np.isnan(times), times[~np.isnan(times)]
+    start, end = cohort.time_range
+    slack = END_TOLERANCE * (end - start) + 1e-11 * (cohort.timescale.kind != "numbers")
+    answerable = (times >= start - slack) & (times <= end + slack)
+    n_outside = int((~answerable & ~np.isnan(times)).sum())
+    if n_outside:
+        warn(
+            f"{n_outside:,} of {len(times):,} times lie outside the fitted range, "
+            f"{cohort.timescale.describe(start, end)}, and give NaN. Pass extrapolate=True to "
+            "continue the curves."
+        )
+    return answerable, np.clip(times[answerable], start, end)

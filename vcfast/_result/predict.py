@@ -1,0 +1,75 @@
+"""Predictions for new rows."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcfast._errors import InputError
+from vcfast._estimator import Estimate, Probe
+from vcfast._input.cohort import Cohort
+from vcfast._input.formula import read_variables
+from vcfast._input.matrix import matrix_table
+from vcfast._input.screen import Scanner, missing_rows, refuse_rows, take_rows
+from vcfast._input.table import Table
+from vcfast._input.terms import Encoder
+from vcfast._input.values import as_numbers
+from vcfast._result.curves import answerable_times
+
+BLOCK_ROWS = 2**16
+
+
+@dataclass(frozen=True)
+class Predictor:
+    encoder: Encoder
+    time_column: Hashable | None  # None where the fit was given values, not a name
+    offset_column: Hashable | None
+    has_offset: bool
+    takes_matrix: bool
+
+    def predict(
+        self,
+        cohort: Cohort,
+        estimate: Estimate,
+        data: Any,
+        time: Any,
+        offset: Any,
+        extrapolate: bool,
+    ) -> pd.Series:
+        names = self.encoder.variables
+        table = matrix_table(data, names, by_name=True)[0] if self.takes_matrix else Table(data)
+        variables = read_variables(names, table)
+        times = cohort.timescale.encode(_role(table, "time", time, self.time_column))
+        offsets = np.zeros(len(times))
+        if self.has_offset or offset is not None:
+            offsets = as_numbers(_role(table, "offset", offset, self.offset_column))
+        columns = [*variables.items(), (cohort.timescale.name, times), ("offset", offsets)]
+        missing = missing_rows(columns, table.index, Scanner(cohort.threads))
+        if missing is not None:
+            times = np.where(missing, np.nan, times)
+
+        answerable, times = answerable_times(cohort, times, extrapolate)
+        kept = np.flatnonzero(answerable)
+        predictions = np.full(len(answerable), np.nan)
+        for start in range(0, len(kept), BLOCK_ROWS):
+            rows = kept[start : start + BLOCK_ROWS]
+            block = {name: take_rows(values, rows) for name, values in variables.items()}
+            covariates = self.encoder.encode(block, len(rows))
+            probe = Probe(np.eye(len(covariates)), times[start : start + BLOCK_ROWS])
+            curves = estimate.values(probe).reshape(len(covariates), -1)
+            design = np.array([np.ones(len(rows)) if x is None else x for x in covariates])
+            refuse_rows(
+                ~np.isfinite(design).all(axis=0), table.index[rows], "A term is not finite",
+                "Check the formula's transforms on these rows.",
+            )  # fmt: skip
+            standardised = cohort.units.mixing.T @ design
+            predictions[rows] = (standardised * curves).sum(axis=0) + cohort.units.offset @ design
+        return pd.Series(predictions + offsets, index=table.index, name="predicted")
+
+
+def _role(table: Table, role: str, given: Any, fitted_column: Hashable | None) -> pd.Series:
+    if given is None and fitted_column is None:
+        raise InputError(f"The fit was given its {role} as values, so pass {role}= here too.")
+    return table.column_or_values(fitted_column if given is None else given, role)

@@ -1,0 +1,137 @@
+"""The report of a fit, as text and as HTML."""
+
+import html
+import math
+import textwrap
+from typing import Protocol
+
+import pandas as pd
+
+from vcfast._errors import IdentificationError
+from vcfast._estimator import Fitted
+from vcfast._inference.hypotheses import NULLS, HypothesisTest, NothingToTest
+from vcfast._inference.spread import ErrorKind
+from vcfast._input.cohort import Cohort
+
+WIDTH = 88
+
+
+class Summary(str):
+    """Text that shows as tables in a notebook."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+class _Reported(Protocol):
+    @property
+    def edf(self) -> pd.Series: ...
+    @property
+    def notes(self) -> list[str]: ...
+    def cv_score(self) -> float: ...
+    def constants(self, se: ErrorKind = None) -> pd.DataFrame: ...
+    def test(self, term: str, null: str) -> HypothesisTest: ...
+
+
+def summarize(fit: _Reported, model: str, cohort: Cohort, fitted: Fitted) -> Summary:
+    notes = fit.notes
+    dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" if cohort.n_dropped else ""
+    facts = {
+        "Model": model,
+        "Data": f"{cohort.n_rows:,} rows of {cohort.n_subjects:,} subjects{dropped}",
+        "Time": f"{cohort.timescale.name} from {cohort.timescale.describe(*cohort.time_range)}",
+        "Weights": f"equal for each {'subject' if cohort.rows.divide_by_visits else 'row'}"
+        + ("" if cohort.rows.weight.values is None else ", times sample_weight"),
+        "Smoothing": _how_chosen(fitted),
+    }
+    errors = "jackknife"
+    try:
+        facts["CV score"] = f"{fit.cv_score():.6g} (leaving out each subject)"
+    except IdentificationError as error:
+        errors = "sandwich"
+        notes.append(f"{error} Tests are left out, and sandwich errors may be too small.")
+    facts["Errors"] = f"{errors} over subjects"
+
+    tables = {}
+    if cohort.terms.curves:
+        curves = pd.DataFrame(fitted.settings).map(_number).assign(edf=fit.edf.map("{:.1f}".format))
+        title = "Curves"
+        if errors == "jackknife":
+            title += ", with p-values for being zero, constant or linear"
+            curves = _with_tests(curves, fit, cohort, notes)
+        tables[title] = curves
+    if cohort.terms.constants:
+        constants = fit.constants(errors)
+        pvalues = constants.pop("pvalue").map(_pvalue)
+        tables["Constants, with 95% intervals"] = constants.map(_number).assign(p=pvalues)
+    for table in tables.values():
+        table.index.name = None
+
+    summary = Summary(_as_text(fitted.title, facts, tables, notes))
+    summary._html = _as_html(fitted.title, facts, tables, notes)
+    return summary
+
+
+def _how_chosen(fitted: Fitted) -> str:
+    if fitted.search is None:
+        return "as given"
+    folds = fitted.search.folds
+    return f"chosen by {f'{folds}-fold subject' if folds else 'leave-subject-out'} cross-validation"
+
+
+def _with_tests(
+    curves: pd.DataFrame, fit: _Reported, cohort: Cohort, notes: list[str]
+) -> pd.DataFrame:
+    """Add each curve's tests, and a row of joint tests for each factor with several curves."""
+    sources = [cohort.terms.sources[index] for index in cohort.terms.curves]
+    rows = {name: name for name in curves.index}
+    rows |= {f"{source} (jointly)": source for source in sources if sources.count(source) > 1}
+    curves = curves.reindex(list(rows), fill_value="")
+    for null in NULLS:
+        pvalues = []
+        for term in rows.values():
+            try:
+                pvalues.append(fit.test(term, null).pvalue)
+            except (IdentificationError, NothingToTest) as error:
+                pvalues.append(math.nan)
+                if isinstance(error, IdentificationError) and str(error) not in notes:
+                    notes.append(str(error))
+        curves[f"p({null})"] = [_pvalue(pvalue) for pvalue in pvalues]
+    return curves
+
+
+def _number(value: float) -> str:
+    return f"{value:.4g}"
+
+
+def _pvalue(value: float) -> str:
+    return "-" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def _as_text(
+    title: str, facts: dict[str, str], tables: dict[str, pd.DataFrame], notes: list[str]
+) -> str:
+    blocks = ["\n".join([title, *(f"{name + ':':<11}{fact}" for name, fact in facts.items())])]
+    for caption, table in tables.items():
+        widths = {name: max(len(name), *map(len, table[name])) + 1 for name in table.columns}
+        blocks.append(f"{caption}\n{table.to_string(col_space=widths)}")
+    blocks += [textwrap.fill(f"Note: {note}", WIDTH) for note in notes]
+    return "\n\n".join(blocks)
+
+
+def _as_html(
+    title: str, facts: dict[str, str], tables: dict[str, pd.DataFrame], notes: list[str]
+) -> str:
+    lines = "<br>".join(f"<b>{name}:</b> {html.escape(fact)}" for name, fact in facts.items())
+    blocks = [f"<h4>{title}</h4><p>{lines}</p>"]
+    blocks += [
+        f"<p><b>{caption}</b></p>{table.to_html(border=0)}" for caption, table in tables.items()
+    ]
+    blocks += [f"<p>Note: {html.escape(note)}</p>" for note in notes]
+    # These classes stop a notebook from reading dollar signs in names as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'

@@ -1,0 +1,1 @@
+"""Regression splines and smoothing splines."""

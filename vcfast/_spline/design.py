@@ -1,0 +1,126 @@
+"""One basis a term, and the order of unknowns that makes the normal equations banded."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from vcfast._estimator import Probe
+from vcfast._input.cohort import Cohort
+from vcfast._limits import MAX_FACTOR_OPERATIONS, check_limit
+from vcfast._spline.basis import Basis
+from vcfast._types import Floats, Indices
+
+
+class SplineDesign:
+    """Coefficients run term by term; the unknowns that the solver sees run by time.
+
+    An unknown is usually just a coefficient. A `split` term is instead written as the line
+    through its two end values plus interior functions. A penalty on curvature then has exact
+    zeros for the line, which survives a penalty of any size.
+    """
+
+    def __init__(self, bases: Sequence[Basis], split: Collection[int] = ()) -> None:
+        self.bases = tuple(bases)
+        self.degree = max(basis.degree for basis in bases)
+        sizes = [basis.size for basis in bases]
+        self.offsets = np.cumsum([0, *sizes])
+        self.size = int(self.offsets[-1])
+
+        begins = np.concatenate([basis.knots[: basis.size] for basis in bases])
+        ends = np.concatenate([basis.knots[basis.degree + 1 :] for basis in bases])
+        for term in split:
+            ends[self.offsets[term]], begins[self.offsets[term + 1] - 1] = ends[-1], begins[0]
+        order = np.lexsort((-begins, ends))
+        self.unknown_of = np.empty(self.size, np.int32)
+        self.unknown_of[order] = np.arange(self.size)
+        self.term_of_unknown = np.repeat(np.arange(len(sizes)), sizes)[order]
+        self.supports = begins[order], ends[order]
+
+        first_columns = np.searchsorted(self.supports[1], self.supports[0], side="right")
+        self.row_starts = np.zeros(self.size + 1, np.int64)
+        np.cumsum(np.arange(1, self.size + 1) - first_columns, out=self.row_starts[1:])
+        self.n_entries = int(self.row_starts[-1])
+        self.factor_operations = self.n_entries**2 / (2 * self.size)
+        check_limit(
+            self.factor_operations, MAX_FACTOR_OPERATIONS, "operations in one banded solve",
+            "Use fewer knots or terms.",
+        )  # fmt: skip
+        self._link(split)
+
+    @classmethod
+    def for_curves(
+        cls, cohort: Cohort, curves: Mapping[int, Basis], split: Collection[int] = ()
+    ) -> "SplineDesign":
+        """The design in which every term without a basis is a constant."""
+        constant = Basis.over(cohort.time_range, 0)
+        return cls([curves.get(term, constant) for term in range(len(cohort.terms.names))], split)
+
+    def _link(self, split: Collection[int]) -> None:
+        self.link_unknown = np.repeat(self.unknown_of[:, None], 3 if split else 1, axis=1)
+        self.link_weight = np.zeros(self.link_unknown.shape)
+        self.link_weight[:, 0] = 1
+        for term in split:
+            first, last = self.offsets[term], self.offsets[term + 1] - 1
+            rising = self.bases[term].greville_fractions()[1:-1]
+            self.link_unknown[first + 1 : last, 1:] = self.unknown_of[[first, last]]
+            self.link_weight[first + 1 : last, 1] = 1 - rising
+            self.link_weight[first + 1 : last, 2] = rising
+        self._split = tuple(split)
+
+    @cached_property
+    def edges(self) -> Floats:
+        return mesh_of(self.bases)
+
+    @cached_property
+    def row_of_entry(self) -> Indices:
+        return np.repeat(np.arange(self.size), np.diff(self.row_starts))
+
+    def entry(self, rows: Indices, columns: Indices) -> Indices:
+        """Where entries of the lower triangle are stored."""
+        return self.row_starts[rows + 1] - 1 - (rows - columns)
+
+    def coefficients(self, unknowns: Floats) -> Floats:
+        """From [unknown, ...] to [coefficient, ...]."""
+        coefficients = unknowns[self.unknown_of]
+        for term in self._split:
+            first, last = self.offsets[term], self.offsets[term + 1] - 1
+            line = self.link_weight[first + 1 : last, 1:]
+            coefficients[first + 1 : last] += line @ coefficients[[first, last]]
+        return coefficients
+
+    def to_unknowns(self, vectors: Floats) -> Floats:
+        """The transpose of `coefficients`, for right-hand sides."""
+        unknowns = np.empty(vectors.shape)
+        unknowns[self.unknown_of] = vectors
+        for term in self._split:
+            first, last = self.offsets[term], self.offsets[term + 1] - 1
+            line = self.link_weight[first + 1 : last, 1:]
+            unknowns[self.unknown_of[[first, last]]] += line.T @ vectors[first + 1 : last]
+        return unknowns
+
+    def values(self, probe: Probe, coefficients: Floats) -> Floats:
+        """The probe's values from [coefficient, ...], as [probe, ...]."""
+        extra = coefficients.shape[1:]
+        totals = np.zeros((len(probe.weights), len(probe.times), *extra))
+        for term in np.flatnonzero(probe.weights.any(axis=0)):
+            indices, values = self.bases[term].evaluate(probe.times, probe.derivative)
+            curve = np.einsum("tk,tk...->t...", values, coefficients[self.offsets[term] + indices])
+            for row in np.flatnonzero(probe.weights[:, term]):
+                totals[row] += probe.weights[row, term] * curve
+        return totals.reshape(-1, *extra)
+
+    def functionals(self, probe: Probe) -> Floats:
+        """The probe as a matrix [coefficient][probe]."""
+        matrix = np.zeros((self.size, len(probe.weights), len(probe.times)))
+        for term in np.flatnonzero(probe.weights.any(axis=0)):
+            values = self.bases[term].matrix(probe.times, probe.derivative).T
+            for row in np.flatnonzero(probe.weights[:, term]):
+                block = matrix[self.offsets[term] : self.offsets[term + 1], row]
+                np.multiply(values, probe.weights[row, term], out=block)
+        return matrix.reshape(self.size, -1)
+
+
+def mesh_of(bases: Collection[Basis]) -> Floats:
+    """Every knot of the bases, once."""
+    return np.unique(np.concatenate([basis.knots for basis in bases]))

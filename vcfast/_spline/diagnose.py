@@ -1,0 +1,103 @@
+"""Saying why a design cannot be fitted or cross-validated."""
+
+import numpy as np
+
+from vcfast._errors import IdentificationError, listed
+from vcfast._input.cohort import Cohort
+from vcfast._spline.design import SplineDesign
+from vcfast._spline.moments import Moments
+from vcfast._spline.system import LEAST_MARGIN, VANISHING_DIAGONAL, Factors, SplineSystem
+from vcfast._types import Floats, Indices, Mask
+
+
+def singular_design(cohort: Cohort, design: SplineDesign) -> IdentificationError:
+    """The error for an unpenalised design whose equations are singular."""
+    moments = Moments.of(cohort, design.edges, design.degree)
+    constants = SplineDesign.for_curves(cohort, {})
+    gram = moments.equations(constants).grams
+    if not Factors.of(constants, gram, None, cohort.threads).regular[0]:
+        names = _names(cohort, constants, _undetermined(constants, gram))
+        if len(names) == 1:
+            return IdentificationError(f"The term {listed(names)} is zero in every row. Remove it.")
+        return IdentificationError(
+            f"The terms {listed(names)} are collinear. Remove one of them, or center() those "
+            "that are far from zero."
+        )
+
+    largest = max(design.bases, key=lambda basis: basis.size)
+    times = cohort.distinct_times(largest.size - 1)
+    if times is not None:
+        name = cohort.terms.names[design.bases.index(largest)]
+        return IdentificationError(
+            f"The curve {name!r} has {largest.size} coefficients, but there are only {len(times)} "
+            "distinct times. Use fewer knots, a lower degree or a penalty."
+        )
+
+    lost = _undetermined(design, moments.equations(design).grams)
+    ranges = _merged_ranges(design.supports[0][lost], design.supports[1][lost])
+    where = ", ".join(cohort.timescale.describe(*ends) for ends in ranges[:3])
+    return IdentificationError(
+        f"The data do not determine {listed(_names(cohort, design, lost))} over "
+        f"{cohort.timescale.name} {where}: there are too few distinct times there, or the "
+        "covariates do not vary independently. Use fewer knots, const() or a penalty, or remove "
+        "a term."
+    )
+
+
+def essential_subjects(cohort: Cohort, subjects: Indices) -> IdentificationError:
+    noun = "Subject" if len(subjects) == 1 else "Each of the subjects"
+    return IdentificationError(
+        f"{noun} {listed(cohort.subjects[subjects])} alone determines part of the fit, so leaving "
+        "out a subject, as cross-validation and the jackknife do, is undefined. Use fewer knots, "
+        "or remove the term that depends on that subject."
+    )
+
+
+def essential_fold(folds: int) -> IdentificationError:
+    return IdentificationError(
+        f"One of the {folds} folds alone determines part of the fit, so it cannot be left out. "
+        "Use more folds or fewer knots."
+    )
+
+
+def no_usable_candidate(system: SplineSystem, folds: int | None) -> IdentificationError:
+    """The error for a search in which even the simplest, unpenalised design had no score."""
+    cohort = system.cohort
+    if not system.regular:
+        return singular_design(cohort, system.design)
+    distances = np.empty(cohort.n_subjects)
+    system.pass_subjects(deleted=True, distances_out=distances)
+    essential = np.flatnonzero(np.isnan(distances))
+    if folds and len(essential) == 0:
+        return essential_fold(folds)
+    return essential_subjects(cohort, essential)
+
+
+def _undetermined(design: SplineDesign, gram: Floats) -> Mask:
+    """The unknowns that take part in the null space, found by inverse iteration."""
+    unknowns = np.arange(design.size)
+    diagonal = design.entry(unknowns, unknowns)
+    floor = VANISHING_DIAGONAL * (gram[0, diagonal].max() or 1)
+    scales = np.sqrt(np.maximum(gram[0, diagonal], floor))
+    ridge = np.zeros(design.n_entries)
+    ridge[diagonal] = LEAST_MARGIN * scales**2
+    factors = Factors.of(design, gram, ridge, 1)
+    vectors = np.random.default_rng(0).standard_normal((design.size, 4))
+    for _ in range(3):
+        vectors = scales[:, None] * factors.solve((scales[:, None] * vectors)[None])[0]
+    sizes = np.abs(vectors).max(axis=1)
+    return sizes > 1e-3 * sizes.max()
+
+
+def _names(cohort: Cohort, design: SplineDesign, unknowns: Mask) -> list[str]:
+    return [cohort.terms.names[term] for term in np.unique(design.term_of_unknown[unknowns])]
+
+
+def _merged_ranges(begins: Floats, ends: Floats) -> list[tuple[float, float]]:
+    ranges: list[tuple[float, float]] = []
+    for begin, end in sorted(zip(begins, ends, strict=True)):
+        if ranges and begin <= ranges[-1][1]:
+            ranges[-1] = ranges[-1][0], max(end, ranges[-1][1])
+        else:
+            ranges.append((begin, end))
+    return ranges

@@ -1,0 +1,192 @@
+"""A fitted spline, with or without a penalty, behind the `Estimate` protocol."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from vcfast._core import kernels
+from vcfast._errors import IdentificationError
+from vcfast._estimator import Influences, Probe, caller_score
+from vcfast._limits import check_array
+from vcfast._spline.design import SplineDesign
+from vcfast._spline.diagnose import essential_fold, essential_subjects
+from vcfast._spline.moments import Moments, set_size
+from vcfast._spline.system import BLOCK_DOUBLES, Factors, FoldFits, SplineSystem
+from vcfast._types import Counts, Floats, Mask
+
+# Influences come from this many of the most influential subjects and as many of the others.
+SAMPLED_SUBJECTS = 1000
+
+
+class _Pass(NamedTuple):
+    loss: float
+    meat: Floats | None
+    leverages: Floats | None
+    distances: Floats | None
+
+
+class SplineEstimate:
+    """`unpenalised` is the design of the part of the fit that no penalty holds in place."""
+
+    error_kinds = ("jackknife", "sandwich", "model")
+
+    def __init__(self, system: SplineSystem, unpenalised: SplineDesign | None = None) -> None:
+        self._system = system
+        self._cohort = system.cohort
+        self._design = system.design
+        self._unpenalised = unpenalised
+
+    @property
+    def edf(self) -> Floats:
+        return self._system.edf
+
+    def values(self, probe: Probe) -> Floats:
+        return self._design.values(probe, self._system.coefficients)
+
+    def variance(self, probe: Probe, kind: str) -> Floats:
+        n_curves = len(probe.weights)
+        step = max(128, BLOCK_DOUBLES // (self._design.size * n_curves))
+        variance = np.zeros((n_curves, len(probe.times)))
+        for start in range(0, len(probe.times), step):
+            part = probe._replace(times=probe.times[start : start + step])
+            for left, right in self._covariance_factors(part, kind):
+                products = np.einsum("ij,ij->j", left, right)
+                variance[:, start : start + step] += products.reshape(n_curves, -1)
+        return np.maximum(variance.ravel(), 0)
+
+    def covariance(self, probe: Probe, kind: str) -> Floats:
+        return np.asarray(sum(a.T @ b for a, b in self._covariance_factors(probe, kind)))
+
+    def _covariance_factors(self, probe: Probe, kind: str) -> Iterator[tuple[Floats, Floats]]:
+        """Pairs (L, R) whose products L'R add up to the probe's covariance."""
+        system, design = self._system, self._design
+        solved = self._solved(probe)
+        if kind == "model":
+            products = kernels.multiply(design.row_starts, system.total.grams, solved.T.copy())
+            yield solved, self._dispersion * products.T
+            return
+        deleted = kind == "jackknife"
+        solved = design.coefficients(solved)
+        meat = (self._usable_deleted if deleted else self._plain).meat
+        if meat is not None:
+            yield solved, meat @ solved
+            return
+        self._cohort.verify()
+        for rows, scores in system.blocks(solved.shape[1]):
+            system.pass_subjects(deleted, rows, scores_out=scores)
+            changes = scores @ solved
+            yield changes, changes
+
+    def _solved(self, probe: Probe) -> Floats:
+        size = self._design.size * len(probe.weights) * len(probe.times)
+        check_array(size, "basis values", "Ask for fewer times or terms.")
+        return self._system.solve(self._design.functionals(probe))
+
+    def influences(self, probe: Probe) -> Influences:
+        scores, counts = self._sampled_scores
+        return Influences(scores @ self._design.coefficients(self._solved(probe)), counts)
+
+    @cached_property
+    def _sampled_scores(self) -> tuple[Floats, Floats]:
+        distances, n_subjects = self._usable_deleted.distances, self._cohort.n_subjects
+        assert distances is not None
+        self._cohort.verify()
+        rows, counts = self._cohort.rows, np.ones(n_subjects)
+        if n_subjects > 2 * SAMPLED_SUBJECTS:
+            stride = n_subjects / SAMPLED_SUBJECTS - 1
+            others = (np.arange(0.5, SAMPLED_SUBJECTS) * stride).astype(int)
+            ranked = np.argsort(distances)
+            rows = self._cohort.select(np.r_[ranked[others], ranked[-SAMPLED_SUBJECTS:]])
+            counts = np.repeat([stride, 1.0], SAMPLED_SUBJECTS)
+        scores = np.empty((len(counts), self._design.size))
+        self._system.pass_subjects(True, rows, scores_out=scores)
+        return scores, counts
+
+    def resampled(self, probe: Probe, multiplicities: Counts) -> Floats:
+        cohort, design = self._cohort, self._design
+        cohort.verify()
+        step = max(1, BLOCK_DOUBLES // set_size(cohort, design.edges, design.degree))
+        replicates = []
+        for start in range(0, len(multiplicities), step):
+            counts = multiplicities[start : start + step]
+            moments = Moments.of(cohort, design.edges, design.degree, multiplicities=counts)
+            equations = moments.equations(design)
+            factors = Factors.of(design, equations.grams, self._system.penalty, cohort.threads)
+            unknowns = factors.solve(equations.rhs)
+            unknowns[~(factors.regular & self._identified(moments, False))] = np.nan
+            replicates.append(design.values(probe, design.coefficients(unknowns.T)).T)
+        return np.concatenate(replicates)
+
+    def _identified(self, moments: Moments, by_complement: bool) -> Mask:
+        """Whether each set of subjects, or all the rest, determines the unpenalised part."""
+        if self._unpenalised is None:
+            return np.ones(len(moments.sums), bool)
+        equations = moments.equations(self._unpenalised)
+        grams = (equations.complements() if by_complement else equations).grams
+        return Factors.of(self._unpenalised, grams, None, self._cohort.threads).regular
+
+    def residuals(self) -> Floats:
+        self._cohort.verify()
+        residuals = np.empty(self._cohort.n_rows)
+        self._system.pass_subjects(False, residuals_out=residuals)
+        return residuals
+
+    def cv_score(self, folds: int | None) -> float:
+        cohort, design = self._cohort, self._design
+        if folds is None:
+            return float(caller_score(self._usable_deleted.loss, cohort))
+        cohort.verify()
+        moments = Moments.of(cohort, design.edges, design.degree, folds)
+        held_out = moments.equations(design)
+        fits = FoldFits(
+            design, held_out, held_out.complements(), self._system.penalty, cohort.threads
+        )
+        if np.isinf(fits.loss) or not self._identified(moments, True).all():
+            self._usable_deleted  # noqa: B018  (names the subject, if a single one is the cause)
+            raise essential_fold(folds)
+        return float(caller_score(fits.loss, cohort))
+
+    def leverages_and_distances(self) -> tuple[Floats, Floats]:
+        _, _, leverages, distances = self._deleted
+        assert leverages is not None
+        assert distances is not None
+        return leverages, distances / (self.edf.sum() * self._dispersion or 1)
+
+    @property
+    def can_leave_out(self) -> bool:
+        distances = self._deleted.distances
+        return distances is not None and not np.isnan(distances).any()
+
+    @property
+    def _dispersion(self) -> float:
+        spare = self._cohort.n_rows - self.edf.sum()
+        if spare < 0.5:
+            raise IdentificationError("The fit leaves no residual variation. Use fewer knots.")
+        return float(self._plain.loss / spare)
+
+    @cached_property
+    def _plain(self) -> _Pass:
+        return self._pass(deleted=False)
+
+    @cached_property
+    def _deleted(self) -> _Pass:
+        return self._pass(deleted=True)
+
+    @property
+    def _usable_deleted(self) -> _Pass:
+        if not self.can_leave_out:
+            distances = np.asarray(self._deleted.distances)
+            raise essential_subjects(self._cohort, np.flatnonzero(np.isnan(distances)))
+        return self._deleted
+
+    def _pass(self, deleted: bool) -> _Pass:
+        self._cohort.verify()
+        size = self._design.size
+        meat = np.empty((size, size)) if self._system.is_dense else None
+        leverages, distances = np.empty((2, self._cohort.n_subjects)) if deleted else (None, None)
+        loss, _ = self._system.pass_subjects(
+            deleted, meat_out=meat, leverages_out=leverages, distances_out=distances
+        )
+        return _Pass(loss, meat, leverages, distances)

@@ -1,0 +1,133 @@
+"""Cubic splines with a penalty on the integral of each curve's squared second derivative."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from vcfast._core import kernels
+from vcfast._input.cohort import Cohort
+from vcfast._spline.basis import Basis
+from vcfast._spline.design import SplineDesign
+from vcfast._spline.estimate import SplineEstimate
+from vcfast._spline.moments import Equations, Moments
+from vcfast._spline.system import FoldFits, SplineSystem
+from vcfast._types import Floats
+
+# Stands for an infinite strength: curvature falls below rounding, and nothing overflows.
+STRAIGHT = 1e24
+
+
+class PenalizedProblem:
+    """One design and its sums over the rows, to be solved with any strengths.
+
+    A strength is a penalty free of units: λ over the time range cubed and the weighted sum of
+    the covariate's squares. Its fourth root is about the smoother's bandwidth over that range.
+    """
+
+    def __init__(self, cohort: Cohort, bases: Mapping[int, Basis], moments: Moments) -> None:
+        self.cohort = cohort
+        self.bases = bases
+        self.curves = list(bases)
+        self.moments = moments
+        self.design = design = SplineDesign.for_curves(cohort, bases, split=self.curves)
+        self.by_fold = moments.equations(design)
+        self.total = self.by_fold.total()
+
+        start, end = cohort.time_range
+        self.cross_products = _cross_products(cohort, moments)
+        self._units = np.diag(self.cross_products) * (end - start) ** 3
+        self._term_of_entry = design.term_of_unknown[design.row_of_entry]
+        self._roughness = np.zeros(design.n_entries)
+        for term in bases:
+            self._roughness += _roughness(design, term) * self._units[term]
+
+    def caller_units(self) -> Floats:
+        """The caller's λ that a strength of one means, for each curve."""
+        return (self._units / self.cohort.units.covariate_scales**2)[self.curves]
+
+    def penalty(self, strengths: Floats) -> Floats:
+        by_term = np.zeros(len(self._units))
+        by_term[self.curves] = np.minimum(strengths, STRAIGHT)
+        return self._roughness * by_term[self._term_of_entry]
+
+    def system(self, strengths: Floats) -> SplineSystem:
+        return SplineSystem(self.cohort, self.design, self.total, self.penalty(strengths))
+
+    def estimate(self, strengths: Floats) -> SplineEstimate:
+        return SplineEstimate(self.system(strengths), self.unpenalised(strengths))
+
+    def unpenalised(self, strengths: Floats) -> SplineDesign:
+        line = Basis.over(self.cohort.time_range, 1)
+        pairs = zip(self.bases.items(), strengths, strict=True)
+        free = {term: line if strength else basis for (term, basis), strength in pairs}
+        return SplineDesign.for_curves(self.cohort, free)
+
+    def cv_loss(self, strengths: Floats, with_gradient: bool) -> tuple[float, Floats]:
+        """The loss over folds, or over subjects if there is one fold; its gradient in log λ."""
+        by_unknown = np.zeros(self.design.size)
+        score = self._fold_loss if len(self.by_fold.rhs) > 1 else self._subject_loss
+        loss = score(self.penalty(strengths), by_unknown if with_gradient else None)
+        return loss, np.bincount(self.design.term_of_unknown, by_unknown)[self.curves]
+
+    # Leaving out a set gives unknowns x and a score s on that set. With v solving the remaining
+    # equations for s, the loss changes by 2 v'(dS)x when the penalty S changes by dS.
+
+    def _fold_loss(self, penalty: Floats, gradient_out: Floats | None) -> float:
+        fits = FoldFits(self.design, self.by_fold, self._training, penalty, self.cohort.threads)
+        if gradient_out is not None and np.isfinite(fits.loss):
+            pulls = kernels.multiply(self.design.row_starts, penalty[None], fits.unknowns)
+            gradient_out += 2 * np.einsum("ij,ij->j", fits.factors.solve(fits.scores), pulls)
+        return fits.loss
+
+    def _subject_loss(self, penalty: Floats, gradient_out: Floats | None) -> float:
+        system = SplineSystem(self.cohort, self.design, self.total, penalty)
+        if not system.regular:
+            return np.inf
+        if gradient_out is None:
+            loss, n_essential = system.pass_subjects(True)
+            return np.inf if n_essential else loss
+        total = 0.0
+        for rows, scores in system.blocks():
+            adjoints = np.empty_like(scores)
+            loss, n_essential = system.pass_subjects(
+                True, rows, scores_out=scores, adjoints_out=adjoints
+            )
+            if n_essential:
+                return np.inf
+            without = np.subtract(system.unknowns, system.solve(scores.T).T, order="C")
+            pulls = kernels.multiply(self.design.row_starts, penalty[None], without)
+            gradient_out += 2 * np.einsum("ji,ij->j", system.solve(adjoints.T), pulls)
+            total += loss
+        return total
+
+    @cached_property
+    def _training(self) -> Equations:
+        return self.by_fold.complements()
+
+
+def _cross_products(cohort: Cohort, moments: Moments) -> Floats:
+    """The weighted sums of products of the covariates."""
+    constants = SplineDesign.for_curves(cohort, {})
+    lower = np.zeros((constants.size, constants.size))
+    lower[np.tril_indices(constants.size)] = moments.equations(constants).grams.sum(axis=0)
+    return lower + np.tril(lower, -1).T
+
+
+def _roughness(design: SplineDesign, term: int) -> Floats:
+    """One term's penalty matrix. A cubic's second derivative is linear on a span, so its square
+    integrates exactly from its value and slope at the middle."""
+    basis = design.bases[term]
+    edges = np.unique(basis.knots)
+    widths = np.diff(edges)[:, None]
+    indices, at_left = basis.evaluate(edges[:-1], 2)
+    slopes = basis.evaluate(edges[:-1], 3)[1]
+    values = at_left + slopes * widths / 2
+    i, j = np.tril_indices(4)
+    products = widths * values[:, i] * values[:, j] + widths**3 / 12 * slopes[:, i] * slopes[:, j]
+
+    interior = (indices[:, j] > 0) & (indices[:, i] < basis.size - 1)  # the ends are the line
+    unknowns = design.unknown_of[design.offsets[term] + indices].astype(np.int64)
+    a, b = unknowns[:, i][interior], unknowns[:, j][interior]
+    entries = design.entry(np.maximum(a, b), np.minimum(a, b))
+    return np.bincount(entries, products[interior], design.n_entries)

@@ -1,0 +1,160 @@
+"""Regression splines (Huang, Wu and Zhou 2004)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from vcfast._core import kernels
+from vcfast._errors import choose, listed, whole_number
+from vcfast._estimator import (
+    Fitted,
+    Method,
+    by_name,
+    check_cv,
+    check_per_term,
+    per_curve,
+    resolve_folds,
+)
+from vcfast._input.cohort import Cohort
+from vcfast._spline.basis import Basis
+from vcfast._spline.design import SplineDesign
+from vcfast._spline.diagnose import no_usable_candidate, singular_design
+from vcfast._spline.estimate import SplineEstimate
+from vcfast._spline.knot_search import WIDENING_RANGES, KnotSearch
+from vcfast._spline.knots import KnotPlacer, Knots, check_knots
+from vcfast._spline.moments import Moments
+from vcfast._spline.system import SplineSystem
+
+MOST_SEARCHED_KNOTS = 200
+
+
+@dataclass(frozen=True)
+class RegressionSpline(Method):
+    """Unpenalised B-splines, with knots for each curve.
+
+    ``knots``, ``degree`` and ``max_knots`` take one value or a dict keyed by term. Terms that a
+    dict leaves out take the default.
+
+    Parameters
+    ----------
+    knots : "cv", int or sequence of times
+        How many interior knots there are, or where. ``"cv"`` chooses how many.
+    degree : int
+        From 0 (steps) to 5.
+    placement : {"uniform", "quantile"}
+        Where a count of knots goes.
+    max_knots : int, optional
+        The most that ``"cv"`` tries. By default 10, widening to 40 while the edge is best.
+    search : {"auto", "coordinate", "exhaustive"}
+        ``"auto"`` tries every combination if there are at most 256, and otherwise improves one
+        term at a time.
+    cv : "auto", "subject" or int
+        Leave out one subject at a time, or this many folds of subjects. ``"auto"`` does the
+        first up to 20,000 rows or 50 subjects, and uses ten folds beyond.
+
+    Examples
+    --------
+    >>> import vcfast as vc
+    >>> data = vc.datasets.cohort(200).data
+    >>> method = vc.RegressionSpline(knots={"Intercept": 1, "x1": 5})
+    >>> vc.fit("y ~ x1", data, subject="id", time="t", method=method).edf.tolist()
+    [5.0, 9.0]
+    """
+
+    knots: Knots | Mapping[str, Knots] = "cv"
+    degree: int | Mapping[str, int] = 3
+    placement: str = "uniform"
+    max_knots: int | Mapping[str, int] | None = None
+    search: str = "auto"
+    cv: str | int = "auto"
+
+    def __post_init__(self) -> None:
+        checked = {
+            "knots": check_per_term(self.knots, lambda knots: check_knots(knots, ("cv",))),
+            "degree": check_per_term(
+                self.degree, lambda degree: whole_number("degree", degree, 0, kernels.MAX_DEGREE)
+            ),
+        }
+        if self.max_knots is not None:
+            checked["max_knots"] = check_per_term(
+                self.max_knots, lambda most: whole_number("max_knots", most, 0, MOST_SEARCHED_KNOTS)
+            )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        choose("placement", self.placement, ("uniform", "quantile"))
+        choose("search", self.search, ("auto", "coordinate", "exhaustive"))
+        check_cv(self.cv)
+
+    def _fit(self, cohort: Cohort) -> Fitted:
+        terms = cohort.terms
+        knots = per_curve("knots", self.knots, "cv", terms)
+        degrees = per_curve("degree", self.degree, 3, terms)
+        placer = KnotPlacer(cohort, self.placement)
+        fixed = {t: placer.basis(knots[t], degrees[t]) for t in knots if knots[t] != "cv"}
+        searched = {term: degrees[term] for term in knots if term not in fixed}
+        notes: list[str] = []
+
+        search, cv = None, self.cv
+        if searched:
+            search = self._search(cohort, fixed, searched, notes)
+            knots |= dict(zip(searched, search.best, strict=True))
+            degrees |= searched
+            system, cv = search.system(search.best), search.folds or "subject"
+        else:
+            design = SplineDesign.for_curves(cohort, fixed)
+            moments = Moments.of(cohort, design.edges, design.degree)
+            system = SplineSystem(cohort, design, moments.equations(design))
+        if not system.regular:
+            raise singular_design(cohort, system.design)
+
+        common = set(degrees.values())
+        degree = common.pop() if len(common) == 1 else by_name(degrees, terms)
+        counts = {term: len(system.design.bases[term].interior) for term in knots}
+        return Fitted(
+            SplineEstimate(system),
+            replace(self, knots=by_name(knots, terms), degree=degree, cv=cv),
+            "Regression splines",
+            {"knots": by_name(counts, terms), "degree": by_name(degrees, terms)},
+            search,
+            notes,
+        )
+
+    def _search(
+        self, cohort: Cohort, fixed: dict[int, Basis], degrees: dict[int, int], notes: list[str]
+    ) -> KnotSearch:
+        """Search for the curves in `degrees`, lowering those that the times cannot support."""
+        given = per_curve("max_knots", self.max_knots, None, cohort.terms)
+        times = cohort.distinct_times(MOST_SEARCHED_KNOTS + kernels.MAX_DEGREE + 1)
+        room = dict.fromkeys(degrees, MOST_SEARCHED_KNOTS + 1)
+        if times is not None:
+            if max(degrees.values()) >= len(times):
+                notes.append(
+                    f"{len(times)} distinct times allow a degree of only {len(times) - 1}."
+                )
+            degrees |= {term: min(degree, len(times) - 1) for term, degree in degrees.items()}
+            room = {term: len(times) - degree - 1 for term, degree in degrees.items()}
+        limits = dict.fromkeys(
+            tuple(min(most if given[t] is None else given[t], room[t]) for t in degrees)
+            for most in WIDENING_RANGES
+        )
+
+        folds = resolve_folds(self.cv, cohort)
+        # A fold may hold all of the few subjects that identify a term.
+        for attempt in (folds, None) if folds and self.cv == "auto" else (folds,):
+            search = KnotSearch(cohort, self.placement, fixed, degrees, attempt)
+            most = search.run(limits, self.search)
+            if search.found_any:
+                break
+        else:
+            raise no_usable_candidate(search.system(search.best), attempt)
+
+        at_edge = [
+            cohort.terms.names[term]
+            for term, count, limit in zip(degrees, search.best, most, strict=True)
+            if count == limit < room[term]
+        ]
+        if at_edge:
+            notes.append(
+                f"The knots of {listed(at_edge)} are at the edge of the range searched. Raise "
+                "max_knots to look further."
+            )
+        return search

@@ -1,0 +1,148 @@
+"""Solved normal equations, and the passes over the rows that use them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from vcfast._core import Deletion, Rows, kernels
+from vcfast._input.cohort import Cohort
+from vcfast._spline.design import SplineDesign
+from vcfast._spline.moments import Equations
+from vcfast._types import Floats, Mask
+
+# The least eigenvalue of a unit-diagonal Gram matrix that still leaves five good digits.
+LEAST_MARGIN = 1e-11
+# A basis function this much weaker than the strongest barely touches the data.
+VANISHING_DIAGONAL = 1e-9
+# Beyond this many coefficients no dense square matrix is formed.
+MOST_DENSE = 1200
+BLOCK_DOUBLES = 2**21
+
+
+class Factors(NamedTuple):
+    """Cholesky factors of one design's equations, for each of some sets of subjects."""
+
+    design: SplineDesign
+    entries: Floats
+    margins: Floats
+    regular: Mask
+    threads: int
+
+    @classmethod
+    def of(
+        cls, design: SplineDesign, grams: Floats, penalty: Floats | None, threads: int
+    ) -> "Factors":
+        """A penalty may make the matrix as ill conditioned as it likes without harm, so whether
+        the data identify the unpenalised part is for the caller to check."""
+        if penalty is None:
+            entries, margins = kernels.factor(design.row_starts, grams, VANISHING_DIAGONAL, threads)
+            return cls(design, entries, margins, margins > LEAST_MARGIN, threads)
+        entries, margins = kernels.factor(design.row_starts, grams + penalty, 0.0, threads)
+        return cls(design, entries, margins, margins > 0, threads)
+
+    def solve(self, vectors: Floats) -> Floats:
+        """Solve [set][unknown], or [set][unknown][vector]."""
+        stacked = vectors.reshape(*vectors.shape[:2], -1)
+        solved = kernels.solve(self.design.row_starts, self.entries, stacked, self.threads)
+        return solved.reshape(vectors.shape)
+
+
+class SplineSystem:
+    """The fit of one design to all subjects. Nothing but `regular` means much unless it is true."""
+
+    def __init__(
+        self, cohort: Cohort, design: SplineDesign, total: Equations, penalty: Floats | None = None
+    ) -> None:
+        self.cohort = cohort
+        self.design = design
+        self.total = total
+        self.penalty = penalty
+        self.factors = Factors.of(design, total.grams, penalty, cohort.threads)
+        self.regular = bool(self.factors.regular[0])
+        self.is_dense = design.size <= MOST_DENSE
+
+    @cached_property
+    def unknowns(self) -> Floats:
+        return self.factors.solve(self.total.rhs)[0]
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        return self.design.coefficients(self.unknowns)
+
+    def solve(self, vectors: Floats) -> Floats:
+        """From right-hand sides [coefficient][vector] to solutions [unknown][vector]."""
+        return self.factors.solve(self.design.to_unknowns(vectors)[None])[0]
+
+    @cached_property
+    def inverse_within(self) -> Floats:
+        return kernels.invert_within(self.design.row_starts, self.factors.entries[0])
+
+    @cached_property
+    def edf(self) -> Floats:
+        """Each term's share of the trace of the hat matrix."""
+        design = self.design
+        if self.penalty is None:
+            return np.diff(design.offsets).astype(np.float64)
+        products = self.inverse_within * self.total.grams
+        row_sums = kernels.multiply(design.row_starts, products, np.ones((1, design.size)))[0]
+        return np.bincount(design.term_of_unknown, row_sums)
+
+    @cached_property
+    def _deletion(self) -> Deletion:
+        design, matrix = self.design, self.total.grams[0]
+        inverse = design.coefficients(self.solve(np.eye(design.size))) if self.is_dense else None
+        # Where n^3 in a subject's rows overtakes the assembly and factoring of its equations.
+        assembly = 500 * len(design.edges) * len(design.bases) ** 2 * design.link_weight.shape[1]
+        row_limit = int(1.3 * (assembly + design.factor_operations) ** (1 / 3))
+        return Deletion(
+            matrix if self.penalty is None else matrix + self.penalty,
+            self.factors.entries[0],
+            self.inverse_within,
+            inverse,
+            row_limit=min(max(row_limit, 24), kernels.TILE_ROWS),
+            tolerance=float(np.clip(1e-14 / self.factors.margins[0], 1e-8, 1e-5)),
+        )
+
+    def pass_subjects(
+        self, deleted: bool, rows: Rows | None = None, **outputs: Floats | None
+    ) -> tuple[float, int]:
+        """The weighted loss, and how many subjects cannot be left out."""
+        return kernels.subject_pass(
+            rows or self.cohort.rows,
+            self.design,
+            self.design.edges,
+            self.coefficients,
+            self._deletion if deleted else None,
+            self.cohort.threads,
+            **outputs,
+        )
+
+    def blocks(self, width: int = 0) -> Iterator[tuple[Rows, Floats]]:
+        """The subjects in blocks, each with room for its scores."""
+        step = max(1, BLOCK_DOUBLES // max(self.design.size, width))
+        for first in range(0, self.cohort.n_subjects, step):
+            rows = self.cohort.rows.subjects(first, first + step)
+            yield rows, np.empty((len(rows.starts) - 1, self.design.size))
+
+
+class FoldFits:
+    """The fits that leave out each fold in turn, scored on that fold without reading a row."""
+
+    def __init__(
+        self,
+        design: SplineDesign,
+        held_out: Equations,
+        training: Equations,
+        penalty: Floats | None,
+        threads: int,
+    ) -> None:
+        self.factors = Factors.of(design, training.grams, penalty, threads)
+        self.loss = np.inf
+        if self.factors.regular.all():
+            self.unknowns = self.factors.solve(training.rhs)
+            fitted = kernels.multiply(design.row_starts, held_out.grams, self.unknowns)
+            self.scores = held_out.rhs - fitted
+            explained = np.sum(self.unknowns * (held_out.rhs + self.scores))
+            self.loss = max(float(held_out.squares.sum() - explained), 0.0)
