@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vcfast._blas import serial_blas
 from vcfast._errors import InputError, choose
 from vcfast._estimator import Method
 from vcfast._input.formula import read_formula
@@ -19,6 +20,7 @@ from vcfast._spline.smoothing import SmoothingSpline
 from vcfast._threads import resolve_threads
 
 
+@serial_blas
 def fit(
     formula: str,
     data: Any,
@@ -87,6 +89,7 @@ def fit(
     return Fit(cohort, method._fit(cohort), predictor, " ".join(formula.split()))
 
 
+@serial_blas
 def fit_arrays(
     y: Any,
     X: Any,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from vcfast._blas import serial_blas
 from vcfast._errors import InputError, choose, warn, whole_number
 from vcfast._estimator import Estimate, Fitted, Probe
 from vcfast._inference import limits
@@ -67,6 +68,7 @@ class Curves:
         query = self._query(self._weights, t, derivative, extrapolate)
         return self._wide(query, query.in_caller_units(self._fitted.estimate.values(query.probe)))
 
+    @serial_blas
     def se(
         self,
         t: Any = None,
@@ -88,6 +90,7 @@ class Curves:
         errors = spread.standard_errors() if self._asks_anything(query) else np.empty(0)
         return self._wide(query, query.spread_over_times(errors))
 
+    @serial_blas
     def interval(
         self,
         t: Any = None,
@@ -120,6 +123,7 @@ class Curves:
 
         return self._long(query, self._names, find)
 
+    @serial_blas
     def band(
         self,
         t: Any = None,
@@ -166,6 +170,7 @@ class Curves:
 
         return self._long(query, names, find)
 
+    @serial_blas
     def _test(self, names: Sequence[str], weights: Floats, null: str) -> HypothesisTest:
         choose("null", null, NULLS)
         units = self._cohort.units

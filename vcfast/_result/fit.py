@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from vcfast._blas import serial_blas
 from vcfast._errors import InputError, choose, is_real, listed, warn, whole_number
 from vcfast._estimator import Fitted, Method, Probe
 from vcfast._inference import limits
@@ -123,6 +124,7 @@ class Fit(Curves):
         label = name or " ".join(parts).removeprefix("+ ")
         return Contrast(self._cohort, self._fitted, [label], row[None])
 
+    @serial_blas
     def constants(self, se: ErrorKind = None, *, level: float = 0.95) -> pd.DataFrame:
         """The ``const()`` terms: a frame of estimate, se, lower, upper and pvalue by term."""
         cohort, estimate = self._cohort, self._fitted.estimate
@@ -138,6 +140,7 @@ class Fit(Curves):
         names = pd.Index([cohort.terms.names[index] for index in indices], name="term")
         return pd.DataFrame(table.T, names, ["estimate", "se", "lower", "upper", "pvalue"])
 
+    @serial_blas
     def cv_score(self, folds: int | None = None) -> float:
         """The weighted mean squared error in predicting subjects that the fit leaves out.
 
@@ -163,6 +166,7 @@ class Fit(Curves):
     def _residuals(self) -> Floats:
         return self._fitted.estimate.residuals() / self._cohort.units.response_scale
 
+    @serial_blas
     def predict(
         self, data: Any, *, time: Any = None, offset: Any = None, extrapolate: bool = False
     ) -> pd.Series:
@@ -181,6 +185,7 @@ class Fit(Curves):
             self._cohort, self._fitted.estimate, data, time, offset, extrapolate
         )
 
+    @serial_blas
     def influence(self) -> pd.DataFrame:
         """Each subject's ``rows``, ``leverage`` and ``cooks_distance``.
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from vcfast._blas import serial_blas
 from vcfast._estimator import caller_score
 from vcfast._progress import progress_bar
 from vcfast._spline.estimate import SplineEstimate
@@ -115,7 +116,7 @@ class PenaltySearch:
 
         bounds = list(zip(self._lower, self._upper, strict=True))
         options = {"ftol": 1e-6, "gtol": 1e-3, "maxiter": 100}
-        return minimize(
+        return serial_blas(minimize)(
             relative, logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         ).x
 
@@ -136,6 +137,7 @@ class PenaltySearch:
         table.insert(len(names), "score", scores, allow_duplicates=True)
         return table[~table.iloc[:, :-1].duplicated()].reset_index(drop=True)
 
+    @serial_blas
     def profiles(self) -> dict[str, pd.Series]:
         problem, profiles = self.problem, {}
         problem.cohort.verify()

@@ -11,7 +11,6 @@ typedef struct {
     quad *basis;     /* [piece][TILE_STRIDE] */
     int32_t *first;  /* [piece][TILE_STRIDE] */
     int32_t *target; /* [row]: where its subject's score begins */
-    quad *fitted;
     double *residual;
 } design_tile;
 
@@ -21,7 +20,6 @@ static inline design_tile new_design_tile(const vcf_subject_plan *plan, vcf_aren
     tile.basis = VCF_NEW(arena, quad, plan->n_pieces * TILE_STRIDE);
     tile.first = VCF_NEW(arena, int32_t, plan->n_pieces * TILE_STRIDE);
     tile.target = VCF_NEW(arena, int32_t, TILE_STRIDE);
-    tile.fitted = VCF_NEW(arena, quad, TILE_STRIDE);
     tile.residual = VCF_NEW(arena, double, TILE_STRIDE);
     return tile;
 }
@@ -36,6 +34,26 @@ SPECIALIZED void evaluate_piece(int degree, const vcf_piece piece, const row_til
             values = values * rows.position[j] + powers[power];
         basis_out[j] = values;
         first_out[j] = piece.first[rows.span[j]];
+    }
+}
+
+SPECIALIZED void find_residuals(int n_quads, const vcf_subject_plan *plan, const design_tile *tile,
+                                const double *coefficients)
+{
+    const vcf_quad *restrict quads = plan->quads;
+    const quad *basis = tile->basis;
+    const int32_t *first = tile->first;
+    const double *columns = tile->rows.columns;
+    const double *response = columns + plan->layout.design->n_terms * TILE_STRIDE;
+    double *restrict residual = tile->residual;
+    for (int j = 0, count = tile->rows.count; j < count; j++) {
+        quad fitted = {0};
+        UNROLLED for (int q = 0; q < n_quads; q++) {
+            int at = quads[q].piece * TILE_STRIDE + j;
+            fitted += basis[at] * columns[quads[q].term * TILE_STRIDE + j] *
+                      *(const quad *)(coefficients + quads[q].offset + first[at]);
+        }
+        residual[j] = response[j] - SUM_QUAD(fitted);
     }
 }
 
@@ -54,25 +72,13 @@ static inline void load_design_tile(design_tile *tile, const vcf_subject_plan *p
             evaluate_piece(piece.degree, piece, tile->rows, basis, first);
     }
 
-    quad *restrict fitted = tile->fitted;
-    for (int q = 0; q < plan->n_quads; q++) {
-        const vcf_quad part = plan->quads[q];
-        const quad *basis = tile->basis + part.piece * TILE_STRIDE;
-        const int32_t *first = tile->first + part.piece * TILE_STRIDE;
-        const double *covariate = tile->rows.columns + part.term * TILE_STRIDE;
-        const double *own = coefficients + part.offset;
-        if (q == 0)
-            for (int j = 0; j < count; j++)
-                fitted[j] = basis[j] * covariate[j] * *(const quad *)(own + first[j]);
-        else
-            for (int j = 0; j < count; j++)
-                fitted[j] += basis[j] * covariate[j] * *(const quad *)(own + first[j]);
+    switch (plan->n_quads) {
+    case 1: find_residuals(1, plan, tile, coefficients); break;
+    case 2: find_residuals(2, plan, tile, coefficients); break;
+    case 3: find_residuals(3, plan, tile, coefficients); break;
+    case 4: find_residuals(4, plan, tile, coefficients); break;
+    default: find_residuals(plan->n_quads, plan, tile, coefficients);
     }
-    const double *response = tile->rows.columns + plan->layout.design->n_terms * TILE_STRIDE;
-    const double *parts = (const double *)fitted;
-    double *restrict residual = tile->residual;
-    for (int j = 0; j < count; j++)
-        residual[j] = response[j] - SUM_QUAD(parts + VCF_QUAD * j);
 }
 
 /* Adds each row of the design matrix, times its weight and `values`, to its subject's score. */

@@ -103,7 +103,7 @@ vcf_status moment_kernel(const vcf_moment_plan *plan, const int32_t *fold,
         for (int first = 0, end; first < tile.count; first = end) {
             int64_t subject_end = rows->starts[subject + 1] - row;
             end = (int)vcf_min(subject_end, tile.count);
-            prefetch_row(rows, vcf_min(row + first + VCF_TILE_ROWS, end_row - 1));
+            prefetch_rows(rows, row + tile.count + first, row + tile.count + end);
             double multiplier = multiplicity ? multiplicity[subject] : 1;
             if (multiplier != 0)
                 add_subject_rows(plan, factors, &tile, first, end,

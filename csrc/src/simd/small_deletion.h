@@ -17,126 +17,149 @@ typedef struct {
 } deletion_result;
 
 typedef struct {
-    quad *entries;     /* [row][quad] of U */
-    int32_t *columns;  /* [row][quad]: the coefficient of each quad's first entry */
-    double *projected; /* [row][width]: U A^-1 */
-    double *unknowns;  /* [unknown][row], when there is no dense inverse */
+    quad *entries;     /* [tile row][quad] of U */
+    int32_t *columns;  /* [tile row][quad]: the coefficient of each quad's first entry */
+    double *root_weight;
+    double *projected; /* U A^-1: [tile row][width], or [subject's row][width] without an inverse */
+    double *unknowns;  /* [unknown][subject's row], when there is no dense inverse */
     double *matrix;    /* I - H, then its inverse */
-    double *root_weight, *whitened, *deleted, *twice_deleted;
+    double *whitened, *deleted, *twice_deleted;
 } small_scratch;
 
-static inline small_scratch new_small_scratch(const vcf_subject_plan *plan, int64_t max_rows,
+static inline small_scratch new_small_scratch(const vcf_subject_plan *plan, int64_t subject_rows,
                                               vcf_arena *arena)
 {
-    int64_t padded = vcf_pad(max_rows);
+    int64_t padded = vcf_pad(subject_rows);
+    int64_t projected_rows = plan->inverse ? VCF_TILE_ROWS : subject_rows;
     small_scratch scratch = {0};
-    scratch.entries = VCF_NEW(arena, quad, max_rows * plan->n_quads);
-    scratch.columns = VCF_NEW(arena, int32_t, max_rows * plan->n_quads);
-    scratch.projected = VCF_NEW(arena, double, max_rows * plan->width + VCF_QUAD);
+    scratch.entries = VCF_NEW(arena, quad, VCF_TILE_ROWS * plan->n_quads);
+    scratch.columns = VCF_NEW(arena, int32_t, VCF_TILE_ROWS * plan->n_quads);
+    scratch.root_weight = VCF_NEW(arena, double, VCF_TILE_ROWS);
+    scratch.projected = VCF_NEW(arena, double, projected_rows * plan->width + VCF_QUAD);
     if (!plan->inverse)
         scratch.unknowns = VCF_NEW(arena, double, padded * plan->layout.design->envelope.size);
-    scratch.matrix = VCF_NEW(arena, double, (max_rows + 4) * padded);
-    if (scratch.matrix) {
-        scratch.root_weight = scratch.matrix + max_rows * padded;
-        scratch.whitened = scratch.root_weight + padded;
-        scratch.deleted = scratch.whitened + padded;
-        scratch.twice_deleted = scratch.deleted + padded;
-    }
+    scratch.matrix = VCF_NEW(arena, double, subject_rows * padded);
+    scratch.whitened = VCF_NEW(arena, double, padded);
+    scratch.deleted = VCF_NEW(arena, double, padded);
+    scratch.twice_deleted = VCF_NEW(arena, double, padded);
     return scratch;
 }
 
-SPECIALIZED void whiten_rows(int n_quads, const vcf_subject_plan *plan, const design_tile *tile,
-                             int first, int n, const small_scratch scratch)
+static inline void whiten_tile(const vcf_subject_plan *plan, const design_tile *tile,
+                               const small_scratch scratch)
 {
-    for (int j = 0; j < n; j++) {
-        int row = first + j;
-        double root = scratch.root_weight[j] = sqrt(tile->rows.weight[row]);
-        scratch.whitened[j] = root * tile->residual[row];
-        UNROLLED for (int q = 0; q < n_quads; q++) {
-            const vcf_quad part = plan->quads[q];
-            double covariate = tile->rows.columns[part.term * TILE_STRIDE + row];
-            int at = part.piece * TILE_STRIDE + row;
-            scratch.entries[j * n_quads + q] = tile->basis[at] * (root * covariate);
-            scratch.columns[j * n_quads + q] = part.offset + tile->first[at];
+    const int count = tile->rows.count, n_quads = plan->n_quads;
+    const double *weight = tile->rows.weight;
+    double *restrict root = scratch.root_weight;
+    for (int j = 0; j < count; j++)
+        root[j] = sqrt(weight[j]);
+    for (int q = 0; q < n_quads; q++) {
+        const vcf_quad part = plan->quads[q];
+        const quad *basis = tile->basis + part.piece * TILE_STRIDE;
+        const int32_t *first = tile->first + part.piece * TILE_STRIDE;
+        const double *covariate = tile->rows.columns + part.term * TILE_STRIDE;
+        for (int j = 0; j < count; j++) {
+            scratch.entries[j * n_quads + q] = basis[j] * (root[j] * covariate[j]);
+            scratch.columns[j * n_quads + q] = part.offset + first[j];
         }
     }
 }
 
-/* One stretch of `count` vectors of one row of U A^-1, held in registers. */
-SPECIALIZED void project_stretch(int count, const vcf_subject_plan *plan, const double *entries,
-                                 const int32_t *columns, const double *inverse, vector *out)
+/* Rows close in time read the same rows of the inverse, which then stay in the nearest cache. */
+static inline void order_by_time(const row_tile *rows, int n_spans, int *order_out)
 {
-    vector sums[8] = {{0}};
-    for (int q = 0; q < plan->n_quads; q++, entries += VCF_QUAD) {
-        const double *row = inverse + columns[q] * plan->width;
-        if (entries[0] == 0 && entries[1] == 0 && entries[2] == 0 && entries[3] == 0)
-            continue; /* indicators are mostly zero */
-        for (int i = 0; i < plan->quads[q].count; i++, row += plan->width)
-            UNROLLED for (int v = 0; v < count; v++)
-                sums[v] += entries[i] * ((const vector *)row)[v];
-    }
-    UNROLLED for (int v = 0; v < count; v++)
-        out[v] = sums[v];
+    enum { BUCKETS = 64 };
+    int shift = 0, next[BUCKETS + 1] = {0};
+    while ((n_spans - 1) >> shift >= BUCKETS)
+        shift++;
+    for (int j = 0; j < rows->count; j++)
+        next[(rows->span[j] >> shift) + 1]++;
+    for (int bucket = 0; bucket < BUCKETS; bucket++)
+        next[bucket + 1] += next[bucket];
+    for (int j = 0; j < rows->count; j++)
+        order_out[next[rows->span[j] >> shift]++] = j;
 }
 
-static inline void project_by_inverse(const vcf_subject_plan *plan, int n,
-                                      const small_scratch *scratch)
+/* `count` vectors of every row of U A^-1, from column `done` on. */
+SPECIALIZED void project_stretch(int count, int64_t done, const vcf_subject_plan *plan, int n_rows,
+                                 const int *order, const small_scratch scratch)
 {
-#define PROJECT(count)                                                                         \
-    for (int j = 0; j < n; j++)                                                                \
-        project_stretch(count, plan, (const double *)(scratch->entries + j * plan->n_quads),   \
-                        scratch->columns + j * plan->n_quads, plan->inverse + done,            \
-                        (vector *)(scratch->projected + j * plan->width + done));              \
-    break
+    const int64_t width = plan->width, n_quads = plan->n_quads;
+    const vcf_quad *quads = plan->quads;
+    const double *inverse = plan->inverse + done;
+    for (int position = 0; position < n_rows; position++) {
+        int64_t j = order[position];
+        const double *entries = (const double *)(scratch.entries + j * n_quads);
+        vector sums[8] = {{0}};
+        for (int q = 0; q < n_quads; q++, entries += VCF_QUAD) {
+            const double *row = inverse + scratch.columns[j * n_quads + q] * width;
+            for (int i = 0; i < quads[q].count; i++, row += width)
+                UNROLLED for (int v = 0; v < count; v++)
+                    sums[v] += entries[i] * ((const vector *)row)[v];
+        }
+        UNROLLED for (int v = 0; v < count; v++)
+            ((vector *)(scratch.projected + j * width + done))[v] = sums[v];
+    }
+}
+
+/* The work that the subjects of a tile share. */
+static inline void prepare_small_deletions(const vcf_subject_plan *plan, const design_tile *tile,
+                                           const small_scratch *scratch)
+{
+    whiten_tile(plan, tile, *scratch);
+    if (!plan->inverse)
+        return;
+    int order[VCF_TILE_ROWS];
+    order_by_time(&tile->rows, plan->layout.n_spans, order);
+#define PROJECT(n_vectors) project_stretch(n_vectors, done, plan, tile->rows.count, order, *scratch)
     for (int64_t done = 0; done < plan->width; done += 8 * LANES) {
         switch ((plan->width - done) / LANES) {
-        case 1: PROJECT(1);
-        case 2: PROJECT(2);
-        case 3: PROJECT(3);
-        case 4: PROJECT(4);
-        case 5: PROJECT(5);
-        case 6: PROJECT(6);
-        case 7: PROJECT(7);
+        case 1: PROJECT(1); break;
+        case 2: PROJECT(2); break;
+        case 3: PROJECT(3); break;
+        case 4: PROJECT(4); break;
+        case 5: PROJECT(5); break;
+        case 6: PROJECT(6); break;
+        case 7: PROJECT(7); break;
         default: PROJECT(8);
         }
     }
 #undef PROJECT
 }
 
-static inline void project_by_factor(const vcf_subject_plan *plan, int n,
-                                     const small_scratch *scratch)
+static inline void project_by_factor(const vcf_subject_plan *plan, int n, int stride,
+                                     const small_scratch *own)
 {
     const vcf_design *design = plan->layout.design;
-    int stride = (int)vcf_divide_up(n, LANES) * LANES;
-    memset(scratch->unknowns, 0, (size_t)design->envelope.size * (size_t)stride * sizeof(double));
+    memset(own->unknowns, 0, (size_t)design->envelope.size * (size_t)stride * sizeof(double));
     for (int j = 0, at = 0; j < n; j++)
         for (int q = 0; q < plan->n_quads; q++, at++)
             for (int i = 0; i < plan->quads[q].count; i++)
-                vcf_add_to_unknowns(design, scratch->columns[at] + i, scratch->entries[at][i],
-                                    stride, scratch->unknowns + j);
-    solve_kernel(&design->envelope, plan->deletion->factor, stride, stride, scratch->unknowns);
+                vcf_add_to_unknowns(design, own->columns[at] + i, own->entries[at][i], stride,
+                                    own->unknowns + j);
+    solve_kernel(&design->envelope, plan->deletion->factor, stride, stride, own->unknowns);
     for (int c = 0; c < plan->layout.n_coefficients; c++)
         for (int j = 0; j < n; j++)
-            scratch->projected[j * plan->width + c] =
-                vcf_coefficient(design, c, stride, scratch->unknowns + j);
+            own->projected[j * plan->width + c] =
+                vcf_coefficient(design, c, stride, own->unknowns + j);
 }
 
 /* Writes I - H and returns the trace of H. */
 SPECIALIZED double fill_matrix(int n_quads, int64_t width, int n, int stride,
-                               const small_scratch scratch)
+                               const small_scratch own)
 {
     double trace = 0;
     for (int j = 0; j < n; j++) {
-        const quad *entries = scratch.entries + j * n_quads;
-        const int32_t *columns = scratch.columns + j * n_quads;
-        double *row = scratch.matrix + j * stride;
+        const quad *restrict entries = own.entries + j * n_quads;
+        const int32_t *columns = own.columns + j * n_quads;
+        double *row = own.matrix + j * stride;
         *(vector *)(row + stride - LANES) = (vector){0};
-        const double *projected = scratch.projected;
+        const double *projected = own.projected;
         for (int k = 0; k <= j; k++, projected += width) {
-            quad sum = entries[0] * *(const quad *)(projected + columns[0]);
-            UNROLLED for (int q = 1; q < n_quads; q++)
-                sum += entries[q] * *(const quad *)(projected + columns[q]);
-            row[k] = scratch.matrix[k * stride + j] = -SUM_QUAD(sum);
+            quad sum = {0};
+            UNROLLED for (int q = 0; q < n_quads; q++)
+                sum -= entries[q] * *(const quad *)(projected + columns[q]);
+            row[k] = own.matrix[k * stride + j] = SUM_QUAD(sum);
         }
         trace -= row[j];
         row[j] += 1;
@@ -193,17 +216,6 @@ static inline void multiply_symmetric(const double *matrix, int n, int stride, c
     }
 }
 
-SPECIALIZED double form_system(int n_quads, const vcf_subject_plan *plan, const design_tile *tile,
-                               int first, int n, int stride, const small_scratch *scratch)
-{
-    whiten_rows(n_quads, plan, tile, first, n, *scratch);
-    if (plan->inverse)
-        project_by_inverse(plan, n, scratch);
-    else
-        project_by_factor(plan, n, scratch);
-    return fill_matrix(n_quads, plan->width, n, stride, *scratch);
-}
-
 /* Replaces the residuals of tile rows `first` to first + n - 1 by the deleted ones. Where
  * `adjoint_values` is given, it receives them deleted a second time. */
 static inline deletion_result delete_small(const vcf_subject_plan *plan, design_tile *tile,
@@ -212,31 +224,41 @@ static inline deletion_result delete_small(const vcf_subject_plan *plan, design_
 {
     int n_vectors = (n + LANES - 1) / LANES, stride = n_vectors * LANES;
     double tolerance = plan->deletion->tolerance;
+    small_scratch own = *scratch;
+    own.entries += first * plan->n_quads;
+    own.columns += first * plan->n_quads;
+    own.root_weight += first;
+    if (plan->inverse)
+        own.projected += first * plan->width;
+    else
+        project_by_factor(plan, n, stride, &own);
+
     deletion_result result = {0};
     switch (plan->n_quads) {
-    case 2: result.leverage = form_system(2, plan, tile, first, n, stride, scratch); break;
-    case 3: result.leverage = form_system(3, plan, tile, first, n, stride, scratch); break;
-    case 4: result.leverage = form_system(4, plan, tile, first, n, stride, scratch); break;
-    default: result.leverage = form_system(plan->n_quads, plan, tile, first, n, stride, scratch);
+    case 2: result.leverage = fill_matrix(2, plan->width, n, stride, own); break;
+    case 3: result.leverage = fill_matrix(3, plan->width, n, stride, own); break;
+    case 4: result.leverage = fill_matrix(4, plan->width, n, stride, own); break;
+    default: result.leverage = fill_matrix(plan->n_quads, plan->width, n, stride, own);
     }
-
-    result.essential = !invert_any_size(n_vectors, n, tolerance, scratch->matrix);
+    result.essential = !invert_any_size(n_vectors, n, tolerance, own.matrix);
     double inverse_trace = 0; /* pivots alone can hide an eigenvalue near zero */
-    for (int j = 0; j < n; j++)
-        inverse_trace += scratch->matrix[j * stride + j];
+    for (int j = 0; j < n; j++) {
+        inverse_trace += own.matrix[j * stride + j];
+        own.whitened[j] = own.root_weight[j] * tile->residual[first + j];
+    }
     result.essential |= !(inverse_trace * tolerance < 1);
     if (result.essential)
         return result;
 
-    multiply_symmetric(scratch->matrix, n, stride, scratch->whitened, scratch->deleted);
+    multiply_symmetric(own.matrix, n, stride, own.whitened, own.deleted);
     if (adjoint_values)
-        multiply_symmetric(scratch->matrix, n, stride, scratch->deleted, scratch->twice_deleted);
+        multiply_symmetric(own.matrix, n, stride, own.deleted, own.twice_deleted);
     for (int j = 0; j < n; j++) {
-        double deleted = scratch->deleted[j], unwhiten = 1 / scratch->root_weight[j];
-        result.distance += deleted * (deleted - scratch->whitened[j]);
-        tile->residual[first + j] = deleted * unwhiten;
+        double unwhiten = 1 / own.root_weight[j];
+        result.distance += own.deleted[j] * (own.deleted[j] - own.whitened[j]);
+        tile->residual[first + j] = own.deleted[j] * unwhiten;
         if (adjoint_values)
-            adjoint_values[first + j] = scratch->twice_deleted[j] * unwhiten;
+            adjoint_values[first + j] = own.twice_deleted[j] * unwhiten;
     }
     return result;
 }

@@ -101,18 +101,20 @@ static void pass_batch(pass_state *state, int64_t first_subject, int count)
     const vcf_rows *rows = plan->moments.rows;
     const vcf_subject_outputs *outputs = plan->outputs;
     const int64_t *starts = rows->starts + first_subject;
-    int64_t last_row = rows->starts[rows->n_subjects] - 1;
     design_tile *tile = &state->tile;
 
     load_design_tile(tile, plan, starts[0], (int)(starts[count] - starts[0]), plan->coefficients);
     for (int i = 0; i < count; i++) {
         int first = (int)(starts[i] - starts[0]), end = (int)(starts[i + 1] - starts[0]);
-        prefetch_row(rows, vcf_min(starts[i] + tile->rows.count, last_row));
+        prefetch_rows(rows, starts[count] + first, starts[count] + end);
         assign_rows(tile, first, end, subject_weight(rows, first_subject + i), i * plan->width);
-        if (plan->deletion)
-            record_deletion(state, first_subject + i,
-                            delete_small(plan, tile, first, end - first, &state->small,
-                                         state->adjoint_values));
+    }
+    if (plan->deletion)
+        prepare_small_deletions(plan, tile, &state->small);
+    for (int i = 0; plan->deletion && i < count; i++) {
+        int first = (int)(starts[i] - starts[0]), n = (int)(starts[i + 1] - starts[i]);
+        record_deletion(state, first_subject + i,
+                        delete_small(plan, tile, first, n, &state->small, state->adjoint_values));
     }
     record_residuals(state, starts[0]);
 

@@ -6,6 +6,8 @@
 #include "../sizes.h"
 #include "kernels.h"
 
+enum { PREFETCH_ROWS = 512 };
+
 typedef struct {
     vector least, greatest, zeros;
     bit_vector sum, running_sum;
@@ -36,8 +38,10 @@ void summarize_kernel(const vcf_column *column, int64_t first_row, int64_t end_r
                                   .greatest = (vector){0} - HUGE_VAL};
     int64_t row = first_row;
     if (column->values && column->stride == 1 && column->shift == 0 && column->scale == 1)
-        for (; row + 8 <= end_row; row += 8)
+        for (; row + 8 <= end_row; row += 8) {
+            __builtin_prefetch(column->values + vcf_min(row + PREFETCH_ROWS, end_row - 1), 0, 2);
             add_line(lanes, column->values + row);
+        }
     for (; row < end_row; row += 8) {
         double line[8];
         for (int j = 0; j < 8; j++)

@@ -48,14 +48,18 @@ static inline void load_tile(row_tile *tile, const vcf_moment_plan *plan, int64_
     }
 }
 
-/* Asks for the cache line of each column that holds `row`, ahead of the tile that will read it. */
-static inline void prefetch_row(const vcf_rows *rows, int64_t row)
+/* Asks for the cache lines of rows that a later tile will read. Doing so a subject at a time
+ * overlaps the wait for memory with arithmetic. */
+static inline void prefetch_rows(const vcf_rows *rows, int64_t first, int64_t end)
 {
-    if (rows->time.values)
-        __builtin_prefetch(rows->time.values + row * rows->time.stride, 0, 2);
-    for (int c = 0; c < rows->n_columns; c++)
-        if (rows->columns[c].values)
-            __builtin_prefetch(rows->columns[c].values + row * rows->columns[c].stride, 0, 2);
+    end = vcf_min(end, rows->starts[rows->n_subjects]);
+    for (int64_t row = vcf_pad(first); row < end; row += 8) {
+        if (rows->time.values)
+            __builtin_prefetch(rows->time.values + row * rows->time.stride, 0, 2);
+        for (int c = 0; c < rows->n_columns; c++)
+            if (rows->columns[c].values)
+                __builtin_prefetch(rows->columns[c].values + row * rows->columns[c].stride, 0, 2);
+    }
 }
 
 static inline double subject_weight(const vcf_rows *rows, int64_t subject)

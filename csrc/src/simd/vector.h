@@ -30,6 +30,9 @@ typedef double quad UNALIGNED_VECTOR(4);
 #define JOIN(name, isa) JOIN_(name, isa)
 #define FOR_THIS_ISA(name) JOIN(name, VCF_ISA)
 
-#define SUM_QUAD(q) (((q)[0] + (q)[2]) + ((q)[1] + (q)[3]))
+typedef double pair UNALIGNED_VECTOR(2);
+
+#define SUM_QUAD(q) sum_pair((pair){(q)[0], (q)[1]} + (pair){(q)[2], (q)[3]})
+static inline double sum_pair(pair values) { return values[0] + values[1]; }
 
 #endif
