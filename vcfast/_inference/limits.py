@@ -10,7 +10,7 @@ from vcfast._types import Floats
 
 DRAWS = 10_000
 LEAST_TAIL_DRAWS = 10
-BLOCK_DRAWS = 500
+BLOCK_DRAWS = 200
 
 
 def check_level(level: float) -> float:
@@ -64,14 +64,16 @@ def _gaussian_suprema(correlation: Floats, seed: int) -> Floats:
     # Eigenvectors can flip or turn at a rounding error; the symmetric square root cannot.
     vectors = vectors[:, kept]
     scaled = vectors * np.sqrt(values[kept])
-    draws = _normal_draws(len(values), seed)
-    blocks = (draws[start : start + BLOCK_DRAWS] for start in range(0, DRAWS, BLOCK_DRAWS))
-    return np.concatenate([np.abs(block @ vectors @ scaled.T).max(axis=1) for block in blocks])
+    suprema = []
+    for draws in _normal_draws(len(values), seed):
+        paths = scaled @ (vectors.T @ draws)
+        suprema.append(np.abs(paths, out=paths).max(axis=0))
+    return np.concatenate(suprema)
 
 
 @lru_cache(maxsize=1)
 def _normal_draws(size: int, seed: int) -> Floats:
-    return np.random.default_rng(seed).standard_normal((DRAWS, size))
+    return np.random.default_rng(seed).standard_normal((DRAWS // BLOCK_DRAWS, size, BLOCK_DRAWS))
 
 
 def two_sided_pvalues(values: Floats, errors: Floats, spread: Spread) -> Floats:

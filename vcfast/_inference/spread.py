@@ -1,10 +1,10 @@
 """The sampling variation of a probe, under any kind of standard error."""
 
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
+from vcfast._cached import cached_property
 from vcfast._errors import choose
 from vcfast._estimator import Estimate, Probe
 from vcfast._inference.bootstrap import Bootstrap, replicate

@@ -1,12 +1,12 @@
 """The data as every estimator sees them."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vcfast._cached import cached_property
 from vcfast._core import Column, Rows, kernels
 from vcfast._errors import InputError
 from vcfast._input.terms import Terms

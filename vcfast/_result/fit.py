@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from vcfast._blas import serial_blas
+from vcfast._cached import cached_property
 from vcfast._errors import InputError, choose, is_real, listed, warn, whole_number
 from vcfast._estimator import Fitted, Method, Probe
 from vcfast._inference import limits

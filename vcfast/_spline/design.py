@@ -1,10 +1,10 @@
 """One basis a term, and the order of unknowns that makes the normal equations banded."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
 
 import numpy as np
 
+from vcfast._cached import cached_property
 from vcfast._estimator import Probe
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_FACTOR_OPERATIONS, check_limit
@@ -31,7 +31,7 @@ class SplineDesign:
         ends = np.concatenate([basis.knots[basis.degree + 1 :] for basis in bases])
         for term in split:
             ends[self.offsets[term]], begins[self.offsets[term + 1] - 1] = ends[-1], begins[0]
-        order = np.lexsort((-begins, ends))
+        order = self._coefficient_of = np.lexsort((-begins, ends))
         self.unknown_of = np.empty(self.size, np.int32)
         self.unknown_of[order] = np.arange(self.size)
         self.term_of_unknown = np.repeat(np.arange(len(sizes)), sizes)[order]
@@ -60,13 +60,14 @@ class SplineDesign:
         self.link_unknown = np.repeat(self.unknown_of[:, None], 3 if split else 1, axis=1)
         self.link_weight = np.zeros(self.link_unknown.shape)
         self.link_weight[:, 0] = 1
+        self._lines = []
         for term in split:
-            first, last = self.offsets[term], self.offsets[term + 1] - 1
+            first, last = int(self.offsets[term]), int(self.offsets[term + 1]) - 1
             rising = self.bases[term].greville_fractions()[1:-1]
+            line = np.column_stack([1 - rising, rising])
             self.link_unknown[first + 1 : last, 1:] = self.unknown_of[[first, last]]
-            self.link_weight[first + 1 : last, 1] = 1 - rising
-            self.link_weight[first + 1 : last, 2] = rising
-        self._split = tuple(split)
+            self.link_weight[first + 1 : last, 1:] = line
+            self._lines.append((first, last, line))
 
     @cached_property
     def edges(self) -> Floats:
@@ -83,21 +84,16 @@ class SplineDesign:
     def coefficients(self, unknowns: Floats) -> Floats:
         """From [unknown, ...] to [coefficient, ...]."""
         coefficients = unknowns[self.unknown_of]
-        for term in self._split:
-            first, last = self.offsets[term], self.offsets[term + 1] - 1
-            line = self.link_weight[first + 1 : last, 1:]
-            coefficients[first + 1 : last] += line @ coefficients[[first, last]]
+        for first, last, line in self._lines:
+            coefficients[first + 1 : last] += line @ coefficients[first : last + 1 : last - first]
         return coefficients
 
     def to_unknowns(self, vectors: Floats) -> Floats:
         """The transpose of `coefficients`, for right-hand sides."""
-        unknowns = np.empty(vectors.shape)
-        unknowns[self.unknown_of] = vectors
-        for term in self._split:
-            first, last = self.offsets[term], self.offsets[term + 1] - 1
-            line = self.link_weight[first + 1 : last, 1:]
-            unknowns[self.unknown_of[[first, last]]] += line.T @ vectors[first + 1 : last]
-        return unknowns
+        vectors = np.array(vectors, order="C")
+        for first, last, line in self._lines:
+            vectors[first : last + 1 : last - first] += line.T @ vectors[first + 1 : last]
+        return vectors[self._coefficient_of]
 
     def values(self, probe: Probe, coefficients: Floats) -> Floats:
         """The probe's values from [coefficient, ...], as [probe, ...]."""

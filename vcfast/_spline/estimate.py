@@ -1,11 +1,11 @@
 """A fitted spline, with or without a penalty, behind the `Estimate` protocol."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from vcfast._cached import cached_property
 from vcfast._core import kernels
 from vcfast._errors import IdentificationError
 from vcfast._estimator import Influences, Probe, caller_score

@@ -3,11 +3,11 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from vcfast._cached import cached_property
 from vcfast._estimator import caller_score
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_CANDIDATES, check_limit

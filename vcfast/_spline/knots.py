@@ -1,11 +1,11 @@
 """Where the knots go."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from vcfast._cached import cached_property
 from vcfast._errors import InputError, choose, is_integer, whole_number
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_KNOTS, check_limit

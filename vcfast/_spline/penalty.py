@@ -1,10 +1,10 @@
 """Cubic splines with a penalty on the integral of each curve's squared second derivative."""
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
+from vcfast._cached import cached_property
 from vcfast._core import kernels
 from vcfast._input.cohort import Cohort
 from vcfast._spline.basis import Basis
@@ -95,11 +95,22 @@ class PenalizedProblem:
             )
             if n_essential:
                 return np.inf
-            without = np.subtract(system.unknowns, system.solve(scores.T).T, order="C")
-            pulls = kernels.multiply(self.design.row_starts, penalty[None], without)
-            gradient_out += 2 * np.einsum("ji,ij->j", system.solve(adjoints.T), pulls)
+            gradient_out += 2 * self._subject_gradient(system, penalty, scores, adjoints)
             total += loss
         return total
+
+    def _subject_gradient(
+        self, system: SplineSystem, penalty: Floats, scores: Floats, adjoints: Floats
+    ) -> Floats:
+        """The sum over subjects of v * Sx, where x = unknowns - A⁻¹ score and v = A⁻¹ adjoint."""
+        summed = adjoints.sum(axis=0)
+        if len(scores) > self.design.size:  # the sum needs only their cross products
+            scores, adjoints = np.eye(self.design.size), scores.T @ adjoints
+        solved = system.solve(np.vstack([summed, adjoints, scores]).T)
+        left, right = solved[:, : len(scores) + 1], solved[:, len(scores) + 1 :]
+        moves = np.vstack([system.unknowns, -right.T]).copy(order="C")
+        pulls = kernels.multiply(self.design.row_starts, penalty[None], moves)
+        return np.einsum("ji,ij->j", left, pulls)
 
     @cached_property
     def _training(self) -> Equations:

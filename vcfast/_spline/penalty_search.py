@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from vcfast._blas import serial_blas
+from vcfast._cached import cached_property
 from vcfast._estimator import caller_score
 from vcfast._progress import progress_bar
 from vcfast._spline.estimate import SplineEstimate

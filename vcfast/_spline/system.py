@@ -1,11 +1,11 @@
 """Solved normal equations, and the passes over the rows that use them."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from vcfast._cached import cached_property
 from vcfast._core import Deletion, Rows, kernels
 from vcfast._input.cohort import Cohort
 from vcfast._spline.design import SplineDesign
