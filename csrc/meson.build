@@ -13,3 +13,5 @@ add_project_arguments(
 )
 
 subdir('src')
+
+test('fit', executable('test_fit', 'tests/test_fit.c', dependencies: core_dependency), timeout: 300)

@@ -63,7 +63,8 @@ vcf_status vcf_basis_evaluate(const vcf_basis *basis, int derivative, int64_t co
         double *values = values_out + j * (degree + 1);
         values[0] = derivative <= degree;
         for (int step = 1; step <= degree; step++)
-            raise_degree(basis->knots, interval, step, step > degree - derivative, times[j], values);
+            raise_degree(basis->knots, interval, step, step > degree - derivative, times[j],
+                         values);
         first_out[j] = interval - degree;
     }
     return VCF_OK;

@@ -2,8 +2,8 @@
 #ifndef VCF_DESIGN_H
 #define VCF_DESIGN_H
 
-#include "deboor.h"
 #include "arena.h"
+#include "deboor.h"
 
 typedef struct {
     const vcf_design *design;

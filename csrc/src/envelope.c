@@ -8,9 +8,9 @@
 #include <float.h>
 #include <math.h>
 
+#include "arena.h"
 #include "dispatch.h"
 #include "hash.h"
-#include "arena.h"
 #include "parallel.h"
 
 enum { INVERSE_ITERATIONS = 2, VECTORS_PER_TASK = 32 };
@@ -146,8 +146,12 @@ static vcf_status solve_block(void *data, int64_t task, double *partial)
 vcf_status vcf_solve(const vcf_context *context, const vcf_envelope *envelope, int count,
                      const double *factors, int n_vectors, double *vectors)
 {
-    solve_work work = {vcf_kernels_for(context->isa), envelope, factors, n_vectors,
-                       vcf_divide_up(n_vectors, VECTORS_PER_TASK), vectors};
+    solve_work work = {vcf_kernels_for(context->isa),
+                       envelope,
+                       factors,
+                       n_vectors,
+                       vcf_divide_up(n_vectors, VECTORS_PER_TASK),
+                       vectors};
     if (!work.kernels)
         return VCF_INVALID_ARGUMENT;
     vcf_job job = {.n_tasks = count * work.tasks_per_system,

@@ -2,8 +2,8 @@
  * that the rounding errors of a change of units leave the hash alone. */
 #include "column.h"
 #include "hash.h"
-#include "sizes.h"
 #include "parallel.h"
+#include "sizes.h"
 
 enum { CHUNK_ROWS = 1 << 15, LEVELS = 1 << 20 };
 

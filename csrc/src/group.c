@@ -2,8 +2,8 @@
 #include <string.h>
 
 #include "column.h"
-#include "sizes.h"
 #include "parallel.h"
+#include "sizes.h"
 
 enum { GATHER_ROWS = 1 << 16 };
 

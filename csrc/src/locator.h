@@ -2,8 +2,8 @@
 #ifndef VCF_LOCATOR_H
 #define VCF_LOCATOR_H
 
-#include "core.h"
 #include "arena.h"
+#include "core.h"
 
 typedef struct {
     double left, inverse_width;

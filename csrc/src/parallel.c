@@ -68,7 +68,7 @@ vcf_status vcf_run(const vcf_context *context, const vcf_job *job)
 
     vcf_arena arena = {0};
     task_wave wave = {.job = job, .stride = vcf_pad(job->partial_size)};
-    wave.partials = VCF_NEW(&arena, double, n_slots * wave.stride);
+    wave.partials = VCF_NEW(&arena, double, n_slots *wave.stride);
     wave.statuses = VCF_NEW(&arena, vcf_status, n_slots);
     vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
 

@@ -11,8 +11,8 @@ enum { VCF_QUAD = 4 };
 /* Up to four adjacent functions of a basis, as polynomials in the position within a span. */
 typedef struct {
     int degree;
-    int32_t *first;  /* [span]: the first of the functions */
-    double *powers;  /* [span][power][function] */
+    int32_t *first; /* [span]: the first of the functions */
+    double *powers; /* [span][power][function] */
 } vcf_piece;
 
 typedef struct {

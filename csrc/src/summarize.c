@@ -5,8 +5,8 @@
 
 #include "dispatch.h"
 #include "hash.h"
-#include "sizes.h"
 #include "parallel.h"
+#include "sizes.h"
 
 enum { CHUNK_ROWS = 1 << 15 };
 

@@ -18,7 +18,7 @@ include "views.pxi"
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 AVAILABLE_ISAS = tuple(
-    [name for level, name in enumerate(INSTRUCTION_SETS) if vcf_isa_available(<vcf_isa> <int> level)]
+    [name for name in INSTRUCTION_SETS if vcf_isa_available(INSTRUCTION_SETS.index(name))]
 )
 MAX_DEGREE = VCF_MAX_DEGREE
 TILE_ROWS = VCF_TILE_ROWS

@@ -73,5 +73,6 @@ class Spread:
             shares /= np.maximum(counts @ shares, np.finfo(float).tiny)
             concentration = counts @ np.square(shares, out=shares)
             least = 3 / (self._cohort.n_subjects - 1)
-            freedom[:, start : start + step].flat = 3 / np.maximum(concentration, least)
+            block = 3 / np.maximum(concentration, least)
+            freedom[:, start : start + step] = block.reshape(len(freedom), -1)
         return freedom.ravel()

@@ -76,12 +76,12 @@ class GeneralEncoder:
             return [*_columns(_materialize(self.spec, variables, n_rows))]
 
 
-class _CheckedMaterializer(PandasMaterializer):
+class _CheckedMaterializer(PandasMaterializer):  # type: ignore[misc]
     """Looks at a factor before it is expanded, where formulaic would only warn or run long."""
 
-    def _init(self) -> None:
-        super()._init()
-        self.level_counts: dict[str, int] = {}
+    INTERFACE_EXPLICIT_OVERRIDES = False
+    levels: dict[str, Any]
+    model_spec: Any  # the spec passed to _evaluate_factor holds neither terms nor levels
 
     def _evaluate_factor(self, factor: Any, spec: Any, drop_rows: Any) -> Any:
         evaluated = super()._evaluate_factor(factor, spec, drop_rows)
@@ -90,27 +90,32 @@ class _CheckedMaterializer(PandasMaterializer):
         values = pd.Series(evaluated.values.__wrapped__)
         if values.isna().any():
             raise InputError(f"The term {factor.expr!r} has missing values. Give them a level.")
-        levels = values.unique()
-        _, state = spec.encoder_state.get(factor.expr, (None, {}))
-        unseen = [level for level in levels if level not in state.get("categories", levels)]
-        if unseen:
-            raise InputError(
-                f"{factor.expr!r} has the level {listed(unseen)}, which the fit has not seen. "
-                f"Its levels are {listed(state['categories'])}."
-            )
-        self.level_counts[factor.expr] = len(levels)
-        for term in spec.formula:
-            counts = (max(self.level_counts.get(part.expr, 1) - 1, 1) for part in term.factors)
+        self.levels[factor.expr] = values.unique()
+        self.refuse_unknown_levels(self.model_spec)
+        for term in self.model_spec.formula:
+            counts = (max(len(self.levels.get(part.expr, ())) - 1, 1) for part in term.factors)
             check_term_count(math.prod(counts), f" from the levels of '{term}'")
         return evaluated
+
+    def refuse_unknown_levels(self, spec: Any) -> None:
+        for name, levels in self.levels.items():
+            known = spec.encoder_state.get(name, (None, {}))[1].get("categories")
+            unknown = [] if known is None else [level for level in levels if level not in known]
+            if unknown:
+                raise InputError(
+                    f"{name!r} has the level {listed(unknown)}, which the model does not know. "
+                    f"Its levels are {listed(known)}."
+                )
 
 
 def _materialize(spec: Any, variables: Variables, n_rows: int) -> Any:
     frame = pd.DataFrame(dict(variables), index=pd.RangeIndex(n_rows), copy=False)
+    materializer = _CheckedMaterializer(frame)
+    materializer.levels, materializer.model_spec = {}, formulaic.ModelSpec.from_spec(spec)
     with np.errstate(all="ignore"):  # the caller reports values that are not finite
-        return _CheckedMaterializer(frame).get_model_matrix(
-            spec, na_action="ignore", output="pandas"
-        )
+        matrix: Any = materializer.get_model_matrix(spec, na_action="ignore", output="pandas")
+    materializer.refuse_unknown_levels(matrix.model_spec)  # left out of C(x, levels=...)
+    return matrix
 
 
 def _columns(matrix: Any) -> list[Floats]:

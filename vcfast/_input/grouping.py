@@ -34,7 +34,7 @@ def _integer_keys(subjects: pd.Series) -> Indices:
     if isinstance(subjects.dtype, pd.CategoricalDtype):
         return subjects.cat.codes.to_numpy().astype(np.int64)
     if isinstance(subjects.dtype, np.dtype) and subjects.dtype.kind in "iu":
-        return np.require(subjects.to_numpy(), np.int64, "CA")
+        return np.require(subjects.to_numpy(), np.int64, ["C", "A"])
     if isinstance(subjects.dtype, np.dtype) and subjects.dtype.kind == "f":
         values = np.add(subjects.to_numpy(), 0.0, dtype=np.float64)  # makes -0.0 into 0.0
         if np.isinf(values).any():

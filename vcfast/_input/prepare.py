@@ -51,9 +51,9 @@ def prepare(
         if role is not None
     ]
     kept, n_dropped = _usable_rows([*variables.items(), *named], weight, table, scanner, options)
-    subject, time, weight, offset = (
-        None if values is None else take_rows(values, kept)
-        for values in (roles.subject, time, weight, offset)
+    subject, time = take_rows(roles.subject, kept), take_rows(time, kept)
+    weight, offset = (
+        None if values is None else take_rows(values, kept) for values in (weight, offset)
     )
     index = table.index if kept is None else table.index[kept]
     model = formula.evaluate({n: take_rows(v, kept) for n, v in variables.items()}, len(index))
@@ -63,8 +63,8 @@ def prepare(
     arrays = [time, weight, *model.covariates, response]
     scanner.scan(values for values in arrays if values is not None)
     summaries = [None if values is None else scanner[values] for values in arrays]
-    for name, values, summary in zip(names, arrays, summaries, strict=True):
-        if summary is not None and not summary.finite:
+    for name, values in zip(names, arrays, strict=True):
+        if values is not None and not scanner[values].finite:
             refuse_rows(
                 ~np.isfinite(values), index, f"{name!r} is not finite",
                 "Change the transform, or drop those rows.",
@@ -80,7 +80,7 @@ def prepare(
     borrowed = Borrowed((), (), ())
     if order is not None:
         rows = reorder(rows, order, options.threads)
-        observed = rows.columns[-1].values if offset is None else observed[order]
+        observed = np.asarray(rows.columns[-1].values) if offset is None else observed[order]
         kept = order if kept is None else kept[order]
     elif kept is None:
         in_place = [*zip(names, arrays, strict=True), (model.response_name, observed)]

@@ -35,9 +35,9 @@ def as_covariate(series: pd.Series) -> Floats | pd.Categorical:
         return as_numbers(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return pd.Categorical(series)
-    if pd.api.types.infer_dtype(series, skipna=True) in {"string", "categorical", "unknown-array"}:
-        if series.dtype.kind not in "mM":
-            return pd.Categorical(series.astype(object))
+    labels = series.astype(object)
+    if pd.api.types.infer_dtype(labels, skipna=True) in {"string", "empty"}:
+        return pd.Categorical(labels)
     raise InputError(
         f"Column {series.name!r} is neither numbers nor text: {_describe(series)}. Convert it "
         "to numbers, or to a factor with .astype('category')."

@@ -63,7 +63,7 @@ def profiles(scores: dict[str, pd.Series]) -> Figure:
     for (name, score), axes in zip(scores.items(), panels, strict=True):
         counted = score.index.dtype.kind == "i"
         axes.plot(score.index, score, color=COLOR, marker="o" if counted else "", markersize=4)
-        axes.plot(score.idxmin(), score.min(), "o", color=ACCENT)
+        axes.plot(score.nsmallest(1), "o", color=ACCENT)
         if counted:
             axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         else:

@@ -118,7 +118,7 @@ def _as_text(
 ) -> str:
     blocks = ["\n".join([title, *(f"{name + ':':<11}{fact}" for name, fact in facts.items())])]
     for caption, table in tables.items():
-        widths = {name: max(len(name), *map(len, table[name])) + 1 for name in table.columns}
+        widths = [max(len(name), *map(len, table[name])) + 1 for name in table.columns]
         blocks.append(f"{caption}\n{table.to_string(col_space=widths)}")
     blocks += [textwrap.fill(f"Note: {note}", WIDTH) for note in notes]
     return "\n\n".join(blocks)

@@ -81,6 +81,9 @@ class SplineDesign:
         """Where entries of the lower triangle are stored."""
         return self.row_starts[rows + 1] - 1 - (rows - columns)
 
+    def sum_by_term(self, by_unknown: Floats) -> Floats:
+        return np.add.reduceat(by_unknown[self.unknown_of], self.offsets[:-1])
+
     def coefficients(self, unknowns: Floats) -> Floats:
         """From [unknown, ...] to [coefficient, ...]."""
         coefficients = unknowns[self.unknown_of]

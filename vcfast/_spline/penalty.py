@@ -68,7 +68,7 @@ class PenalizedProblem:
         by_unknown = np.zeros(self.design.size)
         score = self._fold_loss if len(self.by_fold.rhs) > 1 else self._subject_loss
         loss = score(self.penalty(strengths), by_unknown if with_gradient else None)
-        return loss, np.bincount(self.design.term_of_unknown, by_unknown)[self.curves]
+        return loss, self.design.sum_by_term(by_unknown)[self.curves]
 
     # Leaving out a set gives unknowns x and a score s on that set. With v solving the remaining
     # equations for s, the loss changes by 2 v'(dS)x when the penalty S changes by dS.
@@ -141,4 +141,4 @@ def _roughness(design: SplineDesign, term: int) -> Floats:
     unknowns = design.unknown_of[design.offsets[term] + indices].astype(np.int64)
     a, b = unknowns[:, i][interior], unknowns[:, j][interior]
     entries = design.entry(np.maximum(a, b), np.minimum(a, b))
-    return np.bincount(entries, products[interior], design.n_entries)
+    return np.bincount(entries, products[interior], design.n_entries).astype(np.float64)

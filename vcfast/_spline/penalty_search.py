@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -116,7 +117,9 @@ class PenaltySearch:
 
         bounds = list(zip(self._lower, self._upper, strict=True))
         options = {"ftol": 1e-6, "gtol": 1e-3, "maxiter": 100}
-        return serial_blas(minimize)(
+        # The import may just have loaded SciPy's own BLAS.
+        descend: Callable[..., Any] = serial_blas(minimize)
+        return descend(
             relative, logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         ).x
 

@@ -87,14 +87,14 @@ class SplineSystem:
             return np.diff(design.offsets).astype(np.float64)
         products = self.inverse_within * self.total.grams
         row_sums = kernels.multiply(design.row_starts, products, np.ones((1, design.size)))[0]
-        return np.bincount(design.term_of_unknown, row_sums)
+        return design.sum_by_term(row_sums)
 
     @cached_property
     def _deletion(self) -> Deletion:
         design, matrix = self.design, self.total.grams[0]
         inverse = design.coefficients(self.solve(np.eye(design.size))) if self.is_dense else None
         # Where n^3 in a subject's rows overtakes the assembly and factoring of its equations.
-        assembly = 500 * len(design.edges) * len(design.bases) ** 2 * design.link_weight.shape[1]
+        assembly = 500 * len(design.edges) * len(design.bases) ** 2 * len(design.link_weight.T)
         row_limit = int(1.3 * (assembly + design.factor_operations) ** (1 / 3))
         return Deletion(
             matrix if self.penalty is None else matrix + self.penalty,

@@ -18,7 +18,7 @@ static inline design_tile new_design_tile(const vcf_subject_plan *plan, vcf_aren
 {
     design_tile tile = {.rows = new_tile(plan->moments.rows, arena)};
     tile.basis = VCF_NEW(arena, quad, plan->n_pieces * TILE_STRIDE);
-    tile.first = VCF_NEW(arena, int32_t, plan->n_pieces * TILE_STRIDE);
+    tile.first = VCF_NEW(arena, int32_t, plan->n_pieces *TILE_STRIDE);
     tile.target = VCF_NEW(arena, int32_t, TILE_STRIDE);
     tile.residual = VCF_NEW(arena, double, TILE_STRIDE);
     return tile;
@@ -30,7 +30,7 @@ SPECIALIZED void evaluate_piece(int degree, const vcf_piece piece, const row_til
     for (int j = 0; j < rows.count; j++) {
         const quad *powers = (const quad *)piece.powers + rows.span[j] * (degree + 1);
         quad values = powers[degree];
-        UNROLLED for (int power = degree - 1; power >= 0; power--)
+        UNROLLED_FOR (int power = degree - 1; power >= 0; power--)
             values = values * rows.position[j] + powers[power];
         basis_out[j] = values;
         first_out[j] = piece.first[rows.span[j]];
@@ -48,7 +48,7 @@ SPECIALIZED void find_residuals(int n_quads, const vcf_subject_plan *plan, const
     double *restrict residual = tile->residual;
     for (int j = 0, count = tile->rows.count; j < count; j++) {
         quad fitted = {0};
-        UNROLLED for (int q = 0; q < n_quads; q++) {
+        UNROLLED_FOR (int q = 0; q < n_quads; q++) {
             int at = quads[q].piece * TILE_STRIDE + j;
             fitted += basis[at] * columns[quads[q].term * TILE_STRIDE + j] *
                       *(const quad *)(coefficients + quads[q].offset + first[at]);

@@ -36,9 +36,9 @@ SPECIALIZED void add_rows(int degree, int n_columns, const lane_factors *restric
         double u = rows.position[j], weight = rows.weight[j] * multiplier;
         const double *restrict values = rows.columns + j;
         vector bernstein[MAX_WIDTH / LANES];
-        UNROLLED for (int v = 0; v < n_vectors; v++) {
+        UNROLLED_FOR (int v = 0; v < n_vectors; v++) {
             bernstein[v] = ((const vector *)factors->used)[v] * weight;
-            UNROLLED for (int f = 0; f < 2 * degree; f += 2) {
+            UNROLLED_FOR (int f = 0; f < 2 * degree; f += 2) {
                 const vector *base = (const vector *)factors->base[f] + v;
                 const vector *slope = (const vector *)factors->slope[f] + v;
                 bernstein[v] *= (base[0] + slope[0] * u) *
@@ -46,13 +46,13 @@ SPECIALIZED void add_rows(int degree, int n_columns, const lane_factors *restric
             }
         }
         vector *sums = (vector *)moments + rows.span[j] * span_vectors;
-        UNROLLED for (int a = 0; a < n_columns; a++) {
+        UNROLLED_FOR (int a = 0; a < n_columns; a++) {
             vector scaled[MAX_WIDTH / LANES];
-            UNROLLED for (int v = 0; v < n_vectors; v++)
+            UNROLLED_FOR (int v = 0; v < n_vectors; v++)
                 scaled[v] = bernstein[v] * values[a * TILE_STRIDE];
-            UNROLLED for (int b = a; b < n_columns; b++, sums += n_vectors) {
+            UNROLLED_FOR (int b = a; b < n_columns; b++, sums += n_vectors) {
                 double value = values[b * TILE_STRIDE];
-                UNROLLED for (int v = 0; v < n_vectors; v++)
+                UNROLLED_FOR (int v = 0; v < n_vectors; v++)
                     sums[v] += scaled[v] * value;
             }
         }

@@ -17,8 +17,8 @@ typedef struct {
 } deletion_result;
 
 typedef struct {
-    quad *entries;     /* [tile row][quad] of U */
-    int32_t *columns;  /* [tile row][quad]: the coefficient of each quad's first entry */
+    quad *entries;    /* [tile row][quad] of U */
+    int32_t *columns; /* [tile row][quad]: the coefficient of each quad's first entry */
     double *root_weight;
     double *projected; /* U A^-1: [tile row][width], or [subject's row][width] without an inverse */
     double *unknowns;  /* [unknown][subject's row], when there is no dense inverse */
@@ -38,7 +38,7 @@ static inline small_scratch new_small_scratch(const vcf_subject_plan *plan, int6
     scratch.projected = VCF_NEW(arena, double, projected_rows * plan->width + VCF_QUAD);
     if (!plan->inverse)
         scratch.unknowns = VCF_NEW(arena, double, padded * plan->layout.design->envelope.size);
-    scratch.matrix = VCF_NEW(arena, double, subject_rows * padded);
+    scratch.matrix = VCF_NEW(arena, double, subject_rows *padded);
     scratch.whitened = VCF_NEW(arena, double, padded);
     scratch.deleted = VCF_NEW(arena, double, padded);
     scratch.twice_deleted = VCF_NEW(arena, double, padded);
@@ -94,10 +94,10 @@ SPECIALIZED void project_stretch(int count, int64_t done, const vcf_subject_plan
         for (int q = 0; q < n_quads; q++, entries += VCF_QUAD) {
             const double *row = inverse + scratch.columns[j * n_quads + q] * width;
             for (int i = 0; i < quads[q].count; i++, row += width)
-                UNROLLED for (int v = 0; v < count; v++)
+                UNROLLED_FOR (int v = 0; v < count; v++)
                     sums[v] += entries[i] * ((const vector *)row)[v];
         }
-        UNROLLED for (int v = 0; v < count; v++)
+        UNROLLED_FOR (int v = 0; v < count; v++)
             ((vector *)(scratch.projected + j * width + done))[v] = sums[v];
     }
 }
@@ -157,7 +157,7 @@ SPECIALIZED double fill_matrix(int n_quads, int64_t width, int n, int stride,
         const double *projected = own.projected;
         for (int k = 0; k <= j; k++, projected += width) {
             quad sum = {0};
-            UNROLLED for (int q = 0; q < n_quads; q++)
+            UNROLLED_FOR (int q = 0; q < n_quads; q++)
                 sum -= entries[q] * *(const quad *)(projected + columns[q]);
             row[k] = own.matrix[k * stride + j] = SUM_QUAD(sum);
         }

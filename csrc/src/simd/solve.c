@@ -11,22 +11,22 @@ SPECIALIZED void solve_vectors(int count, const vcf_envelope *envelope, const do
     for (int i = 0; i < envelope->size; i++) {
         const double *row = factor + vcf_row_offset(envelope, i);
         vector *own = (vector *)(vectors + i * stride);
-        UNROLLED for (int v = 0; v < count; v++)
+        UNROLLED_FOR (int v = 0; v < count; v++)
             held[v] = own[v];
         for (int j = vcf_first_column(envelope, i); j < i; j++)
-            UNROLLED for (int v = 0; v < count; v++)
+            UNROLLED_FOR (int v = 0; v < count; v++)
                 held[v] -= row[j] * ((vector *)(vectors + j * stride))[v];
-        UNROLLED for (int v = 0; v < count; v++)
+        UNROLLED_FOR (int v = 0; v < count; v++)
             own[v] = held[v] * row[i];
     }
     for (int i = envelope->size - 1; i >= 0; i--) {
         const double *row = factor + vcf_row_offset(envelope, i);
         vector *own = (vector *)(vectors + i * stride);
-        UNROLLED for (int v = 0; v < count; v++)
+        UNROLLED_FOR (int v = 0; v < count; v++)
             held[v] = own[v] *= row[i];
         for (int j = vcf_first_column(envelope, i); j < i; j++) {
             double entry = row[j];
-            UNROLLED for (int v = 0; v < count; v++)
+            UNROLLED_FOR (int v = 0; v < count; v++)
                 ((vector *)(vectors + j * stride))[v] -= entry * held[v];
         }
     }
@@ -50,8 +50,8 @@ static void solve_column(const vcf_envelope *envelope, const double *factor, int
     }
 }
 
-void solve_kernel(const vcf_envelope *envelope, const double *factor, int n_vectors,
-                  int64_t stride, double *vectors)
+void solve_kernel(const vcf_envelope *envelope, const double *factor, int n_vectors, int64_t stride,
+                  double *vectors)
 {
     int done = 0;
     for (; done + BLOCK_VECTORS * LANES <= n_vectors; done += BLOCK_VECTORS * LANES)

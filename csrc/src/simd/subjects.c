@@ -24,11 +24,11 @@ static void add_outer_products(const double *scores, int count, int64_t width, d
         for (int64_t column = 0; column <= row; column += 8) {
             vector sums[LANES][LINE_VECTORS] = {{{0}}};
             for (const double *score = scores; score < scores + count * width; score += width)
-                UNROLLED for (int i = 0; i < LANES; i++)
-                    UNROLLED for (int v = 0; v < LINE_VECTORS; v++)
+                UNROLLED_FOR (int i = 0; i < LANES; i++)
+                    UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
                         sums[i][v] += score[row + i] * ((const vector *)(score + column))[v];
-            UNROLLED for (int i = 0; i < LANES; i++)
-                UNROLLED for (int v = 0; v < LINE_VECTORS; v++)
+            UNROLLED_FOR (int i = 0; i < LANES; i++)
+                UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
                     ((vector *)(meat + (row + i) * width + column))[v] += sums[i][v];
         }
 }

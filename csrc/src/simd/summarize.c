@@ -18,7 +18,7 @@ typedef struct {
 
 SPECIALIZED void add_line(lane_summary *lanes, const double *line)
 {
-    UNROLLED for (int v = 0; v < LINE_VECTORS; v++) {
+    UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++) {
         vector values = ((const vector *)line)[v];
         lanes[v].least = SELECT(values < lanes[v].least, values, lanes[v].least);
         lanes[v].greatest = SELECT(values > lanes[v].greatest, values, lanes[v].greatest);
@@ -34,8 +34,8 @@ void summarize_kernel(const vcf_column *column, int64_t first_row, int64_t end_r
 {
     lane_summary lanes[LINE_VECTORS];
     for (int v = 0; v < LINE_VECTORS; v++)
-        lanes[v] = (lane_summary){.least = (vector){0} + HUGE_VAL,
-                                  .greatest = (vector){0} - HUGE_VAL};
+        lanes[v] =
+            (lane_summary){.least = (vector){0} + HUGE_VAL, .greatest = (vector){0} - HUGE_VAL};
     int64_t row = first_row;
     if (column->values && column->stride == 1 && column->shift == 0 && column->scale == 1)
         for (; row + 8 <= end_row; row += 8) {
@@ -50,7 +50,7 @@ void summarize_kernel(const vcf_column *column, int64_t first_row, int64_t end_r
     }
 
     vcf_column_summary total = {INFINITY, -INFINITY, 1, 0};
-    UNROLLED for (int j = 0; j < 8; j++) {
+    UNROLLED_FOR (int j = 0; j < 8; j++) {
         const lane_summary *part = &lanes[j / LANES];
         total.least = fmin(total.least, part->least[j % LANES]);
         total.greatest = fmax(total.greatest, part->greatest[j % LANES]);

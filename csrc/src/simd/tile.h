@@ -22,7 +22,7 @@ static inline row_tile new_tile(const vcf_rows *rows, vcf_arena *arena)
     tile.span = VCF_NEW(arena, int32_t, TILE_STRIDE);
     tile.position = VCF_NEW(arena, double, TILE_STRIDE);
     tile.weight = VCF_NEW(arena, double, TILE_STRIDE);
-    tile.columns = VCF_NEW(arena, double, rows->n_columns * TILE_STRIDE);
+    tile.columns = VCF_NEW(arena, double, rows->n_columns *TILE_STRIDE);
     return tile;
 }
 

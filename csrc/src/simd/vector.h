@@ -24,7 +24,7 @@ typedef double quad UNALIGNED_VECTOR(4);
 
 /* For a function whose constant arguments should unroll its loops. */
 #define SPECIALIZED static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 8")
+#define UNROLLED_FOR _Pragma("GCC unroll 8") for
 
 #define JOIN_(name, isa) name##_##isa
 #define JOIN(name, isa) JOIN_(name, isa)

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from vcfast._core import Column, kernels
+
+
+def summarize(values):
+    return kernels.summarize([Column(values)], len(values), 2)[0]
+
+
+@pytest.mark.parametrize("n_rows", [1, 7, 8, 9, 70_001])
+def test_summary(isa, n_rows):
+    values = np.random.default_rng(n_rows).normal(size=n_rows)
+    assert summarize(values)[:3] == (values.min(), values.max(), True)
+    for position in {0, n_rows // 2, n_rows - 1}:
+        for bad in (np.nan, np.inf, -np.inf):
+            spoilt = values.copy()
+            spoilt[position] = bad
+            assert not summarize(spoilt).finite
+
+
+def test_the_checksum_depends_on_the_values_alone(monkeypatch):
+    strided = np.random.default_rng(0).normal(size=(70_001, 2))[:, 1]
+    checksums = set()
+    for name in kernels.AVAILABLE_ISAS:
+        monkeypatch.setenv("VCFAST_ISA", name)
+        checksums |= {summarize(strided).checksum, summarize(strided.copy()).checksum}
+    assert len(checksums) == 1
+
+
+def test_the_checksum_notices_ordinary_edits(isa):
+    values = np.random.default_rng(0).integers(0, 2, 2**16).astype(float)
+    swapped = values.copy()
+    first = np.flatnonzero(values[:-8] != values[8:])[0]
+    swapped[[first, first + 8]] = swapped[[first + 8, first]]
+    nudged = np.r_[values[:-1], np.nextafter(values[-1], 2)]
+    edits = [
+        values,
+        -values,
+        2 * values,
+        1 - values,
+        values[::-1],
+        np.sort(values),
+        swapped,
+        nudged,
+    ]
+    assert len({summarize(edit).checksum for edit in edits}) == len(edits)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_runs_groups_and_gathering(seed):
+    rng = np.random.default_rng(seed)
+    codes = np.repeat(rng.integers(0, 50, 30_000), rng.integers(1, 5, 30_000))
+    starts = np.r_[0, np.flatnonzero(np.diff(codes)) + 1, len(codes)]
+    assert kernels.count_runs(codes) == (len(starts) - 1, False)
+    assert kernels.count_runs(np.sort(codes)) == (50, True)
+    assert_array_equal(kernels.find_runs(codes, len(starts) - 1), starts)
+
+    order, bounds = kernels.group(codes, 52)
+    assert_array_equal(order, np.argsort(codes, kind="stable"))
+    assert_array_equal(np.diff(bounds), np.bincount(codes, minlength=52))
+    values = rng.normal(size=len(codes))[::-1]
+    assert_array_equal(kernels.gather([Column(values)], order, 2)[0], values[order])
+
+
+def test_fingerprints_depend_on_the_set_of_rows():
+    x = np.array([0.1, 0.7, 0.7, 0.1, 0.1, 0.7, 0.1 + 1e-15, 0.7])
+    y = np.array([0.0, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, 1.0])
+    hashes = kernels.fingerprint(np.arange(0, 9, 2), [Column(x), Column(y)], 1)
+    assert hashes[0] == hashes[1] == hashes[3] != hashes[2]

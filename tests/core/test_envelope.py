@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+from tests.core.problem import unpack
+from tests.helpers import assert_close
+from vcfast._core import kernels
+
+
+def random_system(seed, size=23):
+    """A ragged band with a border, and three positive definite matrices in it."""
+    rng = np.random.default_rng(seed)
+    widths = np.minimum(rng.integers(1, 7, size), np.arange(1, size + 1))
+    widths[-2:] = size - 1, size
+    row_starts = np.r_[0, np.cumsum(widths)]
+    matrices = rng.normal(size=(3, row_starts[-1]))
+    matrices[:, row_starts[1:] - 1] = 15 + rng.random((3, size))
+    return rng, row_starts, matrices, np.array([unpack(row_starts, m) for m in matrices])
+
+
+def pack(matrix):
+    return np.r_[0, np.cumsum(np.arange(1, len(matrix) + 1))], matrix[np.tril_indices(len(matrix))]
+
+
+@pytest.mark.parametrize("n_vectors", [1, 2, 7, 32, 77])
+def test_solve(isa, n_vectors):
+    rng, row_starts, matrices, dense = random_system(n_vectors)
+    vectors = rng.normal(size=(3, 23, n_vectors))
+    factors, _ = kernels.factor(row_starts, matrices, 0.0, 2)
+    solved = kernels.solve(row_starts, factors, vectors, 2)
+    assert_close(solved, np.linalg.solve(dense, vectors), 1e-13)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_multiply_and_invert_within(seed):
+    rng, row_starts, matrices, dense = random_system(seed)
+    vectors = rng.normal(size=(3, 23))
+    each = np.einsum("sij,sj->si", dense, vectors)
+    assert_close(kernels.multiply(row_starts, matrices, vectors), each, 1e-14)
+    assert_close(kernels.multiply(row_starts, matrices[:1], vectors), vectors @ dense[0], 1e-14)
+    factors, _ = kernels.factor(row_starts, matrices, 0.0, 1)
+    within = unpack(row_starts, kernels.invert_within(row_starts, factors[0]))
+    assert_close(within, np.linalg.inv(dense[0]) * (dense[0] != 0), 1e-13)
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-5])
+def test_the_margin_is_the_least_eigenvalue_in_any_units(noise):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(50, 6))
+    x[:, 3] = x[:, 0] - x[:, 5] + noise * rng.normal(size=50)
+    x /= np.linalg.norm(x, axis=0)
+    least = np.linalg.eigvalsh(x.T @ x)[0]
+    x *= 10.0 ** np.arange(-9, 9, 3)
+    row_starts, entries = pack(x.T @ x)
+    assert kernels.factor(row_starts, entries[None], 0.0, 1)[1][0] == pytest.approx(least, rel=0.01)
+
+
+def test_a_dependence_that_no_pivot_shows_is_found():
+    triangle = np.eye(30) - np.triu(np.ones((30, 30)), 1)  # every pivot is one
+    row_starts, entries = pack(triangle.T @ triangle)
+    assert kernels.factor(row_starts, entries[None], 0.0, 1)[1][0] < 1e-15
+
+
+def test_a_vanishing_column_counts_as_dependent():
+    row_starts, entries = pack(np.diag([1, 1e-40, 1]))
+    assert kernels.factor(row_starts, entries[None], 0.0, 1)[1][0] == pytest.approx(1)
+    assert kernels.factor(row_starts, entries[None], 1e-9, 1)[1][0] < 1e-30

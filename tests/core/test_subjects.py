@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+
+from tests.core.problem import LAYOUTS, Problem
+from tests.helpers import assert_close
+from vcfast._core import Deletion, kernels
+
+VISITS = [*range(1, 36), 300, *[1] * 70, 256, 257, 9]
+# Each way to leave a subject out: with a dense inverse or not, and the limit on its rows.
+PATHS = {"rows": (True, 256), "mixed": (True, 12), "banded": (False, 40), "unknowns": (True, 0)}
+
+
+def run(problem, coefficients, deletion, threads=1):
+    design, n_subjects = problem.design, len(problem.rows.starts) - 1
+    shapes = {
+        "residuals": len(problem.t),
+        "scores": (n_subjects, design.size),
+        "meat": (design.size, design.size),
+    }
+    if deletion:
+        shapes |= {"adjoints": shapes["scores"], "leverages": n_subjects, "distances": n_subjects}
+    found = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+    found["loss"], found["n_essential"] = kernels.subject_pass(
+        problem.rows, design, design.edges, coefficients, deletion, threads,
+        **{f"{name}_out": array for name, array in found.items()},
+    )  # fmt: skip
+    return found
+
+
+def deletion_for(problem, dense, path):
+    with_inverse, row_limit = PATHS[path]
+    grams, row_starts = problem.equations()[0], problem.design.row_starts
+    factor = kernels.factor(row_starts, grams, 0.0, 1)[0][0]
+    within = kernels.invert_within(row_starts, factor)
+    return Deletion(
+        grams[0], factor, within, dense.inverse if with_inverse else None, row_limit, 1e-8
+    )
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_residuals_scores_and_meat(isa, layout):
+    problem = Problem(LAYOUTS[layout], VISITS)
+    dense = problem.dense()
+    found, scores = run(problem, dense.gamma, None), dense.scores(dense.residuals)
+    assert_close(found["residuals"], dense.residuals, 1e-13)
+    assert_close(found["scores"], scores, 1e-13)
+    assert_close(found["meat"], scores.T @ scores, 1e-13)
+    assert_close(found["loss"], dense.w @ dense.residuals**2, 1e-13)
+
+
+@pytest.fixture(scope="module", params=[*LAYOUTS, "split"])
+def refitted(request):
+    split = request.param == "split"
+    problem = Problem(
+        LAYOUTS["own knots" if split else request.param], VISITS, split=(1, 2) * split
+    )
+    dense = problem.dense()
+    residuals, changes = dense.deleted_residuals(), dense.changes()
+    scores = dense.scores(residuals)
+    own_grams = [dense.U[r].T @ (dense.w[r, None] * dense.U[r]) for r in dense.subjects]
+    expected = {
+        "residuals": residuals,
+        "scores": scores,
+        "meat": scores.T @ scores,
+        "adjoints": np.linalg.solve(dense.gram - own_grams, scores[..., None])[..., 0] @ dense.gram,
+        "leverages": dense.leverages(),
+        "distances": np.einsum("ip,pq,iq->i", changes, dense.gram, changes),
+        "loss": dense.w @ residuals**2,
+        "n_essential": 0,
+    }
+    return problem, dense, expected
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_the_rank_update_equals_refitting(isa, refitted, path):
+    problem, dense, expected = refitted
+    found = run(problem, dense.gamma, deletion_for(problem, dense, path))
+    for name, values in expected.items():
+        assert_close(found[name], values, 1e-9)
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize("sizes", [[1.0, 2.0, -1.0], [1.0, 1e-3, 1e-6]])
+def test_a_subject_that_alone_identifies_a_term_is_flagged(isa, path, sizes):
+    problem = Problem([(3, 1), (0, 0)], [3] * 40)
+    problem.columns[1] = 0
+    problem.columns[1, 21:24] = sizes
+    problem.rows.columns[1].values[:] = problem.columns[1] * 4 + 1
+    dense = problem.dense()
+    found = run(problem, dense.gamma, deletion_for(problem, dense, path))
+    assert found["n_essential"] == 1
+    assert np.flatnonzero(np.isnan(found["distances"])).tolist() == [7]
+
+
+def test_chunks_add_up_to_the_whole(isa):
+    problem = Problem(LAYOUTS["two terms"], [7] * 6000)
+    dense = problem.dense()
+    found = run(problem, dense.gamma, deletion_for(problem, dense, "rows"), threads=3)
+    assert_close(found["scores"], dense.scores(found["residuals"]), 1e-12)
+    assert_close(found["meat"], found["scores"].T @ found["scores"], 1e-12)
+    last = dense.subjects[-1]
+    assert_close(found["residuals"][last], (dense.y - dense.U @ dense.without(last))[last])

@@ -1,0 +1,35 @@
+import numpy as np
+from numpy.testing import assert_allclose
+
+import vcfast as vc
+
+FORMULA = "y ~ x1 + x2 + const(x3)"
+TIMES = np.array([0.05, 0.3, 0.62, 0.95])
+
+METHODS = {
+    "regression": vc.RegressionSpline(knots=2),
+    "regression-cv": vc.RegressionSpline(max_knots=3),
+    "regression-folds": vc.RegressionSpline(max_knots=3, cv=5),
+    "smoothing": vc.SmoothingSpline(penalty=0.001, knots=8),
+    "smoothing-cv": vc.SmoothingSpline(),
+    "smoothing-folds": vc.SmoothingSpline(cv=5),
+}
+
+
+def fit(data, method=METHODS["regression"], formula=FORMULA, **options):
+    return vc.fit(formula, data, **{"subject": "id", "time": "t", "method": method, **options})
+
+
+def assert_close(actual, expected, tolerance=1e-9):
+    """Equal to within `tolerance` of the largest expected value."""
+    expected = np.asarray(expected, dtype=float)
+    assert np.shape(actual) == expected.shape
+    scale = np.nanmax(np.abs(expected), initial=0)
+    assert_allclose(np.asarray(actual, dtype=float), expected, rtol=0, atol=tolerance * scale)
+
+
+def assert_same_fit(actual, expected, tolerance=1e-7):
+    assert_close(actual.coef(TIMES), expected.coef(TIMES), tolerance)
+    assert_close(actual.se(TIMES), expected.se(TIMES), tolerance)
+    assert_close(actual.constants(), expected.constants(), tolerance)
+    assert_close(actual.cv_score(), expected.cv_score(), tolerance)

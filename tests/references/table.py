@@ -1,0 +1,27 @@
+"""The table that the stored R values belong to. It uses no random generator, whose stream a new
+NumPy may change, but the fractional parts of multiples of irrational numbers."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+
+def reference_table():
+    visits = 3 + np.arange(80) % 6
+    ids = np.repeat(np.arange(80), visits)
+
+    def uniform(prime, index):
+        return (index + 1) ** 2 * np.sqrt(prime) % 1
+
+    rows = np.arange(len(ids))
+    t, x1 = uniform(2, rows), (uniform(3, ids) < 0.5) * 1.0
+    x2, x3 = ndtri(uniform(5, rows)), ndtri(uniform(7, ids))
+    errors = 0.7 * ndtri(uniform(11, ids)) + ndtri(uniform(13, rows))
+    y = np.exp(t) + x1 * np.cos(7 * t) + x2 * np.sin(5 * t) + 0.5 * x3 + errors
+    return pd.DataFrame({"id": ids, "t": t, "x1": x1, "x2": x2, "x3": x3, "y": y})
+
+
+if __name__ == "__main__":
+    reference_table().to_csv(sys.stdout, index=False)

@@ -1,0 +1,181 @@
+"""Threads, processes, interrupts and memory that the caller still holds."""
+
+import copy
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import threadpoolctl
+from numpy.testing import assert_array_equal
+
+import vcfast as vc
+from tests.helpers import METHODS, TIMES, assert_close, assert_same_fit, fit
+from vcfast._core import Column, Rows, kernels
+from vcfast._threads import cpu_quota, resolve_threads
+
+
+@pytest.fixture(scope="module")
+def large():
+    return vc.datasets.cohort(7000).data
+
+
+def everything(result):
+    parts = [
+        result.coef(TIMES),
+        result.se(TIMES, "sandwich"),
+        result.se(TIMES, vc.Bootstrap(4)),
+        result.band(TIMES)[["lower", "upper"]],
+        result.selection["score"],
+        result.residuals,
+        result.influence(),
+        [result.cv_score(), result.cv_score(3)],
+    ]
+    return np.concatenate([np.ravel(part).astype(float) for part in parts])
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if name.endswith("folds")])
+def test_threads_change_no_bit(isa, large, name):
+    results = [everything(fit(large, METHODS[name], threads=n)) for n in (1, 2, 5)]
+    assert_array_equal(results[0], results[1])
+    assert_array_equal(results[0], results[2])
+
+
+def test_calls_from_several_threads(data, method):
+    before = threadpoolctl.threadpool_info()
+    expected, shared = everything(fit(data, method)), fit(data, method)
+    with ThreadPoolExecutor(4) as pool:
+        for found in pool.map(
+            lambda own: everything(fit(data, method) if own else shared), [0, 1] * 2
+        ):
+            assert_array_equal(found, expected)
+    assert all(library in threadpoolctl.threadpool_info() for library in before)
+
+
+def score(data):
+    return fit(data, threads=2).cv_score()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_after_fork(large):
+    expected = score(large)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(score, (large,)).get(timeout=120) == expected
+
+
+@pytest.mark.parametrize("formula", ["y ~ center(x2)", "y ~ C(x1) + const(scale(x3))"])
+def test_pickled_results(data, method, formula):
+    result = fit(data, method, formula)
+    fresh = pickle.loads(pickle.dumps(result))
+    expected = everything(result)
+    for restored in (fresh, pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
+        assert_array_equal(everything(restored), expected)
+        assert_array_equal(restored.predict(data), result.predict(data))
+    assert pickle.loads(pickle.dumps(result.summary()))._repr_html_()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_an_interrupt_stops_a_kernel():
+    n_rows = 10**12  # hours of work, in no memory
+    ones = Column(np.broadcast_to(1.0, n_rows))
+    rows = Rows(np.arange(0, n_rows + 1, 10**6), ones, ones, False, (ones, ones))
+    threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        kernels.accumulate(rows, np.array([0.0, 2.0]), 3, 2)
+
+
+@pytest.mark.parametrize("column", ["t", "x2", "y"])
+def test_an_edit_in_place_is_noticed(data, method, column):
+    table = {name: data[name].to_numpy().copy() for name in data}
+    result = fit(table, method)
+    curves = result.coef()
+    table[column][5] += 0.001
+    lazy = [result.se, result.band, result.cv_score, result.influence, lambda: result.fitted]
+    for ask in [*lazy, lambda: result.residuals, lambda: result.se(kind="bootstrap")]:
+        with pytest.raises(vc.InputError, match=f"'{column}' was edited"):
+            ask()
+    assert_array_equal(result.coef(), curves)
+
+
+def test_edits_through_pandas_never_change_a_result(data):
+    result, expected = fit(data), fit(data.copy())
+    data.loc[:, ["id", "y"]] = 0
+    try:
+        assert_same_fit(result, expected)
+        assert result.influence().index.equals(expected.influence().index)
+    except vc.InputError:
+        assert int(sys.modules["pandas"].__version__.split(".")[0]) < 3  # no copy on write
+
+
+def test_editing_what_a_fit_returned_changes_nothing(data):
+    result = fit(data)
+    expected = everything(fit(data))
+    for returned in (result.residuals, result.influence(), result.edf):
+        returned.iloc[:] = 0
+    assert_array_equal(everything(result), expected)
+
+
+def test_grouped_columns_are_not_copied(large):
+    fit(large).se()
+    tracemalloc.start()
+    result = fit(large)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert np.shares_memory(result._cohort.times, large["t"].to_numpy())
+    assert held < 4 * len(large)
+
+
+def test_the_default_thread_count(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr("vcfast._threads._own_cpu_quota", lambda: 6)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(4), raising=False)
+    assert resolve_threads(None) == 4
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(9))
+    assert resolve_threads(None) == 6
+    monkeypatch.setenv("OMP_NUM_THREADS", "3,1")
+    assert (resolve_threads(None), resolve_threads(8)) == (3, 8)
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "max 100000"}, 256),
+        ({"a/cpu.max": "250000 100000", "a/b/cpu.max": "800000 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 256),
+    ],
+)
+def test_cpu_quotas(tmp_path, files, expected):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quota(tmp_path, "0::/a/b") == expected
+
+
+def test_show_config_names_the_instruction_set(isa, capsys):
+    vc.show_config()
+    assert f"instruction set  {isa} " in capsys.readouterr().out
+
+
+def test_an_unknown_instruction_set_is_refused(data, monkeypatch):
+    monkeypatch.setenv("VCFAST_ISA", "avx-2")
+    with pytest.raises(vc.InputError, match="Did you mean 'avx2'"):
+        fit(data)
+
+
+@pytest.mark.parametrize(("progress", "terminal", "shown"), [
+    (True, False, True), (None, True, True), (None, False, False), (False, True, False),
+])  # fmt: skip
+def test_progress(data, capsys, monkeypatch, progress, terminal, shown):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr("vcfast._progress.QUIET_SECONDS", 0)
+    result = fit(data, METHODS["regression-cv"], progress=progress)
+    assert ("Choosing knots" in capsys.readouterr().err) == shown
+    assert_close(result.cv_score(), result.selection["score"].min())
