@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ class Sample(NamedTuple):
 class Design(NamedTuple):
     draw: Callable[[int], Sample]
     shapes: Mapping[str, str]  # the narrowest true null of each curve that has one
+    options: Mapping[str, object] = MappingProxyType({})  # for the fit
 
 
 def published(study: Callable[..., datasets.Study], seed: int, **sizes: object) -> Sample:

@@ -13,6 +13,9 @@ METHODS = {
     "smoothing": vc.SmoothingSpline(penalty=0.001, knots=8),
     "smoothing-cv": vc.SmoothingSpline(),
     "smoothing-folds": vc.SmoothingSpline(cv=5),
+    "local": vc.LocalPolynomial(0.3),
+    "local-cv": vc.LocalPolynomial(),
+    "neighbors-cv": vc.LocalPolynomial(kernel="biweight", neighbors="cv"),
 }
 
 

@@ -40,7 +40,7 @@ def everything(result):
     return np.concatenate([np.ravel(part).astype(float) for part in parts])
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name.endswith("folds")])
+@pytest.mark.parametrize("name", [name for name in METHODS if name.endswith(("folds", "local"))])
 def test_threads_change_no_bit(isa, large, name):
     results = [everything(fit(large, METHODS[name], threads=n)) for n in (1, 2, 5)]
     assert_array_equal(results[0], results[1])
@@ -92,16 +92,22 @@ def test_an_interrupt_stops_a_kernel():
 
 
 @pytest.mark.parametrize("column", ["t", "x2", "y"])
-def test_an_edit_in_place_is_noticed(data, method, column):
+def test_an_edit_in_place_is_noticed_or_harmless(data, method, column):
     table = {name: data[name].to_numpy().copy() for name in data}
-    result = fit(table, method)
-    curves = result.coef()
+    result, unedited = fit(table, method), fit(data, method)
     table[column][5] += 0.001
-    lazy = [result.se, result.band, result.cv_score, result.influence, lambda: result.fitted]
-    for ask in [*lazy, lambda: result.residuals, lambda: result.se(kind="bootstrap")]:
-        with pytest.raises(vc.InputError, match=f"'{column}' was edited"):
-            ask()
-    assert_array_equal(result.coef(), curves)
+    refusals = []
+    for ask in [
+        lambda f: f.coef(), lambda f: f.se(), lambda f: f.band()["upper"], lambda f: f.cv_score(),
+        lambda f: f.cv_score(3), lambda f: f.influence(), lambda f: f.residuals, lambda f: f.fitted,
+        lambda f: f.se(kind=vc.Bootstrap(3)),
+    ]:  # fmt: skip
+        try:
+            assert_array_equal(ask(result), ask(unedited))
+        except vc.InputError as error:
+            refusals.append(str(error))
+    assert refusals
+    assert all(f"'{column}' was edited" in refusal for refusal in refusals)
 
 
 def test_edits_through_pandas_never_change_a_result(data):

@@ -10,6 +10,7 @@ from vcfast._config import show_config
 from vcfast._errors import IdentificationError, InputError, VcfastError, VcfastWarning
 from vcfast._inference.bootstrap import Bootstrap
 from vcfast._inference.hypotheses import HypothesisTest
+from vcfast._local.method import LocalPolynomial
 from vcfast._result.curves import Contrast
 from vcfast._result.fit import Fit
 from vcfast._spline.regression import RegressionSpline
@@ -24,6 +25,7 @@ __all__ = [
     "HypothesisTest",
     "IdentificationError",
     "InputError",
+    "LocalPolynomial",
     "RegressionSpline",
     "SmoothingSpline",
     "VcfastError",

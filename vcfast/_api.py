@@ -49,7 +49,7 @@ def fit(
         A pandas, Polars or Arrow table, or a dict of arrays, with a row a visit in any order.
     subject, time : column name or array
         Who was measured, and when. Times are numbers, dates or durations.
-    method : SmoothingSpline or RegressionSpline, optional
+    method : SmoothingSpline, RegressionSpline or LocalPolynomial, optional
         By default smoothing splines, with penalties chosen by cross-validation.
     weights : {"auto", "subject", "observation"}
         Weigh each row by one over its subject's number of rows, or by one. ``"auto"`` is

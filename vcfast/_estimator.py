@@ -8,14 +8,17 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from vcfast._errors import InputError, choose, is_integer
+from vcfast._errors import IdentificationError, InputError, choose, is_integer
 from vcfast._input.cohort import Cohort
 from vcfast._input.terms import Terms
-from vcfast._types import Counts, Floats
+from vcfast._types import Counts, Floats, Indices
 
 DEFAULT_FOLDS = 10
 EXACT_CV_MOST_ROWS = 20_000
 EXACT_CV_ANY_ROWS_SUBJECTS = 50
+
+# Influences come from this many of the most influential subjects and as many of the others.
+SAMPLED_SUBJECTS = 1000
 
 _Setting = TypeVar("_Setting")
 
@@ -39,7 +42,7 @@ class Influences(NamedTuple):
 
 
 class Estimate(Protocol):
-    """A fitted model, in the cohort's standardised units."""
+    """A fitted model, in the cohort's standardised units. NaN marks where it is undefined."""
 
     @property
     def error_kinds(self) -> tuple[str, ...]:
@@ -144,3 +147,22 @@ def resolve_folds(cv: str | int, cohort: Cohort) -> int | None:
 def caller_score(loss: Any, cohort: Cohort) -> Any:
     """A standardised weighted sum of squares as a weighted mean in the caller's units."""
     return np.divide(loss, cohort.total_weight * cohort.units.response_scale**2)
+
+
+def dispersion(loss: float, edf: float, cohort: Cohort) -> float:
+    if cohort.n_rows - edf < 0.5:
+        raise IdentificationError("The fit leaves no residual variation. Smooth it more.")
+    return float(loss / (cohort.n_rows - edf))
+
+
+def influence_sample(
+    n_subjects: int, distances: Callable[[], Floats]
+) -> tuple[Indices | None, Floats]:
+    """The subjects behind `Influences`, or None for all, and how many each stands for."""
+    if n_subjects <= 2 * SAMPLED_SUBJECTS:
+        return None, np.ones(n_subjects)
+    stride = n_subjects / SAMPLED_SUBJECTS - 1
+    others = (np.arange(0.5, SAMPLED_SUBJECTS) * stride).astype(int)
+    ranked = np.argsort(distances())
+    subjects = np.r_[ranked[others], ranked[-SAMPLED_SUBJECTS:]]
+    return subjects, np.repeat([stride, 1.0], SAMPLED_SUBJECTS)

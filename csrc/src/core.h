@@ -190,4 +190,85 @@ vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
                             const double *coefficients, const vcf_deletion *deletion,
                             vcf_subject_outputs *outputs);
 
+/* ---- Local polynomials ---- */
+
+#define VCF_MAX_LOCAL_DEGREE 3
+
+typedef enum {
+    VCF_EPANECHNIKOV = 0,
+    VCF_BIWEIGHT = 1,
+    VCF_TRIWEIGHT = 2,
+    VCF_TRICUBE = 3,
+    VCF_TRIANGULAR = 4,
+    VCF_UNIFORM = 5,
+    VCF_GAUSSIAN = 6,
+    VCF_GAUSSIAN4 = 7
+} vcf_window;
+
+/* A record is a row as consecutive doubles: these three, the covariates, then the responses. */
+enum { VCF_RECORD_TIME = 0, VCF_RECORD_WEIGHT = 1, VCF_RECORD_SUBJECT = 2, VCF_RECORD_VALUES = 3 };
+
+/* Each response is smoothed on the covariates. The unknowns at a time t are numbered
+ * power * n_terms + term, and multiply the covariate by ((time - t) / bandwidth)^power. */
+typedef struct {
+    vcf_window window;
+    int degree, n_terms, n_responses;
+    int64_t n_rows;
+    const double *by_time;    /* the records in order of time */
+    const double *by_subject; /* the same, by subject and then by time */
+    const int64_t *twin;      /* where each record of by_time is in by_subject */
+} vcf_smoother;
+
+/* Sums over the rows, from which any window's follow in logarithmic time. */
+typedef struct vcf_tree vcf_tree;
+
+/* `multiplicity` weighs each subject and may be null. The tree borrows it and the records. */
+vcf_status vcf_tree_create(const vcf_smoother *smoother, const int32_t *multiplicity,
+                           vcf_tree **tree_out);
+void vcf_tree_destroy(vcf_tree *tree);
+
+/* Doubles in the sums of one window. */
+int64_t vcf_window_size(const vcf_smoother *smoother);
+
+/* Where to fit: at `times`, or else at the `rows` of by_time. Sorted ones are fastest. */
+typedef struct {
+    int64_t count;
+    const double *times;
+    const int64_t *rows;
+    const double *bandwidths;
+    int leave_out; /* fit each row without its own subject */
+} vcf_queries;
+
+/* Any may be null. A singular window gives NaN. */
+typedef struct {
+    double *sums;      /* [query][vcf_window_size] */
+    double *solutions; /* [query][response][unknown] */
+    double *residuals; /* rows only. [query][response] */
+    double *leverages; /* rows only. [query][term]: its share of the row's weight in its own fit */
+} vcf_local_outputs;
+
+vcf_status vcf_local_solve(const vcf_context *context, const vcf_tree *tree,
+                           const vcf_queries *queries, const vcf_local_outputs *outputs);
+
+/* The solutions at times for each set of multiplicities: [set][query][response][unknown]. */
+vcf_status vcf_local_resample(const vcf_context *context, const vcf_smoother *smoother,
+                              int64_t n_subjects, const vcf_sets *sets, const vcf_queries *queries,
+                              double *solutions_out);
+
+/* What some subjects contribute to the fits at times, whose sums and solutions are given. */
+typedef struct {
+    int64_t n_subjects;
+    const int64_t *first_rows, *end_rows; /* in by_subject */
+    const double *sums;
+    /* With solutions, the exact change from leaving the subject out. Without, A^-1 times the
+     * subject's right-hand side, which for responses that are residuals makes the sandwich. */
+    const double *solutions;
+    int power; /* which unknowns to report */
+} vcf_contributions;
+
+/* `changes_out` is [subject][response][term][query]. */
+vcf_status vcf_local_changes(const vcf_context *context, const vcf_smoother *smoother,
+                             const vcf_queries *queries, const vcf_contributions *contributions,
+                             double *changes_out);
+
 #endif

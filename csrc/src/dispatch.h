@@ -18,11 +18,20 @@ typedef void vcf_solve_kernel(const vcf_envelope *envelope, const double *factor
 typedef vcf_status vcf_subject_kernel(const vcf_subject_plan *plan, int64_t first_subject,
                                       int64_t end_subject, double *sums);
 
+typedef vcf_status vcf_local_kernel(const vcf_tree *tree, const vcf_queries *queries,
+                                    int64_t first_query, int64_t end_query,
+                                    const vcf_local_outputs *outputs);
+typedef vcf_status vcf_change_kernel(const vcf_smoother *smoother, const vcf_queries *queries,
+                                     const vcf_contributions *contributions, int64_t first_subject,
+                                     int64_t end_subject, double *changes_out);
+
 typedef struct {
     vcf_summarize_kernel *summarize;
     vcf_moment_kernel *accumulate;
     vcf_solve_kernel *solve;
     vcf_subject_kernel *subject_pass;
+    vcf_local_kernel *local_solve;
+    vcf_change_kernel *local_changes;
 } vcf_kernels;
 
 /* Null where the instruction set is not available. */

@@ -27,7 +27,10 @@ simd_libraries = []
 foreach isa, flags : instruction_sets
   simd_libraries += static_library(
     'vcfast_' + isa,
-    files('simd/moments.c', 'simd/solve.c', 'simd/subjects.c', 'simd/summarize.c', 'simd/table.c'),
+    files(
+      'simd/local.c', 'simd/local_changes.c', 'simd/moments.c', 'simd/solve.c', 'simd/subjects.c',
+      'simd/summarize.c', 'simd/table.c',
+    ),
     c_args: simd_args + flags + ['-DVCF_ISA=' + isa],
     implicit_include_directories: false,
     gnu_symbol_visibility: 'hidden',
@@ -39,7 +42,8 @@ core_library = static_library(
   'vcfast_core',
   files(
     'arena.c', 'assemble.c', 'deboor.c', 'design.c', 'dispatch.c', 'envelope.c', 'fingerprint.c',
-    'group.c', 'locator.c', 'moments.c', 'parallel.c', 'subjects.c', 'summarize.c',
+    'group.c', 'local.c', 'locator.c', 'moments.c', 'parallel.c', 'subjects.c', 'summarize.c',
+    'tree.c',
   ),
   c_args: core_args,
   link_whole: simd_libraries,

@@ -32,7 +32,7 @@ def test_replicates_are_refits_of_resampled_subjects(isa, data, name, knots, pen
 
 
 def test_the_bootstrap_agrees_with_the_sandwich_on_a_large_cohort(method):
-    result = fit(vc.datasets.cohort(600).data, method)
+    result = fit(vc.datasets.cohort(600).data, method, "y ~ x1 + x2")
     assert_close(result.se(TIMES, "bootstrap") / result.se(TIMES, "sandwich"), np.ones((4, 3)), 0.1)
 
 

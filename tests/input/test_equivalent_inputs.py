@@ -12,7 +12,8 @@ import pytest
 import vcfast as vc
 from tests.helpers import FORMULA, METHODS, TIMES, assert_close, assert_same_fit, fit
 
-CHOSEN = [name for name in METHODS if name != "smoothing"]  # a fixed penalty has units
+CHOSEN = [name for name in METHODS if name not in {"smoothing", "local"}]  # theirs have units
+BY_TIME = [name for name in METHODS if name != "neighbors-cv"]  # repeating rows moves neighbours
 
 
 def test_rows_in_any_order(data, method):
@@ -156,7 +157,7 @@ CLOCKS = {
 
 
 @pytest.mark.parametrize("clock", CLOCKS)
-@pytest.mark.parametrize("name", ["regression-cv", "smoothing-folds"])
+@pytest.mark.parametrize("name", ["regression-cv", "smoothing-folds", "local-cv"])
 @pytest.mark.parametrize("table", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
 def test_any_clock(data, clock, name, table):
     data["t"] = (data["t"] * 1000).round()
@@ -210,17 +211,18 @@ def test_an_offset_is_subtracted_and_restored(data, method):
     assert_close(result.predict(data), result.fitted)
 
 
-def test_tied_times_and_one_row_subjects(data, method):
-    data = data.assign(
-        t=data["t"].round(1), id=np.where(data["id"] < 20, -data.index - 1, data["id"])
-    )
-    doubled = fit(pd.concat([data, data]), method)
-    assert_close(doubled.cv_score(), fit(data, doubled.method).cv_score())
-    assert_close(doubled.se(TIMES), fit(data, doubled.method).se(TIMES))
+@pytest.mark.parametrize("name", BY_TIME)
+def test_tied_times_and_one_row_subjects(data, name):
+    singles = np.where(data["id"] < 20, -data.index - 1, data["id"])
+    data = data.assign(t=data["t"].round(1), id=singles)
+    doubled = fit(pd.concat([data, data]), METHODS[name])
+    assert_same_fit(doubled, fit(data, doubled.method))
 
 
-def test_a_subject_with_100_000_rows(data, method):
-    own = data[data["id"] == 3]
-    huge = fit(pd.concat([data, *[own] * (100_000 // len(own))], ignore_index=True), method)
+@pytest.mark.parametrize("name", BY_TIME)
+def test_a_subject_with_100_000_rows(data, name):
+    own, formula = data[data["id"] == 3], "y ~ x1 + x2"
+    repeated = pd.concat([data, own.loc[own.index.repeat(100_000 // len(own))]], ignore_index=True)
+    huge = fit(repeated, METHODS[name], formula)
     assert huge.n_rows > 100_000
-    assert_same_fit(huge, fit(data, huge.method))
+    assert_same_fit(huge, fit(data, huge.method, formula))

@@ -29,7 +29,7 @@ def test_each_panel_shows_curve_interval_and_band(data):
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name.endswith("-cv")])
 def test_the_cv_curves_have_their_minimum_at_the_choice(data, name):
-    result = fit(data, METHODS[name])
+    result = fit(data, METHODS[name], "y ~ x1 + x2")
     for axes in result.plot("cv").axes:
         assert_close(axes.lines[0].get_ydata().min(), result.cv_score(), 1e-6)
 

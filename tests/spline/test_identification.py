@@ -86,7 +86,7 @@ def test_collinear_terms_are_named(data, method, formula, named):
 def test_a_subject_that_alone_identifies_a_term(data, method):
     data = data.assign(alone=data["id"] == 17, id="p" + data["id"].astype(str))
     formula, message = "y ~ x2 + const(alone)", "Subject 'p17' alone determines"
-    if "cv" in (getattr(method, "penalty", None), method.knots):
+    if "cv" in vars(method).values():
         with pytest.raises(vc.IdentificationError, match=message):
             fit(data, method, formula)
         return

@@ -3,13 +3,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from vcfast._core.structures import Column, ColumnSummary, Deletion, Design, Knots, Rows
+from vcfast._core.structures import Column, ColumnSummary, Deletion, Design, Knots, Records, Rows
 from vcfast._types import Floats, Indices
 
 AVAILABLE_ISAS: tuple[str, ...]
 INSTRUCTION_SETS: tuple[str, ...]
 MAX_DEGREE: int
+MAX_LOCAL_DEGREE: int
 TILE_ROWS: int
+WINDOWS: tuple[str, ...]
 
 def active_isa() -> str: ...
 def summarize(columns: Sequence[Column], n_rows: int, n_threads: int) -> list[ColumnSummary]: ...
@@ -55,3 +57,47 @@ def subject_pass(
     leverages_out: Floats | None = None,
     distances_out: Floats | None = None,
 ) -> tuple[float, int]: ...
+
+class Tree:
+    def __init__(
+        self,
+        records: Records,
+        window: str,
+        degree: int,
+        multiplicity: NDArray[np.int32] | None = None,
+    ) -> None: ...
+    def at_times(
+        self, times: Floats, bandwidths: Floats, n_threads: int, sums_out: Floats | None = None
+    ) -> Floats: ...
+    def at_rows(
+        self,
+        rows: Indices,
+        bandwidths: Floats,
+        leave_out: bool,
+        n_threads: int,
+        leverages_out: Floats | None = None,
+    ) -> Floats: ...
+    @property
+    def window_size(self) -> int: ...
+
+def local_resample(
+    records: Records,
+    window: str,
+    degree: int,
+    multiplicities: NDArray[np.int32],
+    times: Floats,
+    bandwidths: Floats,
+    n_threads: int,
+) -> Floats: ...
+def local_changes(
+    records: Records,
+    window: str,
+    degree: int,
+    subjects: Indices,
+    times: Floats,
+    bandwidths: Floats,
+    sums: Floats,
+    solutions: Floats | None,
+    power: int,
+    n_threads: int,
+) -> Floats: ...

@@ -15,6 +15,7 @@ from vcfast._errors import InputError, choose
 from vcfast._core.structures import ColumnSummary
 
 include "views.pxi"
+include "local.pxi"
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 AVAILABLE_ISAS = tuple(

@@ -4,6 +4,8 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 cdef extern from "core.h" nogil:
     enum:
         VCF_MAX_DEGREE
+        VCF_MAX_LOCAL_DEGREE
+        VCF_RECORD_VALUES
         VCF_TILE_ROWS
 
     ctypedef enum vcf_status:
@@ -82,6 +84,41 @@ cdef extern from "core.h" nogil:
         double loss
         int64_t n_essential
 
+    ctypedef enum vcf_window:
+        VCF_EPANECHNIKOV
+
+    ctypedef struct vcf_smoother:
+        vcf_window window
+        int degree, n_terms, n_responses
+        int64_t n_rows
+        const double *by_time
+        const double *by_subject
+        const int64_t *twin
+
+    ctypedef struct vcf_tree:
+        pass
+
+    ctypedef struct vcf_queries:
+        int64_t count
+        const double *times
+        const int64_t *rows
+        const double *bandwidths
+        int leave_out
+
+    ctypedef struct vcf_local_outputs:
+        double *sums
+        double *solutions
+        double *residuals
+        double *leverages
+
+    ctypedef struct vcf_contributions:
+        int64_t n_subjects
+        const int64_t *first_rows
+        const int64_t *end_rows
+        const double *sums
+        const double *solutions
+        int power
+
     int vcf_isa_available(vcf_isa)
     vcf_status vcf_summarize(
         const vcf_context *, int64_t, int, const vcf_column *, vcf_column_summary *)
@@ -109,3 +146,14 @@ cdef extern from "core.h" nogil:
     vcf_status vcf_subject_pass(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const double *, const vcf_deletion *, vcf_subject_outputs *)
+    vcf_status vcf_tree_create(const vcf_smoother *, const int32_t *, vcf_tree **)
+    void vcf_tree_destroy(vcf_tree *)
+    int64_t vcf_window_size(const vcf_smoother *)
+    vcf_status vcf_local_solve(
+        const vcf_context *, const vcf_tree *, const vcf_queries *, const vcf_local_outputs *)
+    vcf_status vcf_local_resample(
+        const vcf_context *, const vcf_smoother *, int64_t, const vcf_sets *, const vcf_queries *,
+        double *)
+    vcf_status vcf_local_changes(
+        const vcf_context *, const vcf_smoother *, const vcf_queries *, const vcf_contributions *,
+        double *)

@@ -55,6 +55,16 @@ class Design(Protocol):
     def row_starts(self) -> Indices: ...
 
 
+class Records(NamedTuple):
+    """Each row as its time, weight, subject number, covariates and responses."""
+
+    by_time: Floats
+    by_subject: Floats  # and then by time
+    twin: Indices  # where each record of by_time is in by_subject
+    starts: Indices  # of the subjects in by_subject
+    n_terms: int
+
+
 class Deletion(NamedTuple):
     matrix: Floats
     factor: Floats

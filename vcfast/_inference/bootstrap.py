@@ -69,13 +69,13 @@ def replicate(estimate: Estimate, cohort: Cohort, probe: Probe, bootstrap: Boots
             values[start : start + step] = estimate.resampled(probe, counts)
             advance(len(counts))
 
-    failed = np.isnan(values).any(axis=1)
+    failed = np.isnan(values[:, ~np.isnan(estimate.values(probe))]).any(axis=1)
     if failed.any():
         message = (
             f"{failed.sum():,} of {wanted:,} bootstrap replicates could not be fitted, because a "
             "few subjects determine part of the fit."
         )
         if wanted - failed.sum() < max(2, wanted / 2):
-            raise IdentificationError(f"{message} Simplify the model.")
+            raise IdentificationError(f"{message} Simplify the model, or smooth it more.")
         warn(f"{message} They are left out, which may understate the errors.")
     return values[~failed]

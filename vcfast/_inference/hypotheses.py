@@ -62,10 +62,16 @@ def wald_test(
     from scipy.special import fdtrc
 
     times = _grid(cohort)
-    probe = Probe(weights, times)
     check_limit(
         len(weights) * len(times), MAX_BAND_POINTS, "points in one test", "Test fewer terms."
     )
+    variances = estimate.variance(Probe(weights, times), "jackknife").reshape(len(weights), -1)
+    times = times[~np.isnan(variances).any(axis=0)]
+    if len(times) < 2:
+        raise IdentificationError(
+            "The curves are undefined at nearly all times, so none is tested."
+        )
+    probe = Probe(weights, times)
     values = estimate.values(probe) + np.repeat(offsets, len(times))
     covariance = estimate.covariance(probe, "jackknife")
     changes, counts = estimate.influences(probe)

@@ -33,11 +33,14 @@ def simultaneous(centre: Floats, spread: Spread, level: float, textbook: bool, s
     """Limits that hold at all points of the probe at once: the sup-t band."""
     covariance = spread.covariance()
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-    scales = np.divide(1, errors, out=np.zeros_like(errors), where=errors > 0)
+    varies = errors > 0  # and is defined
+    if not varies.any():
+        return centre + np.outer([-1, 1], errors)
     if spread.by_percentile:
-        suprema = np.abs((spread.replicates - centre) * scales).max(axis=1)
+        suprema = np.abs((spread.replicates - centre)[:, varies] / errors[varies]).max(axis=1)
     else:
-        suprema = _gaussian_suprema(covariance * np.outer(scales, scales), seed)
+        correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])
+        suprema = _gaussian_suprema(correlation, seed)
         if (1 - level) * DRAWS < LEAST_TAIL_DRAWS - 1e-6:
             raise InputError(
                 f"A simulated band needs a level of at most {1 - LEAST_TAIL_DRAWS / DRAWS}."

@@ -12,7 +12,7 @@ from vcfast._errors import InputError
 from vcfast._input.terms import Terms
 from vcfast._input.timescale import TimeScale
 from vcfast._input.units import Units
-from vcfast._types import Counts, Floats, Indices
+from vcfast._types import Counts, Floats, Indices, Mask
 
 _HISTOGRAM_BINS = 512
 _GOLDEN_FRACTION = 0.6180339887498949
@@ -80,6 +80,17 @@ class Cohort:
 
     def verify(self) -> None:
         self.borrowed.verify(self.threads)
+
+    def undefined_at(self, times: Floats, undefined: Mask, subject: str) -> str:
+        """A warning's text for the times at which a result is NaN."""
+        order = np.argsort(times)
+        borders = np.flatnonzero(np.diff(np.r_[False, undefined[order], False])).reshape(-1, 2)
+        ranges = [self.timescale.describe(*times[order[[a, b - 1]]]) for a, b in borders[:3]]
+        more = f" and {len(borders) - 3} more ranges" if len(borders) > 3 else ""
+        return (
+            f"{subject} NaN for {self.timescale.name} {', '.join(ranges)}{more}: the windows there "
+            "are empty or singular, or hold too few subjects. Widen them, or use splines."
+        )
 
     def aligned(self, values: Floats, name: str) -> pd.Series:
         """One value a row, put back in the caller's order with NaN at rows that were not used."""

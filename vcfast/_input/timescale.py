@@ -73,7 +73,7 @@ class TimeScale:
 
     def describe(self, start: float, end: float) -> str:
         """A range of times, for a message."""
-        ends = self.decode(np.array([start, end]))
+        ends = self.decode(np.unique([start, end]))
         if self.kind == "numbers":
             digits = (
                 4 + int(np.log10(max(abs(start), abs(end)) / (end - start) + 1))

@@ -81,9 +81,10 @@ class Curves:
 
         Parameters
         ----------
-        kind : {"jackknife", "sandwich", "bootstrap", "model"} or Bootstrap, optional
-            The default is the jackknife over subjects. All but ``"model"`` hold under any
-            correlation within a subject.
+        kind : str or Bootstrap, optional
+            ``"jackknife"`` (the default), ``"sandwich"`` and ``"bootstrap"`` hold under any
+            correlation within a subject. Splines also have ``"model"``, and local polynomials
+            the plug-in formulas ``"sparse"`` and ``"dense"``.
         """
         query = self._query(self._weights, t, derivative, extrapolate)
         spread = Spread(self._fitted.estimate, self._cohort, query.probe, kind)
@@ -211,11 +212,18 @@ class Curves:
     def _asks_anything(query: Query) -> bool:
         return len(query.probe.times) * len(query.probe.weights) > 0
 
+    def _warn_of_gaps(self, query: Query, table: Floats) -> None:
+        undefined = np.isnan(table[:, query.answerable]).any(axis=0)
+        if undefined.any():
+            warn(self._cohort.undefined_at(query.probe.times, undefined, "The result is"))
+
     def _wide(self, query: Query, table: Floats) -> pd.DataFrame:
+        self._warn_of_gaps(query, table)
         return pd.DataFrame(table.T, index=query.labels, columns=self._names, copy=False)
 
     def _long(self, query: Query, names: list[str], find: Callable[[], Floats]) -> pd.DataFrame:
         lower, upper = find() if self._asks_anything(query) else np.empty((2, 0))
+        self._warn_of_gaps(query, query.spread_over_times(lower))
         n_times = len(query.labels)
         values = {
             "estimate": self._fitted.estimate.values(query.probe),

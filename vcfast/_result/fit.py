@@ -164,7 +164,11 @@ class Fit(Curves):
 
     @cached_property
     def _residuals(self) -> Floats:
-        return self._fitted.estimate.residuals() / self._cohort.units.response_scale
+        cohort = self._cohort
+        residuals = self._fitted.estimate.residuals() / cohort.units.response_scale
+        if np.isnan(residuals).any():
+            warn(cohort.undefined_at(cohort.times, np.isnan(residuals), "The fit is"))
+        return residuals
 
     @serial_blas
     def predict(
@@ -237,9 +241,11 @@ class Fit(Curves):
             interval = self.interval(level=level, se=se)
             return plot.curves(interval, band, level, cohort.timescale.name)
         if kind == "residuals":
-            fitted, residuals = cohort.observed - self._residuals, self._residuals
             cohort.verify()
-            return plot.residuals(cohort.timescale, cohort.times, fitted, residuals)
+            known = ~np.isnan(self._residuals)
+            residuals = self._residuals[known]
+            fitted = cohort.observed[known] - residuals
+            return plot.residuals(cohort.timescale, cohort.times[known], fitted, residuals)
         if kind == "influence":
             return plot.influence(self.influence())
         if search is None:

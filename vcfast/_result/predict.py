@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcfast._errors import InputError
+from vcfast._errors import InputError, warn
 from vcfast._estimator import Estimate, Probe
 from vcfast._input.cohort import Cohort
 from vcfast._input.formula import read_variables
@@ -66,6 +66,8 @@ class Predictor:
             )  # fmt: skip
             standardised = cohort.units.mixing.T @ design
             predictions[rows] = (standardised * curves).sum(axis=0) + cohort.units.offset @ design
+        if np.isnan(predictions[kept]).any():
+            warn(cohort.undefined_at(times, np.isnan(predictions[kept]), "Predictions are"))
         return pd.Series(predictions + offsets, index=table.index, name="predicted")
 
 

@@ -4,10 +4,22 @@ import numpy as np
 
 from vcfast._errors import IdentificationError, listed
 from vcfast._input.cohort import Cohort
+from vcfast._spline.basis import Basis
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.moments import Moments
 from vcfast._spline.system import LEAST_MARGIN, VANISHING_DIAGONAL, Factors, SplineSystem
 from vcfast._types import Floats, Indices, Mask
+
+
+def require_identified(cohort: Cohort, degree: int, for_cv: bool) -> None:
+    """Refuse data that cannot determine even one polynomial a curve, which a local fit's widest
+    window amounts to."""
+    polynomial = Basis.over(cohort.time_range, degree)
+    design = SplineDesign.for_curves(cohort, dict.fromkeys(cohort.terms.curves, polynomial))
+    moments = Moments.of(cohort, design.edges, design.degree)
+    system = SplineSystem(cohort, design, moments.equations(design))
+    if not system.regular or (for_cv and system.pass_subjects(deleted=True)[1]):
+        raise no_usable_candidate(system, None)
 
 
 def singular_design(cohort: Cohort, design: SplineDesign) -> IdentificationError:
@@ -30,7 +42,7 @@ def singular_design(cohort: Cohort, design: SplineDesign) -> IdentificationError
         name = cohort.terms.names[design.bases.index(largest)]
         return IdentificationError(
             f"The curve {name!r} has {largest.size} coefficients, but there are only {len(times)} "
-            "distinct times. Use fewer knots, a lower degree or a penalty."
+            "distinct times. Use a lower degree, fewer knots or a penalty."
         )
 
     lost = _undetermined(design, moments.equations(design).grams)

@@ -7,17 +7,13 @@ import numpy as np
 
 from vcfast._cached import cached_property
 from vcfast._core import kernels
-from vcfast._errors import IdentificationError
-from vcfast._estimator import Influences, Probe, caller_score
+from vcfast._estimator import Influences, Probe, caller_score, dispersion, influence_sample
 from vcfast._limits import check_array
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.diagnose import essential_fold, essential_subjects
 from vcfast._spline.moments import Moments, set_size
 from vcfast._spline.system import BLOCK_DOUBLES, Factors, FoldFits, SplineSystem
 from vcfast._types import Counts, Floats, Mask
-
-# Influences come from this many of the most influential subjects and as many of the others.
-SAMPLED_SUBJECTS = 1000
 
 
 class _Pass(NamedTuple):
@@ -90,16 +86,10 @@ class SplineEstimate:
 
     @cached_property
     def _sampled_scores(self) -> tuple[Floats, Floats]:
-        distances, n_subjects = self._usable_deleted.distances, self._cohort.n_subjects
-        assert distances is not None
+        distances = np.asarray(self._usable_deleted.distances)
         self._cohort.verify()
-        rows, counts = self._cohort.rows, np.ones(n_subjects)
-        if n_subjects > 2 * SAMPLED_SUBJECTS:
-            stride = n_subjects / SAMPLED_SUBJECTS - 1
-            others = (np.arange(0.5, SAMPLED_SUBJECTS) * stride).astype(int)
-            ranked = np.argsort(distances)
-            rows = self._cohort.select(np.r_[ranked[others], ranked[-SAMPLED_SUBJECTS:]])
-            counts = np.repeat([stride, 1.0], SAMPLED_SUBJECTS)
+        subjects, counts = influence_sample(len(distances), lambda: distances)
+        rows = self._cohort.rows if subjects is None else self._cohort.select(subjects)
         scores = np.empty((len(counts), self._design.size))
         self._system.pass_subjects(True, rows, scores_out=scores)
         return scores, counts
@@ -161,10 +151,7 @@ class SplineEstimate:
 
     @property
     def _dispersion(self) -> float:
-        spare = self._cohort.n_rows - self.edf.sum()
-        if spare < 0.5:
-            raise IdentificationError("The fit leaves no residual variation. Use fewer knots.")
-        return float(self._plain.loss / spare)
+        return dispersion(self._plain.loss, self.edf.sum(), self._cohort)
 
     @cached_property
     def _plain(self) -> _Pass:

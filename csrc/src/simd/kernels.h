@@ -8,10 +8,14 @@
 #define moment_kernel FOR_THIS_ISA(vcf_accumulate)
 #define solve_kernel FOR_THIS_ISA(vcf_solve)
 #define subject_kernel FOR_THIS_ISA(vcf_subject_pass)
+#define local_kernel FOR_THIS_ISA(vcf_local_solve)
+#define change_kernel FOR_THIS_ISA(vcf_local_changes)
 
 vcf_summarize_kernel summarize_kernel;
 vcf_moment_kernel moment_kernel;
 vcf_solve_kernel solve_kernel;
 vcf_subject_kernel subject_kernel;
+vcf_local_kernel local_kernel;
+vcf_change_kernel change_kernel;
 
 #endif

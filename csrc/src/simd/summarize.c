@@ -13,9 +13,6 @@ typedef struct {
     bit_vector sum, running_sum;
 } lane_summary;
 
-#define SELECT(mask, a, b) \
-    ((vector)(((bit_vector)(mask) & (bit_vector)(a)) | (~(bit_vector)(mask) & (bit_vector)(b))))
-
 SPECIALIZED void add_line(lane_summary *lanes, const double *line)
 {
     UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++) {

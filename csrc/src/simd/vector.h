@@ -4,6 +4,9 @@
 #define VCF_VECTOR_H
 
 #include <stdint.h>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
 #if defined(__AVX512F__)
 #define LANES 8
@@ -25,6 +28,24 @@ typedef double quad UNALIGNED_VECTOR(4);
 /* For a function whose constant arguments should unroll its loops. */
 #define SPECIALIZED static inline __attribute__((always_inline))
 #define UNROLLED_FOR _Pragma("GCC unroll 8") for
+
+#define SELECT(mask, a, b) \
+    ((vector)(((bit_vector)(mask) & (bit_vector)(a)) | (~(bit_vector)(mask) & (bit_vector)(b))))
+#define WHERE(mask, a) ((vector)((bit_vector)(mask) & (bit_vector)(a)))
+
+static inline vector broadcast(double value) { return value - (vector){0}; }
+static inline vector absolute(vector values) { return (vector)((bit_vector)values << 1 >> 1); }
+
+static inline int any_lane(bit_vector mask)
+{
+#if defined(__AVX512F__)
+    return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask) != 0;
+#elif defined(__AVX2__)
+    return _mm256_movemask_pd((__m256d)mask) != 0;
+#else
+    return (mask[0] | mask[1]) != 0;
+#endif
+}
 
 #define JOIN_(name, isa) name##_##isa
 #define JOIN(name, isa) JOIN_(name, isa)

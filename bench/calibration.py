@@ -1,0 +1,117 @@
+"""How often bands and intervals cover, and tests reject: `python -m bench.calibration`.
+
+Each run draws new data, chooses the smoothing anew, and asks for the default limits and tests.
+"""
+
+import argparse
+import os
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import vcfast as vc
+from bench.designs import DESIGNS
+
+METHODS = {"smoothing": vc.SmoothingSpline(), "regression": vc.RegressionSpline()}
+NULLS = ["zero", "constant", "linear"]
+# The textbook band only sets the scale of widths, which a share of the runs does well enough.
+TEXTBOOK_EVERY = 10
+# Runs share the seed of the band's simulation in blocks, so that its error averages out.
+RUNS_PER_BAND_SEED = 25
+
+
+def one_run(method: str, design: str, seed: int) -> list[dict[str, object]]:
+    """A record for each curve, and one for the joint test of all the curves with a true null."""
+    draw, shapes, options = DESIGNS[design]
+    data, formula, truth = draw(seed)
+    fit = vc.fit(
+        formula, data, subject="id", time="t", method=METHODS[method], threads=1, **options
+    )
+    frames = {"band": fit.band(seed=seed // RUNS_PER_BAND_SEED), "interval": fit.interval()}
+    if seed % TEXTBOOK_EVERY == 0:
+        frames["textbook"] = fit.band(undersmooth=False)
+    true = truth(fit.coef().index.to_numpy())[fit.terms].to_numpy().T
+    limits = {
+        k: f[["lower", "upper"]].to_numpy().T.reshape(2, *true.shape) for k, f in frames.items()
+    }
+    covered = {name: (lower <= true) & (true <= upper) for name, (lower, upper) in limits.items()}
+    widths = {name: (upper - lower).mean(axis=1) for name, (lower, upper) in limits.items()}
+
+    def rejects(terms: str | list[str], null: str) -> bool:
+        return fit.test(terms, null).pvalue < 0.05
+
+    records: list[dict[str, object]] = []
+    for row, term in enumerate(fit.terms):
+        record = {
+            "curve": term,
+            "band": covered["band"][row].all(),
+            "pointwise": covered["interval"][row].mean(),
+            "width": widths["band"][row],
+        }
+        if "textbook" in frames:
+            record["textbook"] = covered["textbook"][row].all()
+            record["x textbook"] = widths["band"][row] / widths["textbook"][row]
+        false_nulls = NULLS[: NULLS.index(shapes[term])] if term in shapes else NULLS
+        if term in shapes:
+            record["size"] = rejects(term, shapes[term])
+        if false_nulls:
+            record["power"] = rejects(term, false_nulls[-1])
+        records.append(record)
+    if len(shapes) > 1:
+        shared_null = max(shapes.values(), key=NULLS.index)
+        records.append({"curve": " and ".join(shapes), "size": rejects(list(shapes), shared_null)})
+    return records
+
+
+def summarize(runs: Iterator[list[dict[str, object]]]) -> pd.DataFrame:
+    records = pd.DataFrame([record for run in runs for record in run]).set_index("curve")
+    columns = ["band", "pointwise", "size", "power", "width", "x textbook", "textbook"]
+    means = records.reindex(columns=columns).astype(float).groupby("curve", sort=False).mean()
+    return means * [100, 100, 100, 100, 1, 1, 100]
+
+
+def as_markdown(design: str, table: pd.DataFrame) -> str:
+    """Rows of the published table, with figures outside their targets in bold."""
+    targets = {
+        "band": (92 if design.endswith(", 50") else 93, 97),
+        "pointwise": (93.5, 96.5),
+        "size": (3.5, 6.5),
+    }
+    formats = {"power": ".0f", "width": ".3g", "x textbook": ".2f", "textbook": ".0f"}
+
+    def cell(column: str, value: float) -> str:
+        least, most = targets.get(column, (-np.inf, np.inf))
+        text = "" if np.isnan(value) else format(value, formats.get(column, ".1f"))
+        return f"**{text}**" if text and not least <= float(text) <= most else text
+
+    return "\n".join(
+        f"| {'' if position else design} | {curve} | {' | '.join(map(cell, row.index, row))} |"
+        for position, (curve, row) in enumerate(table.iterrows())
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for method in options.methods:
+            print(f"\n{method}, {options.runs} runs a design\n")
+            print(
+                "| Design, subjects | Curve | Band | Pointwise | Size | Power | Width | x textbook | Textbook |"
+            )
+            print("|---|---|" + "--:|" * 7)
+            for design in options.designs:
+                run = partial(one_run, method, design)
+                table = summarize(pool.map(run, range(options.runs), chunksize=RUNS_PER_BAND_SEED))
+                print(as_markdown(design, table), flush=True)
+
+
+if __name__ == "__main__":
+    main()

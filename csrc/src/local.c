@@ -1,0 +1,151 @@
+/* Schedules the local fits; the arithmetic is in simd/local.c and simd/local_changes.c. */
+#include "dispatch.h"
+#include "parallel.h"
+#include "tree.h"
+
+static const double TASK_NANOSECONDS = 5e5;
+
+static double solve_nanoseconds(const vcf_smoother *smoother)
+{
+    double size = smoother->n_terms * (smoother->degree + 1);
+    return 20 + size * size * (size + 6 * smoother->n_responses) / 20;
+}
+
+static double query_nanoseconds(const vcf_smoother *smoother)
+{
+    int sources = vcf_is_gaussian(smoother->window) ? 400 : 120;
+    return solve_nanoseconds(smoother) + sources * (double)(vcf_window_size(smoother) + 20) / 16;
+}
+
+static int queries_are_valid(const vcf_smoother *smoother, const vcf_queries *queries)
+{
+    for (int64_t i = 0; queries->rows && i < queries->count; i++)
+        if (queries->rows[i] < 0 || queries->rows[i] >= smoother->n_rows)
+            return 0;
+    return !queries->rows != !queries->times && (queries->rows || !queries->leave_out);
+}
+
+typedef struct {
+    const vcf_kernels *kernels;
+    const vcf_tree *tree;
+    const vcf_queries *queries;
+    const vcf_local_outputs *outputs;
+    int64_t step;
+} query_work;
+
+static vcf_status solve_queries(void *data, int64_t task, double *partial)
+{
+    (void)partial;
+    const query_work *work = data;
+    int64_t first = task * work->step, end = vcf_min(first + work->step, work->queries->count);
+    return work->kernels->local_solve(work->tree, work->queries, first, end, work->outputs);
+}
+
+vcf_status vcf_local_solve(const vcf_context *context, const vcf_tree *tree,
+                           const vcf_queries *queries, const vcf_local_outputs *outputs)
+{
+    double cost = query_nanoseconds(&tree->smoother);
+    query_work work = {vcf_kernels_for(context->isa), tree, queries, outputs,
+                       vcf_pad(1 + (int64_t)(TASK_NANOSECONDS / cost))};
+    if (!work.kernels || !queries_are_valid(&tree->smoother, queries) ||
+        (!queries->rows && (outputs->residuals || outputs->leverages)))
+        return VCF_INVALID_ARGUMENT;
+    /* Taking out a subject's own rows can cost many times more, and must stay interruptible. */
+    vcf_job job = {.n_tasks = vcf_divide_up(queries->count, work.step),
+                   .task_nanoseconds = cost * (double)work.step * (queries->leave_out ? 8 : 1),
+                   .run = solve_queries,
+                   .data = &work};
+    return vcf_run(context, &job);
+}
+
+typedef struct {
+    const vcf_kernels *kernels;
+    const vcf_smoother *smoother;
+    const vcf_queries *queries;
+    const int32_t *multiplicity;
+    int64_t n_subjects;
+    double *solutions;
+} resample_work;
+
+static vcf_status solve_set(void *data, int64_t set, double *partial)
+{
+    (void)partial;
+    const resample_work *work = data;
+    const vcf_smoother *smoother = work->smoother;
+    int64_t count = work->queries->count;
+    int64_t size = count * smoother->n_responses * smoother->n_terms * (smoother->degree + 1);
+    vcf_local_outputs outputs = {.solutions = work->solutions + set * size};
+    vcf_tree *tree;
+    vcf_status status =
+        vcf_tree_create(smoother, work->multiplicity + set * work->n_subjects, &tree);
+    if (status == VCF_OK)
+        status = work->kernels->local_solve(tree, work->queries, 0, count, &outputs);
+    vcf_tree_destroy(tree);
+    return status;
+}
+
+vcf_status vcf_local_resample(const vcf_context *context, const vcf_smoother *smoother,
+                              int64_t n_subjects, const vcf_sets *sets, const vcf_queries *queries,
+                              double *solutions_out)
+{
+    resample_work work = {vcf_kernels_for(context->isa),
+                          smoother,
+                          queries,
+                          sets->multiplicity,
+                          n_subjects,
+                          solutions_out};
+    if (!work.kernels || !vcf_smoother_is_valid(smoother) || !sets->multiplicity ||
+        !queries->times || !queries_are_valid(smoother, queries))
+        return VCF_INVALID_ARGUMENT;
+    vcf_job job = {.n_tasks = sets->count,
+                   .task_nanoseconds =
+                       5.0 * (double)(smoother->n_rows * vcf_product_width(smoother)) +
+                       (double)queries->count * query_nanoseconds(smoother),
+                   .run = solve_set,
+                   .data = &work};
+    return vcf_run(context, &job);
+}
+
+typedef struct {
+    const vcf_kernels *kernels;
+    const vcf_smoother *smoother;
+    const vcf_queries *queries;
+    const vcf_contributions *contributions;
+    int64_t step;
+    double *changes;
+} change_work;
+
+static vcf_status find_changes(void *data, int64_t task, double *partial)
+{
+    (void)partial;
+    const change_work *work = data;
+    int64_t first = task * work->step;
+    int64_t end = vcf_min(first + work->step, work->contributions->n_subjects);
+    return work->kernels->local_changes(work->smoother, work->queries, work->contributions, first,
+                                        end, work->changes);
+}
+
+vcf_status vcf_local_changes(const vcf_context *context, const vcf_smoother *smoother,
+                             const vcf_queries *queries, const vcf_contributions *contributions,
+                             double *changes_out)
+{
+    change_work work = {
+        vcf_kernels_for(context->isa), smoother, queries, contributions, 0, changes_out};
+    if (!work.kernels || !vcf_smoother_is_valid(smoother) || !queries->times ||
+        contributions->power < 0 || contributions->power > smoother->degree)
+        return VCF_INVALID_ARGUMENT;
+    int64_t n_rows = 0;
+    for (int64_t i = 0; i < contributions->n_subjects; i++) {
+        if (contributions->first_rows[i] < 0 || contributions->end_rows[i] > smoother->n_rows)
+            return VCF_INVALID_ARGUMENT;
+        n_rows += contributions->end_rows[i] - contributions->first_rows[i];
+    }
+    double visits = (double)n_rows / (double)vcf_max(1, contributions->n_subjects);
+    double cost = 1 + (double)queries->count * (solve_nanoseconds(smoother) + 2 * visits);
+    work.step = 1 + (int64_t)(TASK_NANOSECONDS / cost);
+    vcf_job job = {.n_tasks = vcf_divide_up(contributions->n_subjects, work.step),
+                   .task_nanoseconds = cost * (double)work.step,
+                   .run = find_changes,
+                   .data = &work};
+    return vcf_run(context, &job);
+}

@@ -1,0 +1,183 @@
+/* Kernel-weighted sums for one window in each vector lane. */
+#ifndef VCF_WINDOW_H
+#define VCF_WINDOW_H
+
+#include <string.h>
+
+#include "../tree.h"
+#include "vector.h"
+
+enum { BATCH_SOURCES = 32, MAX_POWERS = 2 * VCF_MAX_LOCAL_DEGREE + 1 };
+
+/* Gaussian weights beyond this many standard deviations are zero; their squares would underflow. */
+#define GAUSSIAN_REACH 26.0
+
+/* Sources wait in a batch, so that the sums are updated as a small matrix product. */
+typedef struct {
+    vector time, inverse_bandwidth, reach;
+    const vcf_smoother *smoother;
+    int n_powers, width, n_waiting;
+    vector *sums;    /* [power][product] */
+    vector *factors; /* [waiting source][MAX_POWERS]: the kernel times powers of the distance */
+    const double *products[BATCH_SOURCES];
+    double *row_products; /* [waiting source][product] */
+} window_lanes;
+
+static inline window_lanes new_window_lanes(const vcf_smoother *smoother, vcf_arena *arena)
+{
+    window_lanes lanes = {.smoother = smoother,
+                          .n_powers = 2 * smoother->degree + 1,
+                          .width = vcf_product_width(smoother)};
+    lanes.sums = VCF_NEW(arena, vector, vcf_window_size(smoother));
+    lanes.factors = VCF_NEW(arena, vector, BATCH_SOURCES * MAX_POWERS);
+    lanes.row_products = VCF_NEW(arena, double, BATCH_SOURCES *lanes.width);
+    return lanes;
+}
+
+static inline void clear_sums(window_lanes *lanes)
+{
+    memset(lanes->sums, 0, (size_t)(lanes->n_powers * lanes->width) * sizeof(vector));
+}
+
+/* `gaussian_reach` is in standard deviations of the kernel's widest part. */
+static inline void place_windows(window_lanes *lanes, vector time, vector bandwidth,
+                                 double gaussian_reach)
+{
+    vcf_window window = lanes->smoother->window;
+    double widest = window == VCF_GAUSSIAN4 ? 1.4142135623730951 : 1;
+    lanes->time = time;
+    lanes->inverse_bandwidth = 1 / bandwidth;
+    lanes->reach = bandwidth * (vcf_is_gaussian(window) ? gaussian_reach * widest : 1);
+    clear_sums(lanes);
+}
+
+/* For arguments from -700 to 0: a power of two times a Taylor series for the remainder. */
+static inline vector exponential(vector x)
+{
+    static const double inverse_factorials[] = {1.0,
+                                                1.0,
+                                                1.0 / 2,
+                                                1.0 / 6,
+                                                1.0 / 24,
+                                                1.0 / 120,
+                                                1.0 / 720,
+                                                1.0 / 5040,
+                                                1.0 / 40320,
+                                                1.0 / 362880,
+                                                1.0 / 3628800,
+                                                1.0 / 39916800,
+                                                1.0 / 479001600};
+    const double rounder = 0x1.8p52; /* adding it leaves the nearest integer in the low bits */
+    vector shifted = x * 1.4426950408889634 + rounder, twos = shifted - rounder;
+    vector rest = x - twos * 0x1.62e42feep-1 - twos * 0x1.a39ef35793c76p-33;
+    vector square = rest * rest, even = broadcast(inverse_factorials[12]), odd = {0};
+    UNROLLED_FOR (int k = 10; k >= 0; k -= 2) {
+        even = even * square + inverse_factorials[k];
+        odd = odd * square + inverse_factorials[k + 1];
+    }
+    return (vector)((bit_vector)(even + odd * rest) + ((bit_vector)shifted << 52));
+}
+
+/* Up to a constant, for distances within reach. */
+static inline vector kernel_weight(vcf_window window, vector u)
+{
+    vector size = absolute(u), hump = (1 - size) * (1 + size);
+    switch (window) {
+    case VCF_EPANECHNIKOV: return hump;
+    case VCF_BIWEIGHT: return hump * hump;
+    case VCF_TRIWEIGHT: return hump * hump * hump;
+    case VCF_TRICUBE: hump = 1 - size * size * size; return hump * hump * hump;
+    case VCF_TRIANGULAR: return 1 - size;
+    case VCF_UNIFORM: return broadcast(1);
+    case VCF_GAUSSIAN: return exponential(-0.5 * u * u);
+    case VCF_GAUSSIAN4: break;
+    }
+    vector wide = exponential(-0.25 * u * u);
+    return wide * (2 * wide - 0.7071067811865476);
+}
+
+static inline void fill_factors(const window_lanes *lanes, vector distance, bit_vector mask,
+                                vector *factors_out)
+{
+    /* The reciprocal's rounding must not give weight to a time on the window's edge. */
+    vcf_window window = lanes->smoother->window;
+    if (window < VCF_UNIFORM)
+        mask &= (bit_vector)(absolute(distance) < lanes->reach);
+    vector u = WHERE(mask, distance * lanes->inverse_bandwidth);
+    vector factor = WHERE(mask, kernel_weight(window, u));
+    for (int power = 0; power < lanes->n_powers; power++, factor *= u)
+        factors_out[power] = factor;
+}
+
+static inline void flush_sources(window_lanes *lanes)
+{
+    const int count = lanes->n_waiting;
+    for (int power = 0; power < lanes->n_powers; power++)
+        for (int first = 0; first < lanes->width; first += 8) {
+            vector *sums = lanes->sums + power * lanes->width + first, held[8];
+            UNROLLED_FOR (int p = 0; p < 8; p++)
+                held[p] = sums[p];
+            for (int s = 0; s < count; s++) {
+                vector factor = lanes->factors[s * MAX_POWERS + power];
+                const double *products = lanes->products[s] + first;
+                UNROLLED_FOR (int p = 0; p < 8; p++)
+                    held[p] += factor * products[p];
+            }
+            UNROLLED_FOR (int p = 0; p < 8; p++)
+                sums[p] = held[p];
+        }
+    lanes->n_waiting = 0;
+}
+
+static inline bit_vector within_reach(const window_lanes *lanes, vector distance)
+{
+    return (bit_vector)(absolute(distance) <= lanes->reach);
+}
+
+/* `mask` holds the lanes that the source counts for, all of which it is within reach of. */
+static inline void add_source(window_lanes *lanes, vector distance, bit_vector mask,
+                              const double *products)
+{
+    fill_factors(lanes, distance, mask, lanes->factors + lanes->n_waiting * MAX_POWERS);
+    lanes->products[lanes->n_waiting++] = products;
+    if (lanes->n_waiting == BATCH_SOURCES)
+        flush_sources(lanes);
+}
+
+/* Returns whether the record is within reach of any of the lanes in `mask`. */
+static inline int add_record(window_lanes *lanes, const double *record, const int32_t *multiplicity,
+                             bit_vector mask)
+{
+    vector distance = record[VCF_RECORD_TIME] - lanes->time;
+    mask &= within_reach(lanes, distance);
+    if (!any_lane(mask))
+        return 0;
+    double *products = lanes->row_products + lanes->n_waiting * lanes->width;
+    vcf_record_products(lanes->smoother, record, multiplicity, products);
+    add_source(lanes, distance, mask, products);
+    return 1;
+}
+
+/* The sum on the diagonal of the local equations, for an unknown of this power and term. */
+static inline vector diagonal_sum(const window_lanes *lanes, const vector *sums, int power,
+                                  int term)
+{
+    return sums[2 * power * lanes->width + vcf_pair_index(term, term)];
+}
+
+/* Values `stride` apart, one a lane. Lanes from `count` on repeat the last. */
+static inline vector load_lanes(const double *values, int64_t stride, int count)
+{
+    vector loaded = {0};
+    for (int lane = 0; lane < LANES; lane++)
+        loaded[lane] = values[vcf_min(lane, count - 1) * stride];
+    return loaded;
+}
+
+static inline void store_lanes(vector values, int64_t stride, int count, double *out)
+{
+    for (int lane = 0; lane < count; lane++)
+        out[lane * stride] = values[lane];
+}
+
+#endif

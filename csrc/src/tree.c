@@ -1,0 +1,248 @@
+/* A binary tree over the rows in order of time, in which each cell is compressed to a few sources.
+ *
+ * Interpolating a function f at Chebyshev points x_s turns the sum of f(t_j) z_j over a cell into
+ * the sum of f(x_s) Z_s, where Z_s adds up the z_j by their Lagrange weights. Within its window a
+ * compact kernel times a power is a polynomial, so this is exact; for the Gaussians it is good to
+ * 1e-13 on cells no wider than 1.5 bandwidths. Cells end at their outermost rows and never split
+ * a tie, so clumped times cancel nothing. The tree does not depend on the bandwidth. */
+#include "tree.h"
+
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { GAUSSIAN_SOURCES = 16, MAX_SOURCES = 16, LEAST_LEAF_ROWS = 24 };
+
+typedef struct {
+    vcf_tree *tree;
+    int n_sources, width;
+    int64_t leaf_rows, record_size, n_cells, n_stored;
+    double points[MAX_SOURCES];                 /* on [-1, 1] */
+    double to_points[MAX_SOURCES][MAX_SOURCES]; /* from Chebyshev moments to Lagrange weights */
+    double *offsets, *products;                 /* of all cells; null while counting */
+    double *gathered_offsets, *gathered, *moments, *row_products;
+} tree_builder;
+
+int vcf_smoother_is_valid(const vcf_smoother *smoother)
+{
+    return (unsigned)smoother->window <= VCF_GAUSSIAN4 && smoother->degree >= 0 &&
+           smoother->degree <= VCF_MAX_LOCAL_DEGREE && smoother->n_terms > 0 &&
+           smoother->n_responses > 0 && smoother->n_rows > 0;
+}
+
+int64_t vcf_window_size(const vcf_smoother *smoother)
+{
+    return (2 * smoother->degree + 1) * vcf_product_width(smoother);
+}
+
+static int sources_needed(const vcf_smoother *smoother)
+{
+    static const int kernel_degree[] = {[VCF_EPANECHNIKOV] = 2, [VCF_BIWEIGHT] = 4,
+                                        [VCF_TRIWEIGHT] = 6,    [VCF_TRICUBE] = 9,
+                                        [VCF_TRIANGULAR] = 1,   [VCF_UNIFORM] = 0};
+    if (vcf_is_gaussian(smoother->window))
+        return GAUSSIAN_SOURCES;
+    return kernel_degree[smoother->window] + 2 * smoother->degree + 1;
+}
+
+static double time_of(const tree_builder *builder, int64_t row)
+{
+    return builder->tree->smoother.by_time[row * builder->record_size + VCF_RECORD_TIME];
+}
+
+/* The first row whose time is at least, or with `beyond` more than, that of `row`. */
+static int64_t edge_of_tie(const tree_builder *builder, int64_t low, int64_t high, int64_t row,
+                           int beyond)
+{
+    double time = time_of(builder, row);
+    while (low < high) {
+        int64_t middle = low + (high - low) / 2;
+        if (beyond ? time_of(builder, middle) <= time : time_of(builder, middle) < time)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+/* The border between times that is nearest the middle row, or 0 for a leaf. */
+static int64_t split_row(const tree_builder *builder, int64_t first, int64_t end)
+{
+    if (end - first <= builder->leaf_rows || !(time_of(builder, first) < time_of(builder, end - 1)))
+        return 0;
+    int64_t middle = first + (end - first) / 2;
+    if (time_of(builder, middle - 1) != time_of(builder, middle))
+        return middle;
+    int64_t before = edge_of_tie(builder, first, middle, middle, 0);
+    int64_t after = edge_of_tie(builder, middle, end, middle, 1);
+    return after == end || (before > first && middle - before <= after - middle) ? before : after;
+}
+
+static int gather_rows(const tree_builder *builder, const vcf_cell *cell)
+{
+    const vcf_tree *tree = builder->tree;
+    int count = 0, width = builder->width;
+    for (int64_t row = cell->first; row < cell->end; row++) {
+        const double *record = tree->smoother.by_time + row * builder->record_size;
+        if (count == 0 || record[VCF_RECORD_TIME] != time_of(builder, row - 1)) {
+            builder->gathered_offsets[count] = record[VCF_RECORD_TIME] - cell->earliest;
+            vcf_record_products(&tree->smoother, record, tree->multiplicity,
+                                builder->gathered + count++ * width);
+            continue;
+        }
+        vcf_record_products(&tree->smoother, record, tree->multiplicity, builder->row_products);
+        for (int p = 0; p < width; p++)
+            builder->gathered[(count - 1) * width + p] += builder->row_products[p];
+    }
+    return count;
+}
+
+static int gather_child(const tree_builder *builder, const vcf_cell *cell, const vcf_cell *child,
+                        int count)
+{
+    for (int s = 0; s < child->n_sources; s++)
+        builder->gathered_offsets[count + s] = child->earliest - cell->earliest + child->offsets[s];
+    memcpy(builder->gathered + count * builder->width, child->products,
+           (size_t)(child->n_sources * builder->width) * sizeof(double));
+    return count + child->n_sources;
+}
+
+static void add_multiple(int width, double multiple, const double *values, double *restrict sums)
+{
+    for (int p = 0; p < width; p += 8)
+        for (int lane = 0; lane < 8; lane++)
+            sums[p + lane] += multiple * values[p + lane];
+}
+
+static void interpolate(const tree_builder *builder, int count, vcf_cell *cell)
+{
+    int n = builder->n_sources, width = builder->width;
+    double half_width = (cell->latest - cell->earliest) / 2;
+    memset(builder->moments, 0, (size_t)(n * width) * sizeof(double));
+    for (int j = 0; j < count; j++) {
+        double x = builder->gathered_offsets[j] / half_width - 1, previous = x, current = 1;
+        for (int order = 0; order < n; order++) {
+            add_multiple(width, current, builder->gathered + j * width,
+                         builder->moments + order * width);
+            double next = 2 * x * current - previous;
+            previous = current;
+            current = next;
+        }
+    }
+    for (int s = 0; s < n; s++) {
+        cell->offsets[s] = half_width * (1 + builder->points[s]);
+        for (int order = 0; order < n; order++)
+            add_multiple(width, builder->to_points[s][order], builder->moments + order * width,
+                         cell->products + s * width);
+    }
+}
+
+/* Lays out the cell and those below it. Until there is room for them it only counts. */
+static void build(tree_builder *builder, int64_t first, int64_t end)
+{
+    int64_t index = builder->n_cells++, split = split_row(builder, first, end);
+    vcf_cell cell = {
+        time_of(builder, first), time_of(builder, end - 1), first, end, 0, 0, NULL, NULL};
+    if (split) {
+        build(builder, first, split);
+        cell.second_child = builder->n_cells;
+        build(builder, split, end);
+    }
+    int64_t stored = builder->n_stored;
+    builder->n_stored += cell.earliest < cell.latest ? builder->n_sources : 1;
+    if (!builder->products)
+        return;
+
+    vcf_cell *cells = builder->tree->cells;
+    const vcf_cell *left = &cells[index + 1], *right = &cells[cell.second_child];
+    int count = split ? gather_child(builder, &cell, right, gather_child(builder, &cell, left, 0))
+                      : gather_rows(builder, &cell);
+    cell.offsets = builder->offsets + stored;
+    cell.products = builder->products + stored * builder->width;
+    cell.n_sources = (int)vcf_min(count, builder->n_sources);
+    if (count <= builder->n_sources) {
+        memcpy(cell.offsets, builder->gathered_offsets, (size_t)count * sizeof(double));
+        memcpy(cell.products, builder->gathered, (size_t)(count * builder->width) * sizeof(double));
+    } else {
+        interpolate(builder, count, &cell);
+    }
+    cells[index] = cell;
+}
+
+static void choose_points(tree_builder *builder)
+{
+    int n = builder->n_sources;
+    for (int s = 0; s < n; s++) {
+        double angle = acos(-1) * (s + 0.5) / n;
+        builder->points[s] = cos(angle);
+        for (int order = 0; order < n; order++)
+            builder->to_points[s][order] = (order ? 2 : 1) * cos(order * angle) / n;
+    }
+}
+
+static int records_are_sorted(const tree_builder *builder)
+{
+    for (int64_t row = 1; row < builder->tree->smoother.n_rows; row++)
+        if (!(time_of(builder, row - 1) <= time_of(builder, row)))
+            return 0;
+    return 1;
+}
+
+static vcf_status fill_tree(vcf_tree *tree)
+{
+    const vcf_smoother *smoother = &tree->smoother;
+    tree_builder builder = {.tree = tree,
+                            .n_sources = sources_needed(smoother),
+                            .width = vcf_product_width(smoother),
+                            .record_size = vcf_record_size(smoother)};
+    builder.leaf_rows = vcf_max(LEAST_LEAF_ROWS, 4 * builder.n_sources);
+    if (!records_are_sorted(&builder))
+        return VCF_INVALID_ARGUMENT;
+    choose_points(&builder);
+    build(&builder, 0, smoother->n_rows);
+
+    vcf_arena *arena = &tree->arena;
+    tree->cells = VCF_NEW(arena, vcf_cell, builder.n_cells);
+    tree->totals = VCF_NEW(arena, double, smoother->n_terms);
+    builder.offsets = VCF_NEW(arena, double, builder.n_stored);
+    builder.products = VCF_NEW(arena, double, builder.n_stored *builder.width);
+    builder.gathered_offsets = VCF_NEW(arena, double, builder.leaf_rows);
+    builder.gathered = VCF_NEW(arena, double, builder.leaf_rows *builder.width);
+    builder.moments = VCF_NEW(arena, double, builder.n_sources *builder.width);
+    builder.row_products = VCF_NEW(arena, double, builder.width);
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    builder.n_cells = builder.n_stored = 0;
+    build(&builder, 0, smoother->n_rows);
+
+    for (int s = 0; s < tree->cells->n_sources; s++)
+        for (int term = 0; term < smoother->n_terms; term++)
+            tree->totals[term] +=
+                tree->cells->products[s * builder.width + vcf_pair_index(term, term)];
+    return VCF_OK;
+}
+
+vcf_status vcf_tree_create(const vcf_smoother *smoother, const int32_t *multiplicity,
+                           vcf_tree **tree_out)
+{
+    *tree_out = NULL;
+    if (!vcf_smoother_is_valid(smoother))
+        return VCF_INVALID_ARGUMENT;
+    vcf_tree *tree = malloc(sizeof *tree);
+    if (!tree)
+        return VCF_OUT_OF_MEMORY;
+    *tree = (vcf_tree){.smoother = *smoother, .multiplicity = multiplicity};
+    vcf_status status = fill_tree(tree);
+    if (status == VCF_OK)
+        *tree_out = tree;
+    else
+        vcf_tree_destroy(tree);
+    return status;
+}
+
+void vcf_tree_destroy(vcf_tree *tree)
+{
+    if (tree)
+        vcf_release(&tree->arena);
+    free(tree);
+}

@@ -1,0 +1,119 @@
+"""The local kernels against direct sums, through the thinnest public route."""
+
+import numpy as np
+import pytest
+
+import vcfast as vc
+from tests.helpers import assert_close, fit
+from tests.naive_local import KERNELS, DirectFit
+from vcfast._core import kernels
+
+CURVES = ["Intercept", "x2"]
+GRID = np.linspace(0.03, 0.97, 11)
+
+
+def on_every_isa(monkeypatch):
+    for name in kernels.AVAILABLE_ISAS:
+        monkeypatch.setenv("VCFAST_ISA", name)
+        yield name
+
+
+def check(monkeypatch, data, method, direct, times=GRID, tolerance=1e-8):
+    derivative = method.degree
+    expected = {
+        "coef": direct.coef(times)[0],
+        "slope": direct.coef(times, derivative=derivative)[0],
+        "residuals": direct.residuals(),
+        "deleted": direct.deleted_residuals(),
+        "jackknife": direct.jackknife(times)[0],
+        "sandwich": direct.sandwich(times),
+    }
+    for _ in on_every_isa(monkeypatch):
+        result = fit(data, method, "y ~ x2")
+        estimate, scale = result._fitted.estimate, result._cohort.units.response_scale
+        found = {
+            "coef": result.coef(times),
+            "slope": result.coef(times, derivative),
+            "residuals": result.residuals,
+            "deleted": estimate._order.in_cohort_order(estimate.deleted_residuals()) / scale,
+            "jackknife": result.se(times),
+            "sandwich": result.se(times, "sandwich"),
+        }
+        for name, values in expected.items():
+            assert_close(found[name], values, tolerance)
+
+
+@pytest.mark.parametrize("degree", range(4))
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_every_kernel_and_degree(monkeypatch, kernel, degree):
+    data = vc.datasets.cohort(16, (20, 40)).data
+    h = 0.15 if kernel.startswith("gaussian") else 0.4
+    method = vc.LocalPolynomial(h, degree, kernel)
+    check(monkeypatch, data, method, DirectFit(data, CURVES, h, degree, kernel))
+
+
+@pytest.mark.parametrize("kernel", ["tricube", "uniform", "gaussian"])
+def test_nearest_neighbours(monkeypatch, kernel):
+    data = vc.datasets.cohort(40).data
+    data["t"] = data["t"] ** 3
+    count = 30 if kernel == "gaussian" else 120
+    direct = DirectFit(data, CURVES, lambda t: np.sort(abs(data["t"] - t))[count - 1], 1, kernel)
+    check(monkeypatch, data, vc.LocalPolynomial(kernel=kernel, neighbors=count), direct, GRID * 0.9)
+
+
+TIME_PATTERNS = {
+    "tied": (lambda t: np.round(t * 16) / 16, 0.25),
+    "clumped": (lambda t: np.round(t * 8) / 8 + 1e-7 * np.sin(1e4 * t), 0.3),
+    "inside one clump": (lambda t: np.round(t * 2) / 2 + 1e-7 * np.sin(1e4 * t), 0.05),
+    "tiny bandwidth": (lambda t: np.round(t * 2) / 2 + 1e-9 * np.sin(1e4 * t), 1e-9),
+    "far from zero": (lambda t: 1e9 + t, 0.2),
+    "one heavy time": (lambda t: np.where(np.sin(1e4 * t) > -0.5, 0.5, t), 0.35),
+}
+
+
+@pytest.mark.parametrize("kernel", ["epanechnikov", "tricube", "uniform", "gaussian"])
+@pytest.mark.parametrize("pattern", TIME_PATTERNS)
+def test_awkward_times(monkeypatch, pattern, kernel):
+    data, (transform, h) = vc.datasets.cohort(40).data, TIME_PATTERNS[pattern]
+    data["t"] = transform(data["t"])
+    method, direct = vc.LocalPolynomial(h, 1, kernel), DirectFit(data, CURVES, h, 1, kernel)
+    check(monkeypatch, data, method, direct, data["t"].to_numpy()[:9])
+
+
+def test_a_gaussian_window_in_a_gap(monkeypatch):
+    data = vc.datasets.cohort(60).data
+    data = data[~data["t"].between(0.3, 0.7)].reset_index(drop=True)
+    method, direct = (
+        vc.LocalPolynomial(0.03, 0, "gaussian"),
+        DirectFit(data, CURVES, 0.03, 0, "gaussian"),
+    )
+    check(monkeypatch, data, method, direct, np.array([0.2, 0.45, 0.5, 0.6]))
+
+
+@pytest.mark.parametrize("kernel", ["epanechnikov", "gaussian"])
+def test_a_subject_that_outweighs_all_others(monkeypatch, kernel):
+    data = vc.datasets.cohort(30).data
+    weight = np.where(data["id"] == 3, 1e9, 1.0)
+    direct = DirectFit(data, CURVES, 0.3, 1, kernel)
+    direct.w = direct.w * weight
+    own = data["id"].to_numpy() == 3
+    expected = direct.residuals(direct.w * ~own, own)
+    for _ in on_every_isa(monkeypatch):
+        result = fit(data, vc.LocalPolynomial(0.3, 1, kernel), "y ~ x2", sample_weight=weight)
+        estimate = result._fitted.estimate
+        deleted = estimate._order.in_cohort_order(estimate.deleted_residuals())
+        assert_close(deleted[own] / result._cohort.units.response_scale, expected, 1e-11)
+
+
+def test_a_large_subject_gets_a_tree_of_its_own(monkeypatch):
+    data = vc.datasets.cohort(40).data
+    data.loc[data["id"] < 15, "id"] = 0
+    check(monkeypatch, data, vc.LocalPolynomial(0.25), DirectFit(data, CURVES, 0.25))
+
+
+@pytest.mark.parametrize("kernel", ["epanechnikov", "triweight", "gaussian", "gaussian4"])
+@pytest.mark.parametrize("h", [3e-4, 0.05, 5.0])
+def test_a_deep_tree(isa, kernel, h):
+    data, degree = vc.datasets.cohort(10_000).data, int(kernel != "gaussian4")
+    result = fit(data, vc.LocalPolynomial(h, degree, kernel), "y ~ x2")
+    assert_close(result.coef(GRID), DirectFit(data, CURVES, h, degree, kernel).coef(GRID)[0], 1e-10)

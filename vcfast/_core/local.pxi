@@ -1,0 +1,133 @@
+# The binding of the local polynomial kernels. Records are trusted to hold valid subject numbers
+# and twins, which one function makes.
+
+WINDOWS = (
+    "epanechnikov", "biweight", "triweight", "tricube", "triangular", "uniform", "gaussian",
+    "gaussian4",
+)
+MAX_LOCAL_DEGREE = VCF_MAX_LOCAL_DEGREE
+
+
+cdef vcf_smoother view_smoother(records, str window, int degree) except *:
+    cdef vcf_smoother view
+    shape = records.by_time.shape
+    view.window = <vcf_window> <int> WINDOWS.index(window)
+    view.degree = degree
+    view.n_rows = shape[0]
+    view.n_terms = records.n_terms
+    view.n_responses = shape[1] - VCF_RECORD_VALUES - view.n_terms
+    view.by_time = doubles(records.by_time, shape)
+    view.by_subject = doubles(records.by_subject, shape)
+    view.twin = <int64_t *> address(records.twin, np.int64, shape[:1])
+    require(view.n_responses > 0 and 0 <= degree <= VCF_MAX_LOCAL_DEGREE, "the smoother")
+    return view
+
+
+cdef vcf_queries view_queries(times, rows, bandwidths, bint leave_out) except *:
+    shape = (len(bandwidths),)
+    return vcf_queries(
+        count=shape[0],
+        times=doubles(times, shape),
+        rows=<int64_t *> address(rows, np.int64, shape),
+        bandwidths=doubles(bandwidths, shape),
+        leave_out=leave_out,
+    )
+
+
+cdef tuple solution_shape(const vcf_smoother *smoother, int64_t count):
+    return count, smoother.n_responses, smoother.degree + 1, smoother.n_terms
+
+
+cdef class Tree:
+    cdef vcf_tree *tree
+    cdef vcf_smoother smoother
+    cdef tuple arguments  # also keeps the borrowed arrays alive
+
+    def __cinit__(self, records, str window, int degree, multiplicity=None):
+        self.arguments = records, window, degree, multiplicity
+        self.smoother = view_smoother(records, window, degree)
+        counts = <int32_t *> address(multiplicity, np.int32, (len(records.starts) - 1,))
+        with nogil:
+            status = vcf_tree_create(&self.smoother, counts, &self.tree)
+        Call(1).finish(status)
+
+    def __dealloc__(self):
+        vcf_tree_destroy(self.tree)
+
+    def __reduce__(self):
+        return Tree, self.arguments
+
+    @property
+    def window_size(self):
+        return vcf_window_size(&self.smoother)
+
+    def at_times(self, times, bandwidths, int n_threads, sums_out=None):
+        solutions = np.empty(solution_shape(&self.smoother, len(times)))
+        cdef vcf_local_outputs outputs = vcf_local_outputs(
+            sums=doubles(sums_out, (len(times), self.window_size)),
+            solutions=doubles(solutions, solutions.shape),
+            residuals=NULL,
+            leverages=NULL,
+        )
+        self.solve(view_queries(times, None, bandwidths, False), outputs, n_threads)
+        return solutions
+
+    def at_rows(self, rows, bandwidths, bint leave_out, int n_threads, leverages_out=None):
+        residuals = np.empty((len(rows), self.smoother.n_responses))
+        cdef vcf_local_outputs outputs = vcf_local_outputs(
+            sums=NULL,
+            solutions=NULL,
+            residuals=doubles(residuals, residuals.shape),
+            leverages=doubles(leverages_out, (len(rows), self.smoother.n_terms)),
+        )
+        self.solve(view_queries(None, rows, bandwidths, leave_out), outputs, n_threads)
+        return residuals
+
+    cdef solve(self, vcf_queries queries, vcf_local_outputs outputs, int n_threads):
+        cdef Call call = Call(n_threads)
+        with nogil:
+            status = vcf_local_solve(&call.context, self.tree, &queries, &outputs)
+        call.finish(status)
+
+
+def local_resample(records, window, int degree, multiplicities, times, bandwidths, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef vcf_smoother smoother = view_smoother(records, window, degree)
+    cdef vcf_queries queries = view_queries(times, None, bandwidths, False)
+    cdef int64_t n_subjects = len(records.starts) - 1
+    shape = len(multiplicities), n_subjects
+    cdef vcf_sets sets = vcf_sets(
+        count=shape[0], fold=NULL, multiplicity=<int32_t *> address(multiplicities, np.int32, shape)
+    )
+    solutions = np.empty((sets.count, *solution_shape(&smoother, queries.count)))
+    cdef double *solutions_out = doubles(solutions, solutions.shape)
+    with nogil:
+        status = vcf_local_resample(
+            &call.context, &smoother, n_subjects, &sets, &queries, solutions_out
+        )
+    call.finish(status)
+    return solutions
+
+
+def local_changes(
+    records, window, int degree, subjects, times, bandwidths, sums, solutions, int power,
+    int n_threads,
+):
+    cdef Call call = Call(n_threads)
+    cdef vcf_smoother smoother = view_smoother(records, window, degree)
+    cdef vcf_queries queries = view_queries(times, None, bandwidths, False)
+    first_rows, end_rows = records.starts[subjects], records.starts[subjects + 1]
+    cdef vcf_contributions contributions = vcf_contributions(
+        n_subjects=len(subjects),
+        first_rows=indices(first_rows),
+        end_rows=indices(end_rows),
+        sums=doubles(sums, (queries.count, vcf_window_size(&smoother))),
+        solutions=doubles(solutions, solution_shape(&smoother, queries.count)),
+        power=power,
+    )
+    changes = np.empty((len(subjects), smoother.n_responses, smoother.n_terms, queries.count))
+    cdef double *changes_out = doubles(changes, changes.shape)
+    with nogil:
+        status = vcf_local_changes(&call.context, &smoother, &queries, &contributions, changes_out)
+    call.finish(status)
+    return changes

@@ -1,0 +1,230 @@
+"""What the local estimators share: the `Estimate` protocol, from each subject's changes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from vcfast._cached import cached_property
+from vcfast._errors import IdentificationError, InputError, listed, warn
+from vcfast._estimator import Influences, Probe, caller_score, dispersion, influence_sample
+from vcfast._local.smoother import Smoother
+from vcfast._types import Counts, Floats, Indices
+
+BLOCK_DOUBLES = 2**22
+BLOCK_TIMES = 512
+# Cook's distance sums the change in the fit over this many groups of rows, each at one time.
+DISTANCE_GROUPS = 64
+
+
+class LocalEstimate(ABC):
+    """Curves come as [..., term, time] and rows in order of time."""
+
+    error_kinds: tuple[str, ...] = ("jackknife", "sandwich")
+
+    def __init__(self, smoother: Smoother) -> None:
+        self._smoother = smoother
+        self._cohort = smoother.cohort
+        self._order = smoother.order
+        self._weights = smoother.weights
+        self._latest: tuple[object, Floats] = (None, np.empty(0))
+
+    @abstractmethod
+    def _curves(self, terms: Indices, times: Floats, derivative: int) -> Floats: ...
+
+    @abstractmethod
+    def _resampled(
+        self, terms: Indices, times: Floats, derivative: int, multiplicities: Counts
+    ) -> Floats: ...
+
+    @abstractmethod
+    def _changes(
+        self, terms: Indices, times: Floats, derivative: int, subjects: Indices, deleted: bool
+    ) -> Floats: ...
+
+    @abstractmethod
+    def _fit_rows(self) -> tuple[Floats, Floats]:
+        """The residuals, and each term's share of each row's leverage."""
+
+    @abstractmethod
+    def _held_out_residuals(self, rows: Indices, multiplicity: Counts) -> Floats: ...
+
+    @abstractmethod
+    def deleted_residuals(self, rows: Indices | None = None) -> Floats:
+        """From the fit without each row's subject; the search for a window scores these."""
+
+    @abstractmethod
+    def _covariates(self) -> Floats: ...
+
+    def values(self, probe: Probe) -> Floats:
+        terms = _used_terms(probe)
+        return _combined(probe, terms, self._continued(self._curves, terms, probe))
+
+    def resampled(self, probe: Probe, multiplicities: Counts) -> Floats:
+        terms = _used_terms(probe)
+        return _combined(
+            probe, terms, self._continued(self._resampled, terms, probe, multiplicities)
+        )
+
+    def _continued(
+        self, find: Callable[..., Floats], terms: Indices, probe: Probe, *more: object
+    ) -> Floats:
+        """Beyond the ends a curve continues along its tangent, which is flat for degree 0."""
+        inside = np.clip(probe.times, *self._cohort.time_range)
+        curves, beyond = find(terms, inside, probe.derivative, *more), probe.times - inside
+        if beyond.any() and probe.derivative == 0 < self._smoother.degree:
+            return curves + beyond * find(terms, inside, 1, *more)
+        return curves * (beyond == 0) if probe.derivative > 1 else curves
+
+    def variance(self, probe: Probe, kind: str) -> Floats:
+        variance = np.zeros((len(probe.weights), len(probe.times)))
+        for start in range(0, len(probe.times), BLOCK_TIMES):
+            part = probe._replace(times=probe.times[start : start + BLOCK_TIMES])
+            for changes in self._blocks(part, kind):
+                squares = np.einsum("ij,ij->j", changes, changes)
+                variance[:, start : start + BLOCK_TIMES] += squares.reshape(len(variance), -1)
+        return variance.ravel()
+
+    def covariance(self, probe: Probe, kind: str) -> Floats:
+        if kind not in LocalEstimate.error_kinds:
+            raise InputError(f"se={kind!r} gives pointwise errors only, so it cannot make a band.")
+        return np.asarray(sum(changes.T @ changes for changes in self._blocks(probe, kind)))
+
+    def influences(self, probe: Probe) -> Influences:
+        subjects, counts = self._sample
+        return Influences(np.vstack([*self._blocks(probe, "jackknife", subjects)]), counts)
+
+    @cached_property
+    def _sample(self) -> tuple[Indices | None, Floats]:
+        return influence_sample(self._cohort.n_subjects, lambda: self._distances)
+
+    def _blocks(self, probe: Probe, kind: str, subjects: Indices | None = None) -> Iterator[Floats]:
+        """The changes in the probe, as [subject][probe], for a block of subjects at a time."""
+        everyone, all_terms = np.arange(self._cohort.n_subjects), np.arange(len(probe.weights.T))
+        size = 2 * len(all_terms) * len(probe.times)
+        deleted, terms = kind == "jackknife", _used_terms(probe)
+        if subjects is None and len(everyone) * size <= BLOCK_DOUBLES:
+            # Limits ask about each curve in turn, and all come from the same solves.
+            key, (latest_key, changes) = (
+                (probe.times.tobytes(), probe.derivative, kind),
+                self._latest,
+            )
+            if key != latest_key:
+                changes = self._continued(self._changes, all_terms, probe, everyone, deleted)
+                self._latest = key, changes
+            blocks: Iterator[tuple[Indices, Floats]] = iter([(everyone, changes[:, terms])])
+        else:
+            subjects, step = (
+                everyone if subjects is None else subjects,
+                max(1, BLOCK_DOUBLES // size),
+            )
+            parts = (subjects[start : start + step] for start in range(0, len(subjects), step))
+            blocks = (
+                (part, self._continued(self._changes, terms, probe, part, deleted))
+                for part in parts
+            )
+        for part, changes in blocks:
+            combined = _combined(probe, terms, changes)
+            lost = np.isnan(combined).all(axis=1)
+            if deleted and lost.any() and not lost.all():
+                raise self._essential(part[lost], probe.times)
+            yield combined
+
+    def _essential(self, subjects: Indices, times: Floats) -> IdentificationError:
+        cohort = self._cohort
+        noun = "Subject" if len(subjects) == 1 else "Each of the subjects"
+        return IdentificationError(
+            f"{noun} {listed(cohort.subjects[subjects])} alone determines the fit within "
+            f"{cohort.timescale.name} {cohort.timescale.describe(times.min(), times.max())}, so "
+            "leaving out a subject, as cross-validation and the jackknife do, is undefined. "
+            "Widen the window, or remove the term that depends on that subject."
+        )
+
+    @cached_property
+    def _rows(self) -> tuple[Floats, Floats]:
+        return self._fit_rows()
+
+    @property
+    def edf(self) -> Floats:
+        return np.nansum(self._rows[1], axis=0)
+
+    def residuals(self) -> Floats:
+        return self._order.in_cohort_order(self._rows[0])
+
+    def cv_score(self, folds: int | None) -> float:
+        cohort, order = self._cohort, self._order
+        if folds is None:
+            residuals = self._exactly_deleted
+        else:
+            cohort.verify()
+            residuals, fold_of = np.empty(cohort.n_rows), cohort.folds(folds)
+            for fold in range(folds):
+                rows = np.flatnonzero(fold_of[order.subjects] == fold)
+                residuals[rows] = self._held_out_residuals(rows, (fold_of != fold).astype(np.int32))
+        lost = np.isnan(residuals)
+        if lost.any() and (singular := np.isnan(self._rows[0])).any():
+            warn(
+                cohort.undefined_at(order.times, singular, "The CV score is NaN, since the fit is")
+            )
+        elif lost.any() and folds and not np.isnan(self._exactly_deleted).any():
+            raise IdentificationError(
+                f"One of the {folds} folds alone determines part of the fit, so it cannot be left "
+                "out. Use more folds or a wider window."
+            )
+        elif lost.any():
+            lost = np.isnan(self._exactly_deleted)
+            raise self._essential(np.unique(order.subjects[lost]), order.times[lost])
+        return float(caller_score(self._weights @ residuals**2, cohort))
+
+    def is_defined_everywhere(self) -> bool:
+        """Whether no window is singular, between the rows or without a row's subject."""
+        grid = np.linspace(*self._cohort.time_range, 200)
+        curves = self._curves(np.arange(len(self._cohort.terms.names)), grid, 0)
+        return not (np.isnan(curves).any() or np.isnan(self.deleted_residuals()).any())
+
+    @cached_property
+    def _exactly_deleted(self) -> Floats:
+        return self.deleted_residuals()
+
+    def leverages_and_distances(self) -> tuple[Floats, Floats]:
+        residuals, leverages = self._rows
+        edf = self.edf.sum()
+        scale = edf * dispersion(np.nansum(self._weights * residuals**2), edf, self._cohort)
+        return self._order.sum_by_subject(np.nansum(leverages, axis=1)), self._distances / (
+            scale or 1
+        )
+
+    @cached_property
+    def _distances(self) -> Floats:
+        """The weighted sum of squared changes in the fitted values from leaving out each subject."""
+        times, covariates = self._order.times, self._covariates()
+        starts = np.unique(np.searchsorted(times, times[:: -(-len(times) // DISTANCE_GROUPS)]))
+        groups = [slice(*ends) for ends in zip(starts, [*starts[1:], len(times)], strict=True)]
+        grams = np.array(
+            [covariates[g].T @ (self._weights[g, None] * covariates[g]) for g in groups]
+        )
+        middles = np.array([times[(g.start + g.stop) // 2] for g in groups])
+
+        terms, everyone = np.arange(len(covariates.T)), np.arange(self._cohort.n_subjects)
+        defined = ~np.isnan(self._curves(terms, middles, 0)).any(axis=0)
+        distances = np.zeros(len(everyone))
+        step = BLOCK_DOUBLES // (2 * len(terms) * DISTANCE_GROUPS)
+        for start in range(0, len(everyone) * defined.any(), step):
+            changes = self._changes(
+                terms, middles[defined], 0, everyone[start : start + step], True
+            )
+            by_time = changes.transpose(2, 0, 1)
+            distances[start : start + step] = (by_time @ grams[defined] * by_time).sum(axis=(0, 2))
+        return distances
+
+
+def _used_terms(probe: Probe) -> Indices:
+    return np.flatnonzero(probe.weights.any(axis=0))
+
+
+def _combined(probe: Probe, terms: Indices, curves: Floats) -> Floats:
+    """From [..., term, time] to [..., probe]. A term without weight passes on no NaN."""
+    combined = np.zeros((*curves.shape[:-2], len(probe.weights), len(probe.times)))
+    for row, position in np.argwhere(probe.weights[:, terms]):
+        combined[..., row, :] += probe.weights[row, terms[position]] * curves[..., position, :]
+    return combined.reshape(*curves.shape[:-2], -1)
