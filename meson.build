@@ -23,9 +23,11 @@ install_subdir(
   'vcfast',
   install_dir: python.get_install_dir(),
   install_tag: 'python-runtime',
-  exclude_files: ['_core/_kernels.pyx', '_core/core.pxd', '_core/local.pxi', '_core/views.pxi'],
+  exclude_files: [
+    '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxi', '_core/local.pxi', '_core/views.pxi',
+  ],
   exclude_directories: [
-    '__pycache__', '_core/__pycache__', '_inference/__pycache__', '_input/__pycache__',
-    '_local/__pycache__', '_result/__pycache__', '_spline/__pycache__',
+    '__pycache__', '_core/__pycache__', '_gee/__pycache__', '_inference/__pycache__',
+    '_input/__pycache__', '_local/__pycache__', '_result/__pycache__', '_spline/__pycache__',
   ],
 )

@@ -15,7 +15,11 @@ import pandas as pd
 import vcfast as vc
 from bench.designs import DESIGNS
 
-METHODS = {"smoothing": vc.SmoothingSpline(), "regression": vc.RegressionSpline()}
+METHODS = {
+    "smoothing": vc.SmoothingSpline(),
+    "regression": vc.RegressionSpline(),
+    "local": vc.LocalPolynomial(),
+}
 NULLS = ["zero", "constant", "linear"]
 # The textbook band only sets the scale of widths, which a share of the runs does well enough.
 TEXTBOOK_EVERY = 10

@@ -15,7 +15,8 @@ typedef enum {
     VCF_OK = 0,
     VCF_INVALID_ARGUMENT = 1,
     VCF_OUT_OF_MEMORY = 2,
-    VCF_INTERRUPTED = 3
+    VCF_INTERRUPTED = 3,
+    VCF_NOT_POSITIVE_DEFINITE = 4 /* the working correlation, for some subject */
 } vcf_status;
 
 /* ---- Execution ---- */
@@ -46,6 +47,16 @@ typedef struct {
     double shift, scale;
 } vcf_column;
 
+/* The working correlation of a subject's rows: a `table` by visit time if there is one, and
+ * otherwise noise I + intercept J + serial exp(-decay |t - s|). With a serial part, each
+ * subject's rows must be in order of time. */
+typedef struct {
+    double noise, intercept, serial, decay;
+    int n_times;
+    const double *times; /* increasing */
+    const double *table; /* [time][time] */
+} vcf_correlation;
+
 typedef struct {
     int64_t n_subjects;
     const int64_t *starts; /* subject i owns rows starts[i] to starts[i + 1] - 1; none is empty */
@@ -53,6 +64,9 @@ typedef struct {
     int divide_by_visits; /* multiply each weight by 1 / (the subject's rows) */
     int n_columns;
     const vcf_column *columns; /* the covariates, then the response */
+    /* Either may be null. Either makes the normal equations full, and moments ignore both. */
+    const vcf_column *arguments; /* [covariate]: what its basis is a function of, if not time */
+    const vcf_correlation *correlation;
 } vcf_rows;
 
 typedef struct {
@@ -143,6 +157,12 @@ vcf_status vcf_assemble(const vcf_context *context, const vcf_design *design, co
                         int degree, int count, const double *moments, double *grams_out,
                         double *rhs_out, double *squares_out);
 
+/* Adds up the same straight from the rows, with their working correlation and any arguments.
+ * The envelope must be the full triangle. */
+vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
+                              const vcf_design *design, const vcf_mesh *mesh, const vcf_sets *sets,
+                              double *grams, double *rhs, double *squares);
+
 /* Replaces each matrix by its Cholesky factor, with reciprocals on the diagonal. `margins_out`
  * estimates the least eigenvalue once the diagonal is scaled to one, or is 0 where the
  * factorisation failed. Diagonal entries under `floor` times the greatest are scaled as if they
@@ -172,12 +192,13 @@ typedef struct {
     double tolerance;      /* a subject with leverage within this of 1 cannot be left out */
 } vcf_deletion;
 
-/* With a deletion, residuals r are those of the fit without the subject. Pointers may be null. */
+/* With a deletion, residuals r are those of the fit without the subject. W includes the inverse
+ * of any working correlation, and w is its diagonal under independence. Pointers may be null. */
 typedef struct {
     double *residuals;   /* [row - starts[0]] */
     double *scores;      /* [subject][coefficient]: s = U'Wr */
     double *meat;        /* [coefficient][coefficient]: the sum of s s' */
-    double *adjoints;    /* deletion only. [subject][coefficient]: A (A - U'WU)^-1 s */
+    double *adjoints;    /* deletion only. [subject][coefficient]: A (A - U'WU)^-1 U'wr */
     double *leverages;   /* deletion only. [subject]: trace of A^-1 U'WU */
     double *distances;   /* deletion only. [subject]: s' A^-1 s, NaN if it cannot be left out */
     double loss;         /* the sum of w r^2 */
@@ -189,6 +210,47 @@ vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
                             const vcf_design *design, const vcf_mesh *mesh,
                             const double *coefficients, const vcf_deletion *deletion,
                             vcf_subject_outputs *outputs);
+
+/* ---- Other families, and estimating the working correlation ---- */
+
+typedef enum { VCF_BINOMIAL = 0, VCF_POISSON = 1, VCF_GAMMA = 2 } vcf_family;
+typedef enum {
+    VCF_LOGIT = 0,
+    VCF_PROBIT = 1,
+    VCF_CLOGLOG = 2,
+    VCF_LOG = 3,
+    VCF_INVERSE = 4
+} vcf_link;
+
+typedef struct {
+    vcf_family family;
+    vcf_link link;
+    int64_t n_rows;
+    vcf_column response; /* for the binomial, a proportion */
+    vcf_column weight;   /* times any trials */
+    vcf_column offset;   /* null values stand for none */
+} vcf_outcomes;
+
+/* Pointers may be null. The deviance is not finite if some mean is outside the family's range. */
+typedef struct {
+    double *means, *weights, *responses; /* [row] */
+    double deviance;
+} vcf_working;
+
+/* Predictors and working responses both exclude the offset. */
+vcf_status vcf_linearize(const vcf_context *context, const vcf_outcomes *outcomes,
+                         const double *predictors, vcf_working *working);
+
+/* Sums over the pairs of rows within subjects, each weighted by the product of its two weights.
+ * A pair has a lag d, a product of values z, and c = exp(-decay d). */
+typedef struct {
+    double zc, dzc, c, cc, dcc;
+} vcf_pair_sums;
+
+/* Unless the decay is zero, each subject's rows must be in order of time. */
+vcf_status vcf_sum_pairs(const vcf_context *context, int64_t n_subjects, const int64_t *starts,
+                         const vcf_column *time, const vcf_column *weight, const vcf_column *value,
+                         double decay, vcf_pair_sums *sums_out);
 
 /* ---- Local polynomials ---- */
 

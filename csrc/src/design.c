@@ -10,7 +10,7 @@ int vcf_design_degree(const vcf_design *design)
     return degree;
 }
 
-static int knots_lie_on_edges(const vcf_basis *basis, const vcf_mesh *mesh)
+int vcf_knots_lie_on_edges(const vcf_basis *basis, const vcf_mesh *mesh)
 {
     int edge = 0;
     for (int i = basis->degree; i <= basis->size; i++) {
@@ -57,7 +57,7 @@ vcf_status vcf_layout_init(vcf_layout *layout, const vcf_design *design, const v
 
     for (int term = 0; term < design->n_terms; term++) {
         const vcf_basis *basis = &design->bases[term];
-        if (!vcf_basis_is_valid(basis) || !knots_lie_on_edges(basis, mesh))
+        if (!vcf_basis_is_valid(basis) || !vcf_knots_lie_on_edges(basis, mesh))
             return VCF_INVALID_ARGUMENT;
         layout->offsets[term] = layout->n_coefficients;
         layout->n_coefficients += basis->size;

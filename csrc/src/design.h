@@ -13,6 +13,7 @@ typedef struct {
 } vcf_layout;
 
 int vcf_design_degree(const vcf_design *design);
+int vcf_knots_lie_on_edges(const vcf_basis *basis, const vcf_mesh *mesh);
 
 /* Fails unless the design fits the mesh and the degree, and its envelope holds every product. */
 vcf_status vcf_layout_init(vcf_layout *layout, const vcf_design *design, const vcf_mesh *mesh,

@@ -18,6 +18,9 @@ typedef void vcf_solve_kernel(const vcf_envelope *envelope, const double *factor
 typedef vcf_status vcf_subject_kernel(const vcf_subject_plan *plan, int64_t first_subject,
                                       int64_t end_subject, double *sums);
 
+/* Null sets stand for all subjects. */
+typedef vcf_status vcf_product_kernel(const vcf_subject_plan *plan, const vcf_sets *sets, int set,
+                                      int64_t first_subject, int64_t end_subject, double *products);
 typedef vcf_status vcf_local_kernel(const vcf_tree *tree, const vcf_queries *queries,
                                     int64_t first_query, int64_t end_query,
                                     const vcf_local_outputs *outputs);
@@ -30,6 +33,7 @@ typedef struct {
     vcf_moment_kernel *accumulate;
     vcf_solve_kernel *solve;
     vcf_subject_kernel *subject_pass;
+    vcf_product_kernel *cross_products;
     vcf_local_kernel *local_solve;
     vcf_change_kernel *local_changes;
 } vcf_kernels;

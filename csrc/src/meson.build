@@ -28,8 +28,8 @@ foreach isa, flags : instruction_sets
   simd_libraries += static_library(
     'vcfast_' + isa,
     files(
-      'simd/local.c', 'simd/local_changes.c', 'simd/moments.c', 'simd/solve.c', 'simd/subjects.c',
-      'simd/summarize.c', 'simd/table.c',
+      'simd/local.c', 'simd/local_changes.c', 'simd/moments.c', 'simd/products.c', 'simd/solve.c',
+      'simd/subjects.c', 'simd/summarize.c', 'simd/table.c',
     ),
     c_args: simd_args + flags + ['-DVCF_ISA=' + isa],
     implicit_include_directories: false,
@@ -41,9 +41,9 @@ endforeach
 core_library = static_library(
   'vcfast_core',
   files(
-    'arena.c', 'assemble.c', 'deboor.c', 'design.c', 'dispatch.c', 'envelope.c', 'fingerprint.c',
-    'group.c', 'local.c', 'locator.c', 'moments.c', 'parallel.c', 'subjects.c', 'summarize.c',
-    'tree.c',
+    'arena.c', 'assemble.c', 'deboor.c', 'design.c', 'dispatch.c', 'envelope.c', 'family.c',
+    'fingerprint.c', 'group.c', 'local.c', 'locator.c', 'moments.c', 'pairs.c', 'parallel.c',
+    'plan.c', 'products.c', 'subjects.c', 'summarize.c', 'tree.c', 'whitening.c',
   ),
   c_args: core_args,
   link_whole: simd_libraries,

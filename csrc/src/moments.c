@@ -15,6 +15,7 @@ vcf_status vcf_moment_plan_init(vcf_moment_plan *plan, const vcf_rows *rows, con
     int64_t span_size = vcf_span_size(rows->n_columns, degree);
     *plan = (vcf_moment_plan){.rows = rows,
                               .degree = degree,
+                              .n_spans = mesh->n_spans,
                               .span_size = span_size,
                               .set_size = span_size * mesh->n_spans};
     return vcf_locator_init(&plan->locator, mesh, arena);

@@ -7,7 +7,7 @@
 struct vcf_moment_plan {
     const vcf_rows *rows;
     vcf_locator locator;
-    int degree;
+    int degree, n_spans;
     int64_t span_size, set_size; /* in doubles */
 };
 

@@ -27,7 +27,7 @@ def test_the_textbook_interval(data, method, kind, derivative):
 
 def naive_freedom(changes):
     squares = changes**2
-    return np.minimum(3 * squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0), len(changes) - 1)
+    return np.clip(2 * squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0), 3, len(changes) - 1)
 
 
 def test_jackknife_limits_take_t_quantiles(data):

@@ -1,6 +1,23 @@
 """The compiled kernels. Nothing here knows any statistics."""
 
 from vcfast._core import _kernels as kernels
-from vcfast._core.structures import Column, ColumnSummary, Deletion, Records, Rows
+from vcfast._core.structures import (
+    Column,
+    ColumnSummary,
+    Correlation,
+    Deletion,
+    Outcomes,
+    Records,
+    Rows,
+)
 
-__all__ = ["Column", "ColumnSummary", "Deletion", "Records", "Rows", "kernels"]
+__all__ = [
+    "Column",
+    "ColumnSummary",
+    "Correlation",
+    "Deletion",
+    "Outcomes",
+    "Records",
+    "Rows",
+    "kernels",
+]

@@ -3,7 +3,17 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from vcfast._core.structures import Column, ColumnSummary, Deletion, Design, Knots, Records, Rows
+from vcfast._core.structures import (
+    Column,
+    ColumnSummary,
+    Deletion,
+    Design,
+    Knots,
+    Outcomes,
+    PairSums,
+    Records,
+    Rows,
+)
 from vcfast._types import Floats, Indices
 
 AVAILABLE_ISAS: tuple[str, ...]
@@ -57,6 +67,27 @@ def subject_pass(
     leverages_out: Floats | None = None,
     distances_out: Floats | None = None,
 ) -> tuple[float, int]: ...
+def cross_products(
+    rows: Rows,
+    design: Design,
+    edges: Floats,
+    n_threads: int,
+    n_sets: int = 1,
+    fold: NDArray[np.int32] | None = None,
+    multiplicity: NDArray[np.int32] | None = None,
+) -> tuple[Floats, Floats, Floats]: ...
+def linearize(
+    outcomes: Outcomes,
+    predictors: Floats,
+    n_threads: int,
+    *,
+    means_out: Floats | None = None,
+    weights_out: Floats | None = None,
+    responses_out: Floats | None = None,
+) -> float: ...
+def sum_pairs(
+    starts: Indices, time: Column, weight: Column, value: Column, decay: float, n_threads: int
+) -> PairSums: ...
 
 class Tree:
     def __init__(

@@ -12,9 +12,10 @@ import os
 import numpy as np
 
 from vcfast._errors import InputError, choose
-from vcfast._core.structures import ColumnSummary
+from vcfast._core.structures import ColumnSummary, PairSums
 
 include "views.pxi"
+include "gee.pxi"
 include "local.pxi"
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
@@ -132,11 +133,7 @@ def accumulate(rows, edges, int degree, int n_threads, int n_sets=1, fold=None, 
     cdef Call call = Call(n_threads)
     cdef vcf_rows view = call.view_rows(rows)
     cdef vcf_mesh mesh = view_mesh(edges)
-    cdef vcf_sets sets = vcf_sets(
-        count=n_sets,
-        fold=<int32_t *> address(fold, np.int32, (view.n_subjects,)),
-        multiplicity=<int32_t *> address(multiplicity, np.int32, (n_sets, view.n_subjects)),
-    )
+    cdef vcf_sets sets = view_sets(n_sets, fold, multiplicity, view.n_subjects)
     moments = np.zeros((n_sets, *moment_shape(mesh.n_spans, view.n_columns, degree)))
     cdef double *totals = doubles(moments, moments.shape)
     with nogil:

@@ -13,6 +13,7 @@ cdef extern from "core.h" nogil:
         VCF_INVALID_ARGUMENT
         VCF_OUT_OF_MEMORY
         VCF_INTERRUPTED
+        VCF_NOT_POSITIVE_DEFINITE
 
     ctypedef enum vcf_isa:
         VCF_ISA_BASELINE
@@ -30,12 +31,20 @@ cdef extern from "core.h" nogil:
         int64_t stride
         double shift, scale
 
+    ctypedef struct vcf_correlation:
+        double noise, intercept, serial, decay
+        int n_times
+        const double *times
+        const double *table
+
     ctypedef struct vcf_rows:
         int64_t n_subjects
         const int64_t *starts
         vcf_column time, weight
         int divide_by_visits, n_columns
         const vcf_column *columns
+        const vcf_column *arguments
+        const vcf_correlation *correlation
 
     ctypedef struct vcf_column_summary:
         double least, greatest
@@ -83,6 +92,27 @@ cdef extern from "core.h" nogil:
         double *distances
         double loss
         int64_t n_essential
+
+    ctypedef enum vcf_family:
+        VCF_BINOMIAL
+
+    ctypedef enum vcf_link:
+        VCF_LOGIT
+
+    ctypedef struct vcf_outcomes:
+        vcf_family family
+        vcf_link link
+        int64_t n_rows
+        vcf_column response, weight, offset
+
+    ctypedef struct vcf_working:
+        double *means
+        double *weights
+        double *responses
+        double deviance
+
+    ctypedef struct vcf_pair_sums:
+        double zc, dzc, c, cc, dcc
 
     ctypedef enum vcf_window:
         VCF_EPANECHNIKOV
@@ -146,6 +176,14 @@ cdef extern from "core.h" nogil:
     vcf_status vcf_subject_pass(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const double *, const vcf_deletion *, vcf_subject_outputs *)
+    vcf_status vcf_cross_products(
+        const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
+        const vcf_sets *, double *, double *, double *)
+    vcf_status vcf_linearize(
+        const vcf_context *, const vcf_outcomes *, const double *, vcf_working *)
+    vcf_status vcf_sum_pairs(
+        const vcf_context *, int64_t, const int64_t *, const vcf_column *, const vcf_column *,
+        const vcf_column *, double, vcf_pair_sums *)
     vcf_status vcf_tree_create(const vcf_smoother *, const int32_t *, vcf_tree **)
     void vcf_tree_destroy(vcf_tree *)
     int64_t vcf_window_size(const vcf_smoother *)

@@ -95,10 +95,7 @@ def local_resample(records, window, int degree, multiplicities, times, bandwidth
     cdef vcf_smoother smoother = view_smoother(records, window, degree)
     cdef vcf_queries queries = view_queries(times, None, bandwidths, False)
     cdef int64_t n_subjects = len(records.starts) - 1
-    shape = len(multiplicities), n_subjects
-    cdef vcf_sets sets = vcf_sets(
-        count=shape[0], fold=NULL, multiplicity=<int32_t *> address(multiplicities, np.int32, shape)
-    )
+    cdef vcf_sets sets = view_sets(len(multiplicities), None, multiplicities, n_subjects)
     solutions = np.empty((sets.count, *solution_shape(&smoother, queries.count)))
     cdef double *solutions_out = doubles(solutions, solutions.shape)
     with nogil:

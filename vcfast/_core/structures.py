@@ -24,12 +24,43 @@ class ColumnSummary(NamedTuple):
     checksum: int
 
 
+class Correlation(NamedTuple):
+    noise: float = 0.0
+    intercept: float = 0.0
+    serial: float = 0.0
+    decay: float = 0.0
+    times: Floats | None = None
+    table: Floats | None = None
+
+
+class Outcomes(NamedTuple):
+    family: str
+    link: str
+    response: Column
+    weight: Column
+    offset: Column
+
+
+class PairSums(NamedTuple):
+    zc: float
+    dzc: float
+    c: float
+    cc: float
+    dcc: float
+
+
 class Rows(NamedTuple):
     starts: Indices
     time: Column
     weight: Column
     divide_by_visits: bool
     columns: tuple[Column, ...]  # the covariates, then the response
+    arguments: tuple[Column, ...] = ()
+    correlation: Correlation | None = None
+
+    @property
+    def banded(self) -> bool:
+        return not self.arguments and self.correlation is None
 
     def subjects(self, first: int, end: int) -> "Rows":
         return self._replace(starts=self.starts[first : end + 1])

@@ -60,6 +60,11 @@ cdef class Call:
             raise self.error
         if status == VCF_OUT_OF_MEMORY:
             raise MemoryError("the vcfast core ran out of memory")
+        if status == VCF_NOT_POSITIVE_DEFINITE:
+            raise InputError(
+                "The working correlation is singular for some subject, whose times lie too close "
+                "together. Use correlation='serial', which adds noise."
+            )
         require(status == VCF_OK, "the arguments do not agree with each other")
 
     cdef vcf_column *view_columns(self, columns, int64_t n_rows) except NULL:
@@ -79,6 +84,23 @@ cdef class Call:
         view.n_columns = len(rows.columns)
         require(view.n_columns > 0, "no columns")
         view.columns = self.view_columns(rows.columns, n_rows)
+        view.arguments = NULL
+        if rows.arguments:
+            require(len(rows.arguments) == view.n_columns - 1, "the arguments")
+            view.arguments = self.view_columns(rows.arguments, n_rows)
+        view.correlation = NULL
+        if rows.correlation is not None:
+            view.correlation = self.view_correlation(rows.correlation)
+        return view
+
+    cdef vcf_correlation *view_correlation(self, correlation) except NULL:
+        view = <vcf_correlation *> self.allocate(sizeof(vcf_correlation))
+        view.noise, view.intercept, view.serial, view.decay = correlation[:4]
+        if correlation.table is not None:
+            view.n_times = len(correlation.times)
+            require(view.n_times > 0, "an empty schedule")
+            view.times = doubles(correlation.times, (view.n_times,))
+            view.table = doubles(correlation.table, (view.n_times, view.n_times))
         return view
 
     cdef vcf_design view_design(self, design) except *:
@@ -116,6 +138,14 @@ cdef const int64_t *view_starts(array) except NULL:
         valid &= starts[subject] < starts[subject + 1]
     require(valid, "the subjects' first rows do not increase")
     return starts
+
+
+cdef vcf_sets view_sets(int count, fold, multiplicity, int64_t n_subjects) except *:
+    return vcf_sets(
+        count=count,
+        fold=<int32_t *> address(fold, np.int32, (n_subjects,)),
+        multiplicity=<int32_t *> address(multiplicity, np.int32, (count, n_subjects)),
+    )
 
 
 cdef vcf_basis view_basis(basis) except *:

@@ -2,7 +2,8 @@
 
 A Wald test on everything that a flexible fit estimates would have little power, and one on the
 selected fit would inherit the selection. So the curves are first projected on a small fixed set of
-smooth shapes from which the null's own shapes have been removed.
+smooth shapes from which the null's own shapes have been removed. The reference is Hotelling's,
+with an effective number of subjects from their influences.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ import numpy as np
 
 from vcfast._errors import IdentificationError, InputError, listed
 from vcfast._estimator import Estimate, Probe
+from vcfast._inference.limits import two_sided_pvalues
+from vcfast._inference.spread import Spread
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_BAND_POINTS, check_limit
 from vcfast._types import Floats
@@ -73,7 +76,8 @@ def wald_test(
         )
     probe = Probe(weights, times)
     values = estimate.values(probe) + np.repeat(offsets, len(times))
-    covariance = estimate.covariance(probe, "jackknife")
+    # The jackknife overshoots by about as much as the sandwich falls short.
+    covariance = sum(estimate.covariance(probe, kind) for kind in ("jackknife", "sandwich")) / 2
     changes, counts = estimate.influences(probe)
     scales = np.sqrt(np.diag(covariance).reshape(len(weights), -1).mean(axis=1))
     if not scales.all():
@@ -99,6 +103,16 @@ def wald_test(
     return HypothesisTest(
         names, null, statistic, float(fdtrc(df, denominator, statistic)), df, denominator
     )
+
+
+def constant_test(estimate: Estimate, cohort: Cohort, weights: Floats, name: str) -> HypothesisTest:
+    """The t test of one constant against zero, as an F test."""
+    probe = Probe(weights @ cohort.units.mixing, cohort.middle_time)
+    spread = Spread(estimate, cohort, probe, None)
+    value, error = estimate.values(probe) + weights @ cohort.units.offset, spread.standard_errors()
+    pvalue, freedom = two_sided_pvalues(value, error, spread)[0], spread.degrees_of_freedom()[0]
+    statistic = float((value[0] / error[0]) ** 2) if error[0] else np.inf
+    return HypothesisTest((name,), "zero", statistic, float(pvalue), 1, float(freedom))
 
 
 def _grid(cohort: Cohort) -> Floats:

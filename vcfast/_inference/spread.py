@@ -57,9 +57,11 @@ class Spread:
         return self._estimate.covariance(self._probe, self.kind)
 
     def degrees_of_freedom(self) -> Floats:
-        """For t quantiles: 3 (Σa²)² / Σa⁴ from the subjects' influences a, at most n - 1.
+        """For t quantiles: 2 (Σa²)² / Σa⁴ from the subjects' influences a, from 3 to n - 1.
 
-        Only the jackknife has them; the other kinds take normal quantiles.
+        Satterthwaite's factor for normal influences would be 3. That overstates the freedom just
+        when the errors come out too small, because the sample happens to lack large influences.
+        Only the jackknife has t quantiles; the other kinds take normal ones.
         """
         probe = self._probe
         freedom = np.full((len(probe.weights), len(probe.times)), np.inf)
@@ -72,7 +74,7 @@ class Spread:
             shares = np.square(changes)
             shares /= np.maximum(counts @ shares, np.finfo(float).tiny)
             concentration = counts @ np.square(shares, out=shares)
-            least = 3 / (self._cohort.n_subjects - 1)
-            block = 3 / np.maximum(concentration, least)
+            most = self._cohort.n_subjects - 1
+            block = np.minimum(np.maximum(2 / np.maximum(concentration, 2 / most), 3), most)
             freedom[:, start : start + step] = block.reshape(len(freedom), -1)
         return freedom.ravel()

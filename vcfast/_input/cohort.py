@@ -78,6 +78,11 @@ class Cohort:
         assert self.rows.time.values is not None
         return self.rows.time.values
 
+    @property
+    def middle_time(self) -> Floats:
+        """A time at which to ask for a constant."""
+        return np.array([sum(self.time_range) / 2])
+
     def verify(self) -> None:
         self.borrowed.verify(self.threads)
 

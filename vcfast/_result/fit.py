@@ -12,7 +12,7 @@ from vcfast._cached import cached_property
 from vcfast._errors import InputError, choose, is_real, listed, warn, whole_number
 from vcfast._estimator import Fitted, Method, Probe
 from vcfast._inference import limits
-from vcfast._inference.hypotheses import HypothesisTest
+from vcfast._inference.hypotheses import HypothesisTest, constant_test
 from vcfast._inference.spread import ErrorKind, Spread
 from vcfast._input.cohort import Cohort
 from vcfast._result.curves import Contrast, Curves
@@ -93,13 +93,18 @@ class Fit(Curves):
         )
         return [*self._fitted.notes, centred] if names else list(self._fitted.notes)
 
+    @serial_blas
     def test(self, term: str | Sequence[str], null: str = "zero") -> HypothesisTest:
         """Test that a curve is ``"zero"``, ``"constant"`` or ``"linear"``.
 
         The name of a factor, or a list of terms, tests all of those curves jointly. Constants
         can be tested against zero.
         """
-        return self._test(*self._select(term), null)
+        names, weights = self._select(term)
+        terms = self._cohort.terms
+        if null == "zero" and len(names) == 1 and terms.constant[terms.names.index(names[0])]:
+            return constant_test(self._fitted.estimate, self._cohort, weights, names[0])
+        return self._test(names, weights, null)
 
     def contrast(self, weights: Mapping[str, float], name: str | None = None) -> Contrast:
         """A weighted sum of terms, such as the difference between two arms.
@@ -129,7 +134,7 @@ class Fit(Curves):
         """The ``const()`` terms: a frame of estimate, se, lower, upper and pvalue by term."""
         cohort, estimate = self._cohort, self._fitted.estimate
         level, indices = limits.check_level(level), cohort.terms.constants
-        probe = Probe(cohort.units.mixing[indices], np.array(cohort.time_range[:1]))
+        probe = Probe(cohort.units.mixing[indices], cohort.middle_time)
         spread = Spread(estimate, cohort, probe, se)
         table = np.empty((5, len(indices)))
         if indices:

@@ -21,6 +21,10 @@ NEARLY_STRAIGHT = 3.0
 LEAST_BANDWIDTH = 0.02
 # The score can have several minima. Coarse scans in steps of this many log units find the best.
 SCAN_STEP = 4.0
+# Limits are centred on a refit with penalties this many times weaker. The cap leaves a curve about
+# 4.5 degrees of freedom, for bends that were too slight for cross-validation to see.
+UNDERSMOOTHING = 30
+STRONGEST_UNDERSMOOTHED = 1e-4
 # Losses this far below the response's sum of squares are rounding errors.
 ROUNDING = 1e-13
 
@@ -125,11 +129,10 @@ class PenaltySearch:
 
     @cached_property
     def undersmoothed(self) -> SplineEstimate:
-        return self.problem.estimate(self.weaker(30, 1e-4))
-
-    def weaker(self, divisor: float, cap: float) -> Floats:
-        weaker = np.minimum(self.strengths / divisor, cap * self._own_share)
-        return np.where(self._free, weaker, self._given)
+        weaker = np.minimum(
+            self.strengths / UNDERSMOOTHING, STRONGEST_UNDERSMOOTHED * self._own_share
+        )
+        return self.problem.estimate(np.where(self._free, weaker, self._given))
 
     def table(self) -> pd.DataFrame:
         problem = self.problem

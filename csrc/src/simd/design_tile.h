@@ -2,7 +2,7 @@
 #ifndef VCF_DESIGN_TILE_H
 #define VCF_DESIGN_TILE_H
 
-#include "../subjects.h"
+#include "../plan.h"
 #include "tile.h"
 #include "vector.h"
 
@@ -44,7 +44,7 @@ SPECIALIZED void find_residuals(int n_quads, const vcf_subject_plan *plan, const
     const quad *basis = tile->basis;
     const int32_t *first = tile->first;
     const double *columns = tile->rows.columns;
-    const double *response = columns + plan->layout.design->n_terms * TILE_STRIDE;
+    const double *response = columns + plan->design->n_terms * TILE_STRIDE;
     double *restrict residual = tile->residual;
     for (int j = 0, count = tile->rows.count; j < count; j++) {
         quad fitted = {0};
@@ -57,7 +57,7 @@ SPECIALIZED void find_residuals(int n_quads, const vcf_subject_plan *plan, const
     }
 }
 
-/* Loads rows and their residuals under `coefficients`. */
+/* Loads rows and, unless `coefficients` is null, their residuals. */
 static inline void load_design_tile(design_tile *tile, const vcf_subject_plan *plan,
                                     int64_t first_row, int count, const double *coefficients)
 {
@@ -66,11 +66,19 @@ static inline void load_design_tile(design_tile *tile, const vcf_subject_plan *p
         vcf_piece piece = plan->pieces[p];
         quad *basis = tile->basis + p * TILE_STRIDE;
         int32_t *first = tile->first + p * TILE_STRIDE;
+        row_tile located = tile->rows;
+        int32_t span[VCF_TILE_ROWS];
+        double position[VCF_TILE_ROWS];
+        if (piece.argument)
+            locate_rows(piece.locator, piece.argument, first_row, count, located.span = span,
+                        located.position = position);
         if (piece.degree == 3)
-            evaluate_piece(3, piece, tile->rows, basis, first);
+            evaluate_piece(3, piece, located, basis, first);
         else
-            evaluate_piece(piece.degree, piece, tile->rows, basis, first);
+            evaluate_piece(piece.degree, piece, located, basis, first);
     }
+    if (!coefficients)
+        return;
 
     switch (plan->n_quads) {
     case 1: find_residuals(1, plan, tile, coefficients); break;

@@ -8,6 +8,7 @@
 #define moment_kernel FOR_THIS_ISA(vcf_accumulate)
 #define solve_kernel FOR_THIS_ISA(vcf_solve)
 #define subject_kernel FOR_THIS_ISA(vcf_subject_pass)
+#define product_kernel FOR_THIS_ISA(vcf_cross_products)
 #define local_kernel FOR_THIS_ISA(vcf_local_solve)
 #define change_kernel FOR_THIS_ISA(vcf_local_changes)
 
@@ -15,6 +16,7 @@ vcf_summarize_kernel summarize_kernel;
 vcf_moment_kernel moment_kernel;
 vcf_solve_kernel solve_kernel;
 vcf_subject_kernel subject_kernel;
+vcf_product_kernel product_kernel;
 vcf_local_kernel local_kernel;
 vcf_change_kernel change_kernel;
 

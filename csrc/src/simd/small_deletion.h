@@ -1,15 +1,18 @@
 /* Leaving out a subject with few rows, by the rank update in its rows.
  *
  * With U and e whitened by the root weights and H = U A^-1 U', the residuals of the fit without
- * the subject are (I - H)^-1 e (Hoover, Rice, Wu and Yang 1998, equation 2.26). */
+ * the subject are (I - H)^-1 e (Hoover, Rice, Wu and Yang 1998, equation 2.26). A working
+ * correlation L L' whitens both once more, by L^-1. */
 #ifndef VCF_SMALL_DELETION_H
 #define VCF_SMALL_DELETION_H
 
 #include <math.h>
 #include <string.h>
 
+#include "../whitening.h"
 #include "design_tile.h"
 #include "kernels.h"
+#include "outer_products.h"
 
 typedef struct {
     double leverage, distance;
@@ -37,7 +40,7 @@ static inline small_scratch new_small_scratch(const vcf_subject_plan *plan, int6
     scratch.root_weight = VCF_NEW(arena, double, VCF_TILE_ROWS);
     scratch.projected = VCF_NEW(arena, double, projected_rows * plan->width + VCF_QUAD);
     if (!plan->inverse)
-        scratch.unknowns = VCF_NEW(arena, double, padded * plan->layout.design->envelope.size);
+        scratch.unknowns = VCF_NEW(arena, double, padded * plan->design->envelope.size);
     scratch.matrix = VCF_NEW(arena, double, subject_rows *padded);
     scratch.whitened = VCF_NEW(arena, double, padded);
     scratch.deleted = VCF_NEW(arena, double, padded);
@@ -110,7 +113,7 @@ static inline void prepare_small_deletions(const vcf_subject_plan *plan, const d
     if (!plan->inverse)
         return;
     int order[VCF_TILE_ROWS];
-    order_by_time(&tile->rows, plan->layout.n_spans, order);
+    order_by_time(&tile->rows, plan->moments.n_spans, order);
 #define PROJECT(n_vectors) project_stretch(n_vectors, done, plan, tile->rows.count, order, *scratch)
     for (int64_t done = 0; done < plan->width; done += 8 * LANES) {
         switch ((plan->width - done) / LANES) {
@@ -130,7 +133,7 @@ static inline void prepare_small_deletions(const vcf_subject_plan *plan, const d
 static inline void project_by_factor(const vcf_subject_plan *plan, int n, int stride,
                                      const small_scratch *own)
 {
-    const vcf_design *design = plan->layout.design;
+    const vcf_design *design = plan->design;
     memset(own->unknowns, 0, (size_t)design->envelope.size * (size_t)stride * sizeof(double));
     for (int j = 0, at = 0; j < n; j++)
         for (int q = 0; q < plan->n_quads; q++, at++)
@@ -138,17 +141,15 @@ static inline void project_by_factor(const vcf_subject_plan *plan, int n, int st
                 vcf_add_to_unknowns(design, own->columns[at] + i, own->entries[at][i], stride,
                                     own->unknowns + j);
     solve_kernel(&design->envelope, plan->deletion->factor, stride, stride, own->unknowns);
-    for (int c = 0; c < plan->layout.n_coefficients; c++)
+    for (int c = 0; c < plan->n_coefficients; c++)
         for (int j = 0; j < n; j++)
             own->projected[j * plan->width + c] =
                 vcf_coefficient(design, c, stride, own->unknowns + j);
 }
 
-/* Writes I - H and returns the trace of H. */
-SPECIALIZED double fill_matrix(int n_quads, int64_t width, int n, int stride,
-                               const small_scratch own)
+/* Writes -H. */
+SPECIALIZED void fill_matrix(int n_quads, int64_t width, int n, int stride, const small_scratch own)
 {
-    double trace = 0;
     for (int j = 0; j < n; j++) {
         const quad *restrict entries = own.entries + j * n_quads;
         const int32_t *columns = own.columns + j * n_quads;
@@ -161,10 +162,19 @@ SPECIALIZED double fill_matrix(int n_quads, int64_t width, int n, int stride,
                 sum -= entries[q] * *(const quad *)(projected + columns[q]);
             row[k] = own.matrix[k * stride + j] = SUM_QUAD(sum);
         }
-        trace -= row[j];
-        row[j] += 1;
     }
-    return trace;
+}
+
+static inline void whiten_both_sides(const double *root, int n, int stride, double *matrix)
+{
+    whiten_rows(root, n, stride, matrix);
+    for (int j = 0; j < n; j++)
+        for (int k = 0; k < j; k++) {
+            double below = matrix[j * stride + k];
+            matrix[j * stride + k] = matrix[k * stride + j];
+            matrix[k * stride + j] = below;
+        }
+    whiten_rows(root, n, stride, matrix);
 }
 
 /* Gauss-Jordan elimination in place, which needs no pivoting here and has no triangular loops to
@@ -216,10 +226,18 @@ static inline void multiply_symmetric(const double *matrix, int n, int stride, c
     }
 }
 
-/* Replaces the residuals of tile rows `first` to first + n - 1 by the deleted ones. Where
- * `adjoint_values` is given, it receives them deleted a second time. */
+static inline void unwhiten(const double *values, const double *root_weight, int n, double *out)
+{
+    for (int j = 0; j < n; j++)
+        out[j] = values[j] / root_weight[j];
+}
+
+/* For tile rows `first` to first + n - 1, replaces the residuals by the deleted ones. It writes
+ * the values that add_scores turns into the adjoint, if that is wanted, and into the score, if
+ * there is a `root` L; under independence those are the residuals. */
 static inline deletion_result delete_small(const vcf_subject_plan *plan, design_tile *tile,
                                            int first, int n, const small_scratch *scratch,
+                                           const double *root, double *score_values,
                                            double *adjoint_values)
 {
     int n_vectors = (n + LANES - 1) / LANES, stride = n_vectors * LANES;
@@ -233,32 +251,48 @@ static inline deletion_result delete_small(const vcf_subject_plan *plan, design_
     else
         project_by_factor(plan, n, stride, &own);
 
-    deletion_result result = {0};
     switch (plan->n_quads) {
-    case 2: result.leverage = fill_matrix(2, plan->width, n, stride, own); break;
-    case 3: result.leverage = fill_matrix(3, plan->width, n, stride, own); break;
-    case 4: result.leverage = fill_matrix(4, plan->width, n, stride, own); break;
-    default: result.leverage = fill_matrix(plan->n_quads, plan->width, n, stride, own);
+    case 2: fill_matrix(2, plan->width, n, stride, own); break;
+    case 3: fill_matrix(3, plan->width, n, stride, own); break;
+    case 4: fill_matrix(4, plan->width, n, stride, own); break;
+    default: fill_matrix(plan->n_quads, plan->width, n, stride, own);
     }
-    result.essential = !invert_any_size(n_vectors, n, tolerance, own.matrix);
-    double inverse_trace = 0; /* pivots alone can hide an eigenvalue near zero */
+    if (root)
+        whiten_both_sides(root, n, stride, own.matrix);
+    deletion_result result = {0};
     for (int j = 0; j < n; j++) {
-        inverse_trace += own.matrix[j * stride + j];
+        result.leverage -= own.matrix[j * stride + j];
+        own.matrix[j * stride + j] += 1;
         own.whitened[j] = own.root_weight[j] * tile->residual[first + j];
     }
+
+    result.essential = !invert_any_size(n_vectors, n, tolerance, own.matrix);
+    double inverse_trace = 0; /* pivots alone can hide an eigenvalue near zero */
+    for (int j = 0; j < n; j++)
+        inverse_trace += own.matrix[j * stride + j];
     result.essential |= !(inverse_trace * tolerance < 1);
     if (result.essential)
         return result;
 
+    if (root)
+        vcf_root_solve(root, n, own.whitened);
     multiply_symmetric(own.matrix, n, stride, own.whitened, own.deleted);
-    if (adjoint_values)
-        multiply_symmetric(own.matrix, n, stride, own.deleted, own.twice_deleted);
-    for (int j = 0; j < n; j++) {
-        double unwhiten = 1 / own.root_weight[j];
+    for (int j = 0; j < n; j++)
         result.distance += own.deleted[j] * (own.deleted[j] - own.whitened[j]);
-        tile->residual[first + j] = own.deleted[j] * unwhiten;
-        if (adjoint_values)
-            adjoint_values[first + j] = own.twice_deleted[j] * unwhiten;
+    if (root) {
+        vcf_root_solve_transposed(root, n,
+                                  memcpy(own.whitened, own.deleted, (size_t)n * sizeof(double)));
+        unwhiten(own.whitened, own.root_weight, n, score_values + first);
+        vcf_root_multiply(root, n, own.deleted);
+    }
+    unwhiten(own.deleted, own.root_weight, n, tile->residual + first);
+    if (adjoint_values) {
+        if (root)
+            vcf_root_multiply_transposed(root, n, own.deleted);
+        multiply_symmetric(own.matrix, n, stride, own.deleted, own.twice_deleted);
+        if (root)
+            vcf_root_solve_transposed(root, n, own.twice_deleted);
+        unwhiten(own.twice_deleted, own.root_weight, n, adjoint_values + first);
     }
     return result;
 }

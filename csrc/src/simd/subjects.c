@@ -13,25 +13,14 @@ typedef struct {
     design_tile tile;
     double *scores, *adjoints; /* [subject of the batch][width] */
     double *adjoint_values;    /* [tile row] */
+    /* Only with a working correlation: */
+    double *score_values, *root_weights; /* [tile row], or [row] of a subject swept alone */
+    double *root, *plain_score;
+    vcf_filter_step *steps;
+    int indefinite;
     small_scratch small;
     large_scratch large;
 } pass_state;
-
-/* Adds S'S to the lower triangle, in blocks of LANES rows by one cache line. */
-static void add_outer_products(const double *scores, int count, int64_t width, double *meat)
-{
-    for (int64_t row = 0; row < width; row += LANES)
-        for (int64_t column = 0; column <= row; column += 8) {
-            vector sums[LANES][LINE_VECTORS] = {{{0}}};
-            for (const double *score = scores; score < scores + count * width; score += width)
-                UNROLLED_FOR (int i = 0; i < LANES; i++)
-                    UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
-                        sums[i][v] += score[row + i] * ((const vector *)(score + column))[v];
-            UNROLLED_FOR (int i = 0; i < LANES; i++)
-                UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
-                    ((vector *)(meat + (row + i) * width + column))[v] += sums[i][v];
-        }
-}
 
 static double tile_loss(const design_tile *tile)
 {
@@ -73,10 +62,10 @@ static void record_scores(pass_state *state, int64_t first_subject, int count)
 {
     const vcf_subject_plan *plan = state->plan;
     const vcf_subject_outputs *outputs = plan->outputs;
-    int64_t size = plan->layout.n_coefficients;
+    int64_t size = plan->n_coefficients;
     size_t bytes = (size_t)size * sizeof(double);
     if (outputs->meat)
-        add_outer_products(state->scores, count, plan->width, state->sums + VCF_SUM_MEAT);
+        add_outer_products(state->scores, count, plan->width, 1, state->sums + VCF_SUM_MEAT);
     for (int64_t i = 0, at = first_subject * size; i < count; i++, at += size) {
         if (outputs->scores)
             memcpy(outputs->scores + at, state->scores + i * plan->width, bytes);
@@ -95,6 +84,51 @@ static void assign_rows(design_tile *tile, int first, int end, double weight, in
     }
 }
 
+/* Replaces a subject's residuals e by w^-1/2 R^-1 w^1/2 e, given the root weights. */
+static void decorrelate(pass_state *state, int64_t subject, const double *root_weights,
+                        double *values)
+{
+    const vcf_rows *rows = state->plan->moments.rows;
+    int64_t n = rows->starts[subject + 1] - rows->starts[subject];
+    for (int64_t j = 0; j < n; j++)
+        values[j] *= root_weights[j];
+    if (!rows->correlation->table && vcf_filter_steps(rows, subject, state->steps)) {
+        vcf_filter_solve(state->steps, n, values);
+    } else if (rows->correlation->table && vcf_correlation_root(rows, subject, state->root)) {
+        vcf_root_solve(state->root, (int)n, values);
+        vcf_root_solve_transposed(state->root, (int)n, values);
+    } else {
+        state->indefinite = 1;
+    }
+    for (int64_t j = 0; j < n; j++)
+        values[j] /= root_weights[j];
+}
+
+static void keep_residuals(pass_state *state, int64_t at)
+{
+    for (int j = 0; j < state->tile.rows.count; j++) {
+        state->score_values[at + j] = state->tile.residual[j];
+        state->root_weights[at + j] = sqrt(state->tile.rows.weight[j]);
+    }
+}
+
+static void delete_batch(pass_state *state, int64_t first_subject, int count)
+{
+    const vcf_rows *rows = state->plan->moments.rows;
+    const int64_t *starts = rows->starts + first_subject;
+    prepare_small_deletions(state->plan, &state->tile, &state->small);
+    for (int i = 0; i < count; i++) {
+        if (rows->correlation && !vcf_correlation_root(rows, first_subject + i, state->root)) {
+            state->indefinite = 1;
+            return;
+        }
+        int first = (int)(starts[i] - starts[0]), n = (int)(starts[i + 1] - starts[i]);
+        record_deletion(state, first_subject + i,
+                        delete_small(state->plan, &state->tile, first, n, &state->small,
+                                     state->root, state->score_values, state->adjoint_values));
+    }
+}
+
 static void pass_batch(pass_state *state, int64_t first_subject, int count)
 {
     const vcf_subject_plan *plan = state->plan;
@@ -109,39 +143,75 @@ static void pass_batch(pass_state *state, int64_t first_subject, int count)
         prefetch_rows(rows, starts[count] + first, starts[count] + end);
         assign_rows(tile, first, end, subject_weight(rows, first_subject + i), i * plan->width);
     }
-    if (plan->deletion)
-        prepare_small_deletions(plan, tile, &state->small);
-    for (int i = 0; plan->deletion && i < count; i++) {
-        int first = (int)(starts[i] - starts[0]), n = (int)(starts[i + 1] - starts[i]);
-        record_deletion(state, first_subject + i,
-                        delete_small(plan, tile, first, n, &state->small, state->adjoint_values));
+    int wants_scores = outputs->meat || outputs->scores;
+    if (plan->deletion) {
+        delete_batch(state, first_subject, count);
+    } else if (rows->correlation && wants_scores) {
+        keep_residuals(state, 0);
+        for (int64_t i = 0; i < count; i++)
+            decorrelate(state, first_subject + i, state->root_weights + (starts[i] - starts[0]),
+                        state->score_values + (starts[i] - starts[0]));
     }
     record_residuals(state, starts[0]);
 
     size_t bytes = (size_t)(count * plan->width) * sizeof(double);
-    if (outputs->meat || outputs->scores)
-        add_scores(tile, plan, tile->residual, memset(state->scores, 0, bytes));
+    if (wants_scores)
+        add_scores(tile, plan, rows->correlation ? state->score_values : tile->residual,
+                   memset(state->scores, 0, bytes));
     if (outputs->adjoints)
         add_scores(tile, plan, state->adjoint_values, memset(state->adjoints, 0, bytes));
     record_scores(state, first_subject, count);
 }
 
-/* The score of one subject under `coefficients`, a tile at a time. */
+static void load_alone(pass_state *state, int64_t subject, int64_t row, const double *coefficients)
+{
+    const vcf_rows *rows = state->plan->moments.rows;
+    int count = (int)vcf_min(VCF_TILE_ROWS, rows->starts[subject + 1] - row);
+    load_design_tile(&state->tile, state->plan, row, count, coefficients);
+    assign_rows(&state->tile, 0, count, subject_weight(rows, subject), 0);
+}
+
+/* The score of one subject under `coefficients`, a tile at a time. With a working correlation,
+ * the score under independence is left in `plain_score`. */
 static void sweep(pass_state *state, int64_t subject, const double *coefficients, int record,
                   double *score_out)
 {
     const vcf_subject_plan *plan = state->plan;
     const vcf_rows *rows = plan->moments.rows;
-    int64_t end = rows->starts[subject + 1];
-    memset(score_out, 0, (size_t)plan->width * sizeof(double));
-    for (int64_t row = rows->starts[subject]; row < end; row += VCF_TILE_ROWS) {
-        int count = (int)vcf_min(VCF_TILE_ROWS, end - row);
-        load_design_tile(&state->tile, plan, row, count, coefficients);
-        assign_rows(&state->tile, 0, count, subject_weight(rows, subject), 0);
-        add_scores(&state->tile, plan, state->tile.residual, score_out);
+    const int64_t first = rows->starts[subject], end = rows->starts[subject + 1];
+    size_t bytes = (size_t)plan->width * sizeof(double);
+    double *plain = memset(rows->correlation ? state->plain_score : score_out, 0, bytes);
+    for (int64_t row = first; row < end; row += VCF_TILE_ROWS) {
+        load_alone(state, subject, row, coefficients);
+        add_scores(&state->tile, plan, state->tile.residual, plain);
         if (record)
             record_residuals(state, row);
+        if (rows->correlation)
+            keep_residuals(state, row - first);
     }
+    if (!rows->correlation)
+        return;
+    decorrelate(state, subject, state->root_weights, state->score_values);
+    memset(score_out, 0, bytes);
+    for (int64_t row = first; row < end; row += VCF_TILE_ROWS) {
+        load_alone(state, subject, row, NULL);
+        add_scores(&state->tile, plan, state->score_values + (row - first), score_out);
+    }
+}
+
+/* The adjoint is g + G v, where g is the deleted score under independence, G the subject's Gram
+ * matrix and v = (A - G)^-1 g. Moving the coefficients by -v adds G v to the score. */
+static void find_adjoint(pass_state *state, int64_t subject)
+{
+    const vcf_subject_plan *plan = state->plan;
+    const double *plain = state->plain_score ? state->plain_score : state->scores;
+    double *moved_score = state->scores + plan->width;
+    step_without(plan, plain, &state->large);
+    for (int c = 0; c < plan->n_coefficients; c++)
+        state->adjoints[c] = plain[c] - state->scores[c];
+    sweep(state, subject, state->large.coefficients, 0, moved_score);
+    for (int c = 0; c < plan->n_coefficients; c++)
+        state->adjoints[c] += moved_score[c];
 }
 
 static vcf_status pass_alone(pass_state *state, int64_t subject)
@@ -157,37 +227,47 @@ static vcf_status pass_alone(pass_state *state, int64_t subject)
         if (!result.essential) {
             step_without(plan, state->scores, large);
             sweep(state, subject, large->coefficients, 1, state->scores);
-            for (int c = 0; c < plan->layout.n_coefficients; c++)
+            for (int c = 0; c < plan->n_coefficients; c++)
                 result.distance +=
                     (plan->coefficients[c] - large->coefficients[c]) * state->scores[c];
         }
-        if (!result.essential && plan->outputs->adjoints) {
-            step_without(plan, state->scores, large);
-            sweep(state, subject, large->coefficients, 0, state->adjoints);
-        }
+        if (!result.essential && plan->outputs->adjoints)
+            find_adjoint(state, subject);
         record_deletion(state, subject, result);
     }
     record_scores(state, subject, 1);
     return VCF_OK;
 }
 
+static void allocate_for_correlation(pass_state *state, int64_t largest, vcf_arena *arena)
+{
+    int64_t held_rows = vcf_max(largest, VCF_TILE_ROWS),
+            root_rows = vcf_min(largest, VCF_TILE_ROWS);
+    state->score_values = VCF_NEW(arena, double, held_rows);
+    state->root_weights = VCF_NEW(arena, double, held_rows);
+    state->root = VCF_NEW(arena, double, root_rows *root_rows);
+    state->plain_score = VCF_NEW(arena, double, state->plan->width + VCF_QUAD);
+    state->steps = VCF_NEW(arena, vcf_filter_step, largest);
+}
+
 vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, int64_t end_subject,
                           double *sums)
 {
     const int64_t *starts = plan->moments.rows->starts;
-    int64_t row_limit = plan->deletion ? plan->deletion->row_limit : VCF_TILE_ROWS, largest = 0;
-    for (int64_t subject = first_subject; subject < end_subject; subject++)
-        largest = vcf_max(largest, starts[subject + 1] - starts[subject]);
+    int64_t row_limit = plan->deletion ? plan->deletion->row_limit : VCF_TILE_ROWS;
+    int64_t largest = vcf_largest_subject(plan->moments.rows, first_subject, end_subject);
 
     vcf_arena arena = {0};
     pass_state state = {.plan = plan, .sums = sums, .tile = new_design_tile(plan, &arena)};
     int64_t batch_size =
-        vcf_min(MAX_BATCH_SUBJECTS, end_subject - first_subject) * plan->width + VCF_QUAD;
+        vcf_min(MAX_BATCH_SUBJECTS, end_subject - first_subject + 1) * plan->width + VCF_QUAD;
     state.scores = VCF_NEW(&arena, double, batch_size);
     if (plan->outputs->adjoints) {
         state.adjoints = VCF_NEW(&arena, double, batch_size);
         state.adjoint_values = VCF_NEW(&arena, double, VCF_TILE_ROWS);
     }
+    if (plan->moments.rows->correlation)
+        allocate_for_correlation(&state, largest, &arena);
     if (plan->deletion)
         state.small = new_small_scratch(plan, vcf_min(largest, row_limit), &arena);
     if (plan->deletion && largest > row_limit)
@@ -207,5 +287,5 @@ vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, i
             status = pass_alone(&state, end++);
     }
     vcf_release(&arena);
-    return status;
+    return state.indefinite ? VCF_NOT_POSITIVE_DEFINITE : status;
 }

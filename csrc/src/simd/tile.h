@@ -26,26 +26,29 @@ static inline row_tile new_tile(const vcf_rows *rows, vcf_arena *arena)
     return tile;
 }
 
+static inline void locate_rows(const vcf_locator locator, const vcf_column *column,
+                               int64_t first_row, int count, int32_t *restrict span_out,
+                               double *restrict position_out)
+{
+    vcf_read(column, first_row, count, position_out);
+    for (int j = 0; j < count; j++)
+        span_out[j] = vcf_bin_of(&locator, position_out[j]);
+    for (int j = 0; j < count; j++) {
+        span_out[j] = vcf_span_of(&locator, span_out[j], position_out[j]);
+        const vcf_span *found = &locator.spans[span_out[j]];
+        position_out[j] = (position_out[j] - found->left) * found->inverse_width;
+    }
+}
+
 static inline void load_tile(row_tile *tile, const vcf_moment_plan *plan, int64_t first_row,
                              int count)
 {
     const vcf_rows *rows = plan->rows;
-    const vcf_locator locator = plan->locator;
-    int32_t *restrict span = tile->span;
-    double *restrict position = tile->position;
     tile->count = count;
-    vcf_read(&rows->time, first_row, count, position);
     vcf_read(&rows->weight, first_row, count, tile->weight);
     for (int c = 0; c < rows->n_columns; c++)
         vcf_read(&rows->columns[c], first_row, count, tile->columns + c * TILE_STRIDE);
-
-    for (int j = 0; j < count; j++)
-        span[j] = vcf_bin_of(&locator, position[j]);
-    for (int j = 0; j < count; j++) {
-        span[j] = vcf_span_of(&locator, span[j], position[j]);
-        const vcf_span *found = &locator.spans[span[j]];
-        position[j] = (position[j] - found->left) * found->inverse_width;
-    }
+    locate_rows(plan->locator, &rows->time, first_row, count, tile->span, tile->position);
 }
 
 /* Asks for the cache lines of rows that a later tile will read. Doing so a subject at a time

@@ -1,0 +1,71 @@
+/* Sums over the pairs of a subject's rows, in time linear in the rows: each row meets running sums
+ * of the earlier ones, which decay with the time that has passed. */
+#include <math.h>
+
+#include "column.h"
+#include "parallel.h"
+
+enum { CHUNK_ROWS = 1 << 14, N_SUMS = sizeof(vcf_pair_sums) / sizeof(double) };
+
+typedef struct {
+    vcf_chunks chunks;
+    const vcf_column *time, *weight, *value;
+    double decay;
+    double sums[N_SUMS];
+} pair_work;
+
+static vcf_status sum_pairs(void *data, int64_t chunk, double *sums)
+{
+    const pair_work *work = data;
+    const int64_t *starts = work->chunks.starts;
+    int64_t end = vcf_chunk_start(&work->chunks, chunk + 1);
+    for (int64_t subject = vcf_chunk_start(&work->chunks, chunk); subject < end; subject++) {
+        double values = 0, lagged_values = 0, weights = 0, squared = 0, lagged_squared = 0;
+        for (int64_t row = starts[subject]; row < starts[subject + 1]; row++) {
+            if (row > starts[subject] && work->decay != 0) {
+                double gap = vcf_value(work->time, row) - vcf_value(work->time, row - 1);
+                double carried = exp(-work->decay * gap);
+                lagged_values = carried * (lagged_values + gap * values);
+                lagged_squared = carried * carried * (lagged_squared + gap * squared);
+                values *= carried;
+                weights *= carried;
+                squared *= carried * carried;
+            }
+            double weight = vcf_value(work->weight, row);
+            double value = weight * vcf_value(work->value, row);
+            sums[0] += value * values;
+            sums[1] += value * lagged_values;
+            sums[2] += weight * weights;
+            sums[3] += weight * squared;
+            sums[4] += weight * lagged_squared;
+            values += value;
+            weights += weight;
+            squared += weight;
+        }
+    }
+    return VCF_OK;
+}
+
+static void merge_pairs(void *data, int64_t chunk, const double *sums)
+{
+    (void)chunk;
+    for (int i = 0; i < N_SUMS; i++)
+        ((pair_work *)data)->sums[i] += sums[i];
+}
+
+vcf_status vcf_sum_pairs(const vcf_context *context, int64_t n_subjects, const int64_t *starts,
+                         const vcf_column *time, const vcf_column *weight, const vcf_column *value,
+                         double decay, vcf_pair_sums *sums_out)
+{
+    pair_work work = {vcf_cut(n_subjects, starts, CHUNK_ROWS), time, weight, value, decay, {0}};
+    vcf_job job = {.n_tasks = work.chunks.count,
+                   .task_nanoseconds = (decay != 0 ? 25 : 6) * (double)work.chunks.chunk_rows,
+                   .partial_size = N_SUMS,
+                   .run = sum_pairs,
+                   .merge = merge_pairs,
+                   .data = &work};
+    vcf_status status = vcf_run(context, &job);
+    *sums_out =
+        (vcf_pair_sums){work.sums[0], work.sums[1], work.sums[2], work.sums[3], work.sums[4]};
+    return status;
+}

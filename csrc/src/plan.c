@@ -1,0 +1,154 @@
+#include "plan.h"
+
+#include "envelope.h"
+
+/* Expands the sum of weights[k] u^k (1 - u)^(degree - k) in powers of u, by Horner's rule. */
+static void expand_in_powers(int degree, const double *weights, double *powers_out)
+{
+    for (int k = 0; k <= degree; k++) {
+        for (int power = k; power > 0; power--)
+            powers_out[power] -= powers_out[power - 1];
+        powers_out[k] += weights[k];
+    }
+}
+
+static void fill_piece(vcf_piece *piece, const vcf_basis *basis, const vcf_mesh *mesh, int skipped)
+{
+    for (int span = 0; span < mesh->n_spans; span++) {
+        vcf_span_table table;
+        vcf_tabulate(basis, mesh->edges[span], mesh->edges[span + 1], basis->degree, &table);
+        piece->first[span] = table.first + skipped;
+        double *span_powers = piece->powers + span * (basis->degree + 1) * VCF_QUAD;
+        for (int i = 0; i < VCF_QUAD && skipped + i <= basis->degree; i++) {
+            double powers[VCF_MAX_ORDER] = {0};
+            expand_in_powers(basis->degree, table.weights[skipped + i], powers);
+            for (int power = 0; power <= basis->degree; power++)
+                span_powers[power * VCF_QUAD + i] = powers[power];
+        }
+    }
+}
+
+static vcf_status mesh_of_knots(const vcf_basis *basis, vcf_arena *arena, vcf_mesh *mesh_out)
+{
+    double *edges = VCF_NEW(arena, double, basis->size + 1);
+    if (!edges)
+        return VCF_OUT_OF_MEMORY;
+    int n_spans = 0;
+    edges[0] = basis->knots[0];
+    for (int i = basis->degree + 1; i <= basis->size; i++)
+        if (basis->knots[i] > edges[n_spans])
+            edges[++n_spans] = basis->knots[i];
+    *mesh_out = (vcf_mesh){n_spans, edges};
+    return VCF_OK;
+}
+
+static const vcf_column *argument_of(const vcf_rows *rows, int term)
+{
+    return rows->arguments && rows->arguments[term].values ? &rows->arguments[term] : NULL;
+}
+
+static vcf_status add_piece(vcf_subject_plan *plan, int term, int skipped, vcf_mesh mesh,
+                            vcf_arena *arena)
+{
+    const vcf_basis *basis = &plan->design->bases[term];
+    vcf_piece *piece = &plan->pieces[plan->n_pieces++];
+    piece->degree = basis->degree;
+    piece->argument = argument_of(plan->moments.rows, term);
+    vcf_status status = VCF_OK;
+    if (piece->argument && (status = mesh_of_knots(basis, arena, &mesh)) == VCF_OK)
+        status = vcf_locator_init(&piece->locator, &mesh, arena);
+    if (status != VCF_OK || !vcf_knots_lie_on_edges(basis, &mesh))
+        return status != VCF_OK ? status : VCF_INVALID_ARGUMENT;
+    piece->first = VCF_NEW(arena, int32_t, mesh.n_spans);
+    piece->powers = VCF_NEW(arena, double, mesh.n_spans *(basis->degree + 1) * VCF_QUAD);
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    fill_piece(piece, basis, &mesh, skipped);
+    return VCF_OK;
+}
+
+/* The first quad of an earlier term with the same functions of time, or -1. */
+static int find_twin(const vcf_subject_plan *plan, int term)
+{
+    const vcf_basis *bases = plan->design->bases;
+    for (int q = 0; q < plan->n_quads && !argument_of(plan->moments.rows, term); q++) {
+        int other = plan->quads[q].term;
+        if (!argument_of(plan->moments.rows, other) &&
+            vcf_bases_are_equal(&bases[other], &bases[term]))
+            return q;
+    }
+    return -1;
+}
+
+static vcf_status plan_quads(vcf_subject_plan *plan, const vcf_mesh *mesh, vcf_arena *arena)
+{
+    int n_terms = plan->design->n_terms;
+    plan->pieces = VCF_NEW(arena, vcf_piece, 2 * n_terms);
+    plan->quads = VCF_NEW(arena, vcf_quad, 2 * n_terms);
+    vcf_status status = arena->failed ? VCF_OUT_OF_MEMORY : VCF_OK;
+    for (int term = 0; status == VCF_OK && term < n_terms; term++) {
+        const vcf_basis *basis = &plan->design->bases[term];
+        if (!vcf_basis_is_valid(basis))
+            return VCF_INVALID_ARGUMENT;
+        int order = basis->degree + 1, twin = find_twin(plan, term);
+        for (int skipped = 0; status == VCF_OK && skipped < order; skipped += VCF_QUAD) {
+            int piece = twin < 0 ? plan->n_pieces : plan->quads[twin + skipped / VCF_QUAD].piece;
+            plan->quads[plan->n_quads++] = (vcf_quad){term, piece, plan->n_coefficients,
+                                                      (int)vcf_min(VCF_QUAD, order - skipped)};
+            if (twin < 0)
+                status = add_piece(plan, term, skipped, *mesh, arena);
+        }
+        plan->n_coefficients += basis->size;
+    }
+    return status;
+}
+
+static int is_full_and_linked(const vcf_subject_plan *plan)
+{
+    const vcf_design *design = plan->design;
+    int64_t size = design->envelope.size;
+    for (int link = 0; link < plan->n_coefficients * design->links; link++)
+        if (design->link_unknown[link] < 0 || design->link_unknown[link] >= size)
+            return 0;
+    return vcf_entry_count(&design->envelope) == size * (size + 1) / 2;
+}
+
+vcf_status vcf_plan_init(vcf_subject_plan *plan, const vcf_rows *rows, const vcf_design *design,
+                         const vcf_mesh *mesh, vcf_arena *arena)
+{
+    *plan = (vcf_subject_plan){.design = design, .banded = !rows->correlation && !rows->arguments};
+    if (rows->n_columns != design->n_terms + 1)
+        return VCF_INVALID_ARGUMENT;
+    int degree = vcf_design_degree(design);
+    vcf_status status = vcf_moment_plan_init(&plan->moments, rows, mesh, degree, arena);
+    if (status == VCF_OK)
+        status = plan_quads(plan, mesh, arena);
+    if (status == VCF_OK && plan->banded)
+        status = vcf_layout_init(&plan->layout, design, mesh, degree, arena);
+    else if (status == VCF_OK && !is_full_and_linked(plan))
+        status = VCF_INVALID_ARGUMENT;
+    plan->width = vcf_pad(plan->n_coefficients);
+    plan->coefficients = VCF_NEW(arena, double, plan->width + VCF_QUAD);
+    return arena->failed ? VCF_OUT_OF_MEMORY : status;
+}
+
+double vcf_add_cross_products(const vcf_subject_plan *plan, const double *products, double *gram,
+                              double *rhs)
+{
+    const vcf_design *design = plan->design;
+    const int64_t side = vcf_product_side(plan);
+    const int size = plan->n_coefficients, links = design->links;
+    for (int a = 0; a < size; a++) {
+        vcf_add_to_unknowns(design, a, products[size * side + a], 1, rhs);
+        for (int p = a * links; p < (a + 1) * links; p++)
+            for (int b = 0; b < size && design->link_weight[p] != 0; b++) {
+                double value =
+                    design->link_weight[p] * products[a > b ? a * side + b : b * side + a];
+                for (int q = b * links; q < (b + 1) * links; q++)
+                    if (design->link_unknown[p] >= design->link_unknown[q])
+                        gram[vcf_row_offset(&design->envelope, design->link_unknown[p]) +
+                             design->link_unknown[q]] += value * design->link_weight[q];
+            }
+    }
+    return products[size * side + size];
+}

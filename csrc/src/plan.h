@@ -1,0 +1,69 @@
+/* What the kernels that work row by row need to know of a design. */
+#ifndef VCF_PLAN_H
+#define VCF_PLAN_H
+
+#include "design.h"
+#include "moments.h"
+
+/* A row of the design matrix is held as quads of four adjacent entries: one quad for a term of
+ * degree up to 3, two for a higher degree. Entries past a term's last function are zero. */
+enum { VCF_QUAD = 4 };
+
+/* Up to four adjacent functions of a basis, as polynomials in the position within a span. */
+typedef struct {
+    int degree;
+    int32_t *first;             /* [span]: the first of the functions */
+    double *powers;             /* [span][power][function] */
+    const vcf_column *argument; /* null for time, whose spans are the mesh's */
+    vcf_locator locator;        /* of the argument */
+} vcf_piece;
+
+typedef struct {
+    int term, piece;
+    int offset; /* the term's first coefficient */
+    int count;  /* entries that may be non-zero */
+} vcf_quad;
+
+struct vcf_subject_plan {
+    const vcf_design *design;
+    vcf_moment_plan moments;
+    int banded;        /* the rows are independent and every term is a function of time */
+    vcf_layout layout; /* only if banded */
+    int n_coefficients, n_pieces, n_quads;
+    vcf_piece *pieces;
+    vcf_quad *quads;
+    /* Vectors by coefficient take `width` doubles, and a quad may overhang them harmlessly. */
+    int64_t width;
+    double *coefficients; /* zero until set */
+    const vcf_deletion *deletion;
+    double *inverse; /* [coefficient][width], or null */
+    const vcf_subject_outputs *outputs;
+};
+
+vcf_status vcf_plan_init(vcf_subject_plan *plan, const vcf_rows *rows, const vcf_design *design,
+                         const vcf_mesh *mesh, vcf_arena *arena);
+
+static inline int64_t vcf_largest_subject(const vcf_rows *rows, int64_t first, int64_t end)
+{
+    int64_t largest = 0;
+    for (int64_t subject = first; subject < end; subject++)
+        largest = vcf_max(largest, rows->starts[subject + 1] - rows->starts[subject]);
+    return largest;
+}
+
+/* Cross products are the lower triangle of a square of this side. The response follows the
+ * coefficients, as one more quad. */
+static inline int64_t vcf_product_side(const vcf_subject_plan *plan)
+{
+    return vcf_pad(plan->n_coefficients + VCF_QUAD);
+}
+
+/* Adds cross products by coefficient to equations in the unknowns. Returns their y'y. */
+double vcf_add_cross_products(const vcf_subject_plan *plan, const double *products, double *gram,
+                              double *rhs);
+
+/* Where a chunk of the subject pass keeps its sums. The meat is the lower triangle of a square
+ * of side `width`. */
+enum { VCF_SUM_LOSS = 0, VCF_SUM_ESSENTIAL = 1, VCF_SUM_MEAT = 8 };
+
+#endif

@@ -1,0 +1,77 @@
+/* Schedules the normal equations that moments cannot give; the arithmetic is in simd/products.c. */
+#include <string.h>
+
+#include "envelope.h"
+#include "parallel.h"
+#include "plan.h"
+
+static const double CHUNK_NANOSECONDS = 2e6;
+
+/* Each set has a sweep of its own, which skips the subjects that are not in it. */
+typedef struct {
+    const vcf_kernels *kernels;
+    vcf_subject_plan plan;
+    const vcf_sets *sets;
+    vcf_chunks chunks;
+    double *products; /* of the set being merged */
+    double *grams, *rhs, *squares;
+} product_work;
+
+static vcf_status multiply_chunk(void *data, int64_t task, double *products)
+{
+    const product_work *work = data;
+    int64_t chunk = task % work->chunks.count;
+    return work->kernels->cross_products(&work->plan, work->sets, (int)(task / work->chunks.count),
+                                         vcf_chunk_start(&work->chunks, chunk),
+                                         vcf_chunk_start(&work->chunks, chunk + 1), products);
+}
+
+static void merge_products(void *data, int64_t task, const double *products)
+{
+    const product_work *work = data;
+    const vcf_envelope *envelope = &work->plan.design->envelope;
+    int64_t set = task / work->chunks.count, side = vcf_product_side(&work->plan);
+    for (int64_t i = 0; i < side * side; i++)
+        work->products[i] += products[i];
+    if ((task + 1) % work->chunks.count == 0) {
+        work->squares[set] = vcf_add_cross_products(&work->plan, work->products,
+                                                    work->grams + set * vcf_entry_count(envelope),
+                                                    work->rhs + set * envelope->size);
+        memset(work->products, 0, (size_t)(side * side) * sizeof(double));
+    }
+}
+
+vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
+                              const vcf_design *design, const vcf_mesh *mesh, const vcf_sets *sets,
+                              double *grams, double *rhs, double *squares)
+{
+    product_work work = {.kernels = vcf_kernels_for(context->isa),
+                         .sets = sets,
+                         .grams = grams,
+                         .rhs = rhs,
+                         .squares = squares};
+    if (!work.kernels)
+        return VCF_INVALID_ARGUMENT;
+    vcf_arena arena = {0};
+    vcf_status status = vcf_plan_init(&work.plan, rows, design, mesh, &arena);
+    int64_t side = vcf_product_side(&work.plan);
+    if (status == VCF_OK && vcf_entry_count(&design->envelope) !=
+                                design->envelope.size * (design->envelope.size + INT64_C(1)) / 2)
+        status = VCF_INVALID_ARGUMENT;
+    if (status == VCF_OK && !(work.products = VCF_NEW(&arena, double, side *side)))
+        status = VCF_OUT_OF_MEMORY;
+    if (status == VCF_OK) {
+        double cost = (50 + 0.03 * (double)(side * side)) / (sets->fold ? sets->count : 1);
+        work.chunks =
+            vcf_cut(rows->n_subjects, rows->starts, 512 + (int64_t)(CHUNK_NANOSECONDS / cost));
+        vcf_job job = {.n_tasks = work.chunks.count * sets->count,
+                       .task_nanoseconds = cost * (double)work.chunks.chunk_rows,
+                       .partial_size = side * side,
+                       .run = multiply_chunk,
+                       .merge = merge_products,
+                       .data = &work};
+        status = vcf_run(context, &job);
+    }
+    vcf_release(&arena);
+    return status;
+}

@@ -1,0 +1,154 @@
+#include "whitening.h"
+
+#include <math.h>
+
+#include "column.h"
+
+/* A row that the earlier ones predict this well makes the correlation singular. */
+static const double LEAST_INNOVATION = 1e-12;
+
+int vcf_filter_steps(const vcf_rows *rows, int64_t subject, vcf_filter_step *steps_out)
+{
+    const vcf_correlation *model = rows->correlation;
+    double constant = model->intercept, shared = 0, process = model->serial; /* their covariance */
+    int64_t first = rows->starts[subject];
+    for (int64_t row = first; row < rows->starts[subject + 1]; row++) {
+        double lost = 0;
+        if (row > first && model->serial != 0)
+            lost = -expm1(model->decay *
+                          (vcf_value(&rows->time, row - 1) - vcf_value(&rows->time, row)));
+        double carried = 1 - lost;
+        shared *= carried;
+        process = carried * carried * process + model->serial * lost * (2 - lost);
+
+        double with_constant = constant + shared, with_process = shared + process;
+        double variance = with_constant + with_process + model->noise;
+        if (!(variance > LEAST_INNOVATION) || lost < 0)
+            return 0;
+        double inverse = 1 / variance;
+        steps_out[row - first] = (vcf_filter_step){
+            carried, {with_constant * inverse, with_process * inverse}, sqrt(inverse)};
+        constant -= with_constant * with_constant * inverse;
+        shared -= with_constant * with_process * inverse;
+        process -= with_process * with_process * inverse;
+    }
+    return 1;
+}
+
+void vcf_filter_solve(const vcf_filter_step *steps, int64_t n, double *values)
+{
+    double constant = 0, process = 0;
+    for (int64_t j = 0; j < n; j++) {
+        process *= steps[j].carried;
+        double innovation = values[j] - constant - process;
+        constant += steps[j].gains[0] * innovation;
+        process += steps[j].gains[1] * innovation;
+        values[j] = innovation * steps[j].inverse_root * steps[j].inverse_root;
+    }
+    /* The transpose of the sweep above. */
+    constant = process = 0;
+    for (int64_t j = n - 1; j >= 0; j--) {
+        values[j] += steps[j].gains[0] * constant + steps[j].gains[1] * process;
+        constant -= values[j];
+        process = (process - values[j]) * steps[j].carried;
+    }
+}
+
+/* The position of a time in the table's schedule, or -1. */
+static int visit_of(const vcf_correlation *model, double time)
+{
+    int low = 0, high = model->n_times - 1;
+    while (low < high) {
+        int middle = (low + high) / 2;
+        if (model->times[middle] < time)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return model->times[low] == time ? low : -1;
+}
+
+static int fill_correlation(const vcf_rows *rows, int64_t first, int n, double *matrix_out)
+{
+    const vcf_correlation *model = rows->correlation;
+    int visits[VCF_TILE_ROWS];
+    for (int j = 0; j < n; j++) {
+        double time = vcf_value(&rows->time, first + j), *row = matrix_out + j * n;
+        if (model->table) {
+            if ((visits[j] = visit_of(model, time)) < 0)
+                return 0;
+            for (int k = 0; k <= j; k++)
+                row[k] = model->table[visits[j] * model->n_times + visits[k]];
+            continue;
+        }
+        /* The process's share decays step by step, which takes one exponential a row. */
+        double carried = j > 0 && model->serial != 0
+                             ? exp(model->decay * (vcf_value(&rows->time, first + j - 1) - time))
+                             : 0;
+        for (int k = 0; k < j; k++) {
+            double before = k == j - 1 ? model->serial : row[k - n] - model->intercept;
+            row[k] = model->intercept + carried * before;
+        }
+        row[j] = model->noise + model->intercept + model->serial;
+    }
+    return 1;
+}
+
+static void solve_leading(const double *root, int n, int count, double *values)
+{
+    for (int j = 0; j < count; j++) {
+        double rest = values[j];
+        for (int k = 0; k < j; k++)
+            rest -= root[j * n + k] * values[k];
+        values[j] = rest / root[j * n + j];
+    }
+}
+
+int vcf_correlation_root(const vcf_rows *rows, int64_t subject, double *root_out)
+{
+    int64_t first = rows->starts[subject], count = rows->starts[subject + 1] - first;
+    if (count > VCF_TILE_ROWS || !fill_correlation(rows, first, (int)count, root_out))
+        return 0;
+    for (int j = 0, n = (int)count; j < n; j++) {
+        double *row = root_out + j * n, pivot = row[j];
+        solve_leading(root_out, n, j, row);
+        for (int k = 0; k < j; k++)
+            pivot -= row[k] * row[k];
+        if (!(pivot > LEAST_INNOVATION))
+            return 0;
+        row[j] = sqrt(pivot);
+    }
+    return 1;
+}
+
+void vcf_root_solve(const double *root, int n, double *values)
+{
+    solve_leading(root, n, n, values);
+}
+
+void vcf_root_solve_transposed(const double *root, int n, double *values)
+{
+    for (int j = n - 1; j >= 0; j--) {
+        values[j] /= root[j * n + j];
+        for (int k = 0; k < j; k++)
+            values[k] -= root[j * n + k] * values[j];
+    }
+}
+
+void vcf_root_multiply(const double *root, int n, double *values)
+{
+    for (int j = n - 1; j >= 0; j--) {
+        values[j] *= root[j * n + j];
+        for (int k = 0; k < j; k++)
+            values[j] += root[j * n + k] * values[k];
+    }
+}
+
+void vcf_root_multiply_transposed(const double *root, int n, double *values)
+{
+    for (int j = 0; j < n; j++) {
+        for (int k = 0; k < j; k++)
+            values[k] += root[j * n + k] * values[j];
+        values[j] *= root[j * n + j];
+    }
+}

@@ -1,0 +1,63 @@
+# The binding of the kernels for working correlations and for other families.
+
+FAMILIES = ("binomial", "poisson", "gamma")
+LINKS = ("logit", "probit", "cloglog", "log", "inverse")
+
+
+def cross_products(rows, design, edges, int n_threads, int n_sets=1, fold=None, multiplicity=None):
+    cdef Call call = Call(n_threads)
+    cdef vcf_rows view = call.view_rows(rows)
+    cdef vcf_design terms = call.view_design(design)
+    cdef vcf_mesh mesh = view_mesh(edges)
+    cdef vcf_sets sets = view_sets(n_sets, fold, multiplicity, view.n_subjects)
+    grams = np.zeros((n_sets, design.row_starts[-1]))
+    rhs, squares = np.zeros((n_sets, terms.envelope.size)), np.zeros(n_sets)
+    cdef double *gram_sums = doubles(grams, grams.shape)
+    cdef double *rhs_sums = doubles(rhs, rhs.shape)
+    cdef double *square_sums = doubles(squares, squares.shape)
+    with nogil:
+        status = vcf_cross_products(
+            &call.context, &view, &terms, &mesh, &sets, gram_sums, rhs_sums, square_sums
+        )
+    call.finish(status)
+    return grams, rhs, squares
+
+
+def linearize(
+    outcomes, predictors, int n_threads, *, means_out=None, weights_out=None, responses_out=None
+):
+    cdef Call call = Call(n_threads)
+    shape = (len(predictors),)
+    cdef vcf_outcomes view = vcf_outcomes(
+        family=<vcf_family> <int> FAMILIES.index(outcomes.family),
+        link=<vcf_link> <int> LINKS.index(outcomes.link),
+        n_rows=shape[0],
+        response=view_column(outcomes.response, shape[0]),
+        weight=view_column(outcomes.weight, shape[0]),
+        offset=view_column(outcomes.offset, shape[0]),
+    )
+    cdef const double *values = doubles(predictors, shape)
+    cdef vcf_working working = vcf_working(
+        means=doubles(means_out, shape),
+        weights=doubles(weights_out, shape),
+        responses=doubles(responses_out, shape),
+        deviance=0,
+    )
+    with nogil:
+        status = vcf_linearize(&call.context, &view, values, &working)
+    call.finish(status)
+    return working.deviance
+
+
+def sum_pairs(starts, time, weight, value, double decay, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef const int64_t *first_rows = view_starts(starts)
+    cdef int64_t n_subjects = len(starts) - 1
+    cdef vcf_column *columns = call.view_columns([time, weight, value], first_rows[n_subjects])
+    cdef vcf_pair_sums sums
+    with nogil:
+        status = vcf_sum_pairs(
+            &call.context, n_subjects, first_rows, columns, columns + 1, columns + 2, decay, &sums
+        )
+    call.finish(status)
+    return PairSums(sums.zc, sums.dzc, sums.c, sums.cc, sums.dcc)
