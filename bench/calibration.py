@@ -20,6 +20,13 @@ METHODS = {
     "regression": vc.RegressionSpline(),
     "local": vc.LocalPolynomial(),
 }
+VISIT_EXTREMES = ["2017, 5 visits, 200", "2017, 200 visits, 50"]
+SPLINE_DESIGNS = [name for name in DESIGNS if name not in VISIT_EXTREMES]
+STUDIED = {
+    "smoothing": SPLINE_DESIGNS,
+    "regression": SPLINE_DESIGNS,
+    "local": [*VISIT_EXTREMES, *(name for name in SPLINE_DESIGNS if not DESIGNS[name].options)],
+}
 NULLS = ["zero", "constant", "linear"]
 # The textbook band only sets the scale of widths, which a share of the runs does well enough.
 TEXTBOOK_EVERY = 10
@@ -100,7 +107,7 @@ def as_markdown(design: str, table: pd.DataFrame) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS)
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
@@ -111,7 +118,7 @@ def main() -> None:
                 "| Design, subjects | Curve | Band | Pointwise | Size | Power | Width | x textbook | Textbook |"
             )
             print("|---|---|" + "--:|" * 7)
-            for design in options.designs:
+            for design in options.designs or STUDIED[method]:
                 run = partial(one_run, method, design)
                 table = summarize(pool.map(run, range(options.runs), chunksize=RUNS_PER_BAND_SEED))
                 print(as_markdown(design, table), flush=True)

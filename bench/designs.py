@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, ndtr
 
 from vcfast import datasets
 
@@ -129,6 +130,41 @@ def rare_exposure(seed: int, subjects: int, exposed: int) -> Sample:
     return assemble(frame.astype({"rare": float}), errors, curves)
 
 
+def binary_outcome(seed: int, subjects: int) -> Sample:
+    """A logistic marginal model. A normal copula correlates a subject's outcomes."""
+    rng = np.random.default_rng(seed)
+    ids, t = irregular_visits(rng, subjects)
+    frame = pd.DataFrame(
+        {"id": ids, "t": t, "z": rng.integers(0, 2, subjects)[ids], "x": rng.normal(size=len(t))}
+    )
+    curves = {
+        "Intercept": lambda t: 0.8 * np.sin(2 * np.pi * t) - 0.5,
+        "z": lambda t: 4 * t * (1 - t),
+        "x": lambda t: 0.4,
+    }
+    data, formula, truth = assemble(frame, np.zeros(len(t)), curves)
+    latent = 0.6 * rng.normal(size=subjects)[ids] + 0.8 * rng.normal(size=len(t))
+    return Sample(data.assign(y=ndtr(latent) < expit(data["y"])), formula, truth)
+
+
+def count_outcome(seed: int, subjects: int) -> Sample:
+    """Poisson counts over unequal exposures, with a gamma frailty of mean one for each subject."""
+    rng = np.random.default_rng(seed)
+    ids, t = irregular_visits(rng, subjects)
+    frame = pd.DataFrame(
+        {"id": ids, "t": t, "z": rng.integers(0, 2, subjects)[ids], "x": rng.normal(size=len(t))}
+    )
+    frame["exposure"] = np.log(rng.uniform(0.5, 2, len(t)))
+    curves = {
+        "Intercept": lambda t: 0.5 + 0.6 * np.cos(2 * np.pi * t),
+        "z": lambda t: -0.6 * t,
+        "x": lambda t: 0.3 * np.sin(np.pi * t),
+    }
+    data, formula, truth = assemble(frame, frame["exposure"].to_numpy(), curves)
+    frailty = rng.gamma(4, 1 / 4, subjects)[ids]
+    return Sample(data.assign(y=rng.poisson(frailty * np.exp(data["y"]))), formula, truth)
+
+
 def _paper(study: Callable[..., datasets.Study], **sizes: object) -> Design:
     shapes = {"x3": "constant"} if study is datasets.cohort else {}
     return Design(partial(published, study, **sizes), shapes)
@@ -149,4 +185,12 @@ DESIGNS = {
     "rare 5%, 500": Design(partial(rare_exposure, subjects=500, exposed=25), {"rare": "zero"}),
     "cohort, 50": _paper(datasets.cohort, subjects=50),
     "cohort, 20,000": _paper(datasets.cohort, subjects=20_000),
+    "binary, 500": Design(
+        partial(binary_outcome, subjects=500), {"x": "constant"}, {"family": "binomial"}
+    ),
+    "count, 300": Design(
+        partial(count_outcome, subjects=300),
+        {"z": "linear"},
+        {"family": "poisson", "correlation": "exchangeable", "offset": "exposure"},
+    ),
 }

@@ -7,7 +7,17 @@ __path__[:] = _built_package_path(list(__path__))
 from vcfast import datasets
 from vcfast._api import fit, fit_arrays
 from vcfast._config import show_config
-from vcfast._errors import IdentificationError, InputError, VcfastError, VcfastWarning
+from vcfast._errors import (
+    ConvergenceError,
+    CorrelationError,
+    IdentificationError,
+    InputError,
+    SeparationError,
+    VcfastError,
+    VcfastWarning,
+)
+from vcfast._family import Binomial, Gamma, Gaussian, Poisson
+from vcfast._gee.correlation import AR1, Exchangeable, Serial, Unstructured
 from vcfast._inference.bootstrap import Bootstrap
 from vcfast._inference.hypotheses import HypothesisTest
 from vcfast._local.method import LocalPolynomial
@@ -19,15 +29,26 @@ from vcfast._spline.smoothing import SmoothingSpline
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR1",
+    "Binomial",
     "Bootstrap",
     "Contrast",
+    "ConvergenceError",
+    "CorrelationError",
+    "Exchangeable",
     "Fit",
+    "Gamma",
+    "Gaussian",
     "HypothesisTest",
     "IdentificationError",
     "InputError",
     "LocalPolynomial",
+    "Poisson",
     "RegressionSpline",
+    "SeparationError",
+    "Serial",
     "SmoothingSpline",
+    "Unstructured",
     "VcfastError",
     "VcfastWarning",
     "datasets",

@@ -8,11 +8,16 @@ import numpy as np
 from vcfast._blas import serial_blas
 from vcfast._errors import InputError, choose
 from vcfast._estimator import Method
+from vcfast._family import Family, as_family
+from vcfast._gee.correlation import WorkingCorrelation
+from vcfast._gee.driver import fit_gee, require_support
+from vcfast._gee.estimation import ESTIMATORS
 from vcfast._input.formula import read_formula
 from vcfast._input.matrix import matrix_table
 from vcfast._input.plain_formula import PlainEncoder, PlainFormula, PlainTerm
-from vcfast._input.prepare import Options, Roles, prepare
+from vcfast._input.prepare import Options, prepare
 from vcfast._input.table import Table
+from vcfast._input.terms import Formula, Variables
 from vcfast._input.values import as_numbers
 from vcfast._result.fit import Fit
 from vcfast._result.predict import Predictor
@@ -30,20 +35,21 @@ def fit(
     method: Method | None = None,
     weights: str = "auto",
     sample_weight: Any = None,
-    family: str = "gaussian",
-    correlation: str = "independence",
+    family: str | Family = "gaussian",
+    correlation: str | WorkingCorrelation = "independence",
     offset: Any = None,
     missing: str = "drop",
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit ``y = x'β(t) + error`` to repeated measurements on independent subjects.
+    """Fit ``g(E y) = x'β(t)`` to repeated measurements on independent subjects.
 
     Parameters
     ----------
     formula : str
         Such as ``"cd4 ~ smoke + center(precd4) + const(age)"``. Every term gets a curve, except
-        that those inside ``const()`` get one number. Factors, interactions and transforms follow
+        that those inside ``const()`` get one number, and ``smooth(z)`` adds a centred function of
+        z. Factors, interactions and transforms follow
         formulaic, and may use ``np``.
     data : table
         A pandas, Polars or Arrow table, or a dict of arrays, with a row a visit in any order.
@@ -53,14 +59,16 @@ def fit(
         By default smoothing splines, with penalties chosen by cross-validation.
     weights : {"auto", "subject", "observation"}
         Weigh each row by one over its subject's number of rows, or by one. ``"auto"`` is
-        ``"subject"``.
+        ``"subject"`` under independence and ``"observation"`` under any other correlation.
     sample_weight : column name or array, optional
         Multiplies those weights. Rows of weight zero count as absent.
-    family : {"gaussian"}
-    correlation : {"independence"}
-        The working correlation. Errors and tests hold whatever the true one is.
+    family : {"gaussian", "binomial", "poisson", "gamma"} or a family object
+        Objects such as ``vc.Binomial("probit", trials="n")`` choose the link and the trials.
+    correlation : {"independence", "exchangeable", "ar1", "serial", "unstructured"} or an object
+        The working correlation, estimated from the data unless an object such as ``vc.AR1(0.6)``
+        fixes it. A good one narrows the intervals; they hold whatever the true one is.
     offset : column name or array, optional
-        A known part of the mean.
+        A known part of the linear predictor.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value in any column used.
     threads : int, optional
@@ -78,15 +86,11 @@ def fit(
     >>> fit.test("x1", null="constant").pvalue < 0.001
     True
     """
-    options = _options(weights, family, correlation, missing, threads, progress)
-    method = _method(method)
+    plan = _Plan(method, weights, family, correlation, missing, threads, progress)
     table = Table(data)
     parsed, variables = read_formula(formula, table)
-    roles = _roles(table, subject, time, sample_weight, offset)
-    cohort, encoder = prepare(table, parsed, variables, roles, options)
-    time_name, offset_name = (role if np.isscalar(role) else None for role in (time, offset))
-    predictor = Predictor(encoder, time_name, offset_name, offset is not None, takes_matrix=False)
-    return Fit(cohort, method._fit(cohort), predictor, " ".join(formula.split()))
+    roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
+    return plan.run(table, parsed, variables, roles, " ".join(formula.split()), takes_matrix=False)
 
 
 @serial_blas
@@ -101,8 +105,8 @@ def fit_arrays(
     method: Method | None = None,
     weights: str = "auto",
     sample_weight: Any = None,
-    family: str = "gaussian",
-    correlation: str = "independence",
+    family: str | Family = "gaussian",
+    correlation: str | WorkingCorrelation = "independence",
     offset: Any = None,
     missing: str = "drop",
     threads: int | None = None,
@@ -131,8 +135,7 @@ def fit_arrays(
     >>> vc.fit_arrays(data["y"], X, subject=data["id"], time=data["t"], constant=["x2"]).terms
     ['x0', 'x1']
     """
-    options = _options(weights, family, correlation, missing, threads, progress)
-    method = _method(method)
+    plan = _Plan(method, weights, family, correlation, missing, threads, progress)
     table, names = matrix_table(X, names)
     by_position = dict(enumerate(names))
     listed = [constant] if isinstance(constant, str | int) else constant
@@ -144,48 +147,73 @@ def fit_arrays(
     variables = {name: as_numbers(table.column(name)) for name in names}
     variables[response] = as_numbers(table.conform(y, response))
     terms = tuple(PlainTerm(name, name, name in constants) for name in names)
-    roles = _roles(table, subject, time, sample_weight, offset)
-    cohort, encoder = prepare(
-        table, PlainFormula(response, PlainEncoder(terms)), variables, roles, options
-    )
-    predictor = Predictor(encoder, None, None, offset is not None, takes_matrix=True)
+    roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
     right = " + ".join(f"const({name})" if name in constants else name for name in names)
-    return Fit(cohort, method._fit(cohort), predictor, f"{response} ~ 0 + {right}")
-
-
-def _options(
-    weights: str,
-    family: str,
-    correlation: str,
-    missing: str,
-    threads: int | None,
-    progress: bool | None,
-) -> Options:
-    choose("family", family, ("gaussian",))
-    choose("correlation", correlation, ("independence",))
-    if progress not in (None, True, False):
-        raise InputError(f"progress must be True, False or None, not {progress!r}.")
-    return Options(
-        divide_by_visits=choose("weights", weights, ("auto", "subject", "observation"))
-        != "observation",
-        refuse_missing=choose("missing", missing, ("drop", "raise")) == "raise",
-        threads=resolve_threads(threads),
-        progress=progress,
+    formula = PlainFormula(response, PlainEncoder(terms))
+    return plan.run(
+        table, formula, variables, roles, f"{response} ~ 0 + {right}", takes_matrix=True
     )
 
 
-def _method(method: Method | None) -> Method:
-    if method is None:
-        return SmoothingSpline()
-    if not isinstance(method, Method):
-        raise InputError(f"method must be an object such as vc.RegressionSpline(), not {method!r}.")
-    return method
+class _Plan:
+    """The options of a fit, checked before any data are read."""
 
+    def __init__(
+        self,
+        method: Method | None,
+        weights: str,
+        family: str | Family,
+        correlation: str | WorkingCorrelation,
+        missing: str,
+        threads: int | None,
+        progress: bool | None,
+    ) -> None:
+        if not isinstance(method, Method | None):
+            raise InputError(
+                f"method must be an object such as vc.RegressionSpline(), not {method!r}."
+            )
+        if progress not in (None, True, False):
+            raise InputError(f"progress must be True, False or None, not {progress!r}.")
+        if isinstance(correlation, WorkingCorrelation):
+            name = correlation._name
+        else:
+            name = choose("correlation", correlation, ("independence", *ESTIMATORS))
+        self._structure = None if name == "independence" else correlation
+        self._method = method or SmoothingSpline()
+        choose("weights", weights, ("auto", "subject", "observation"))
+        self._options = Options(
+            family=as_family(family),
+            divide_by_visits=weights == "subject"
+            or (weights == "auto" and self._structure is None),
+            in_time_order=name not in {"independence", "exchangeable"},
+            refuse_missing=choose("missing", missing, ("drop", "raise")) == "raise",
+            threads=resolve_threads(threads),
+            progress=progress,
+        )
+        require_support(self._method, self._options.family, self._structure)
 
-def _roles(table: Table, subject: Any, time: Any, sample_weight: Any, offset: Any) -> Roles:
-    return Roles(
-        table.column_or_values(subject, "subject"),
-        table.column_or_values(time, "time"),
-        None if sample_weight is None else table.column_or_values(sample_weight, "sample_weight"),
-        None if offset is None else table.column_or_values(offset, "offset"),
-    )
+    def run(
+        self,
+        table: Table,
+        formula: Formula,
+        variables: Variables,
+        roles: dict[str, Any],
+        text: str,
+        takes_matrix: bool,
+    ) -> Fit:
+        family = self._options.family
+        columns = {
+            role: table.column_or_values(given, role)
+            for role, given in {**roles, "trials": getattr(family, "trials", None)}.items()
+            if given is not None or role in {"subject", "time"}
+        }
+        cohort, encoder = prepare(table, formula, variables, columns, self._options)
+        if family._is_linear and self._structure is None:
+            fitted, correlation = self._method._fit(cohort), None
+        else:
+            fitted, correlation = fit_gee(self._method, cohort, family, self._structure)
+        time, offset = (
+            roles[role] if np.isscalar(roles[role]) else None for role in ("time", "offset")
+        )
+        predictor = Predictor(encoder, time, offset, "offset" in columns, takes_matrix)
+        return Fit(cohort, fitted, family, correlation, predictor, text)

@@ -20,6 +20,18 @@ class IdentificationError(InputError):
     """The data do not determine the model, with all subjects or with some left out."""
 
 
+class SeparationError(IdentificationError):
+    """Some estimates are infinite, because the covariates predict some responses perfectly."""
+
+
+class CorrelationError(InputError):
+    """The working correlation cannot be estimated, or is not positive definite."""
+
+
+class ConvergenceError(VcfastError):
+    """The iteration did not settle."""
+
+
 class VcfastWarning(UserWarning):
     """The base of every warning that vcfast gives."""
 

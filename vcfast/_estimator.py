@@ -61,7 +61,9 @@ class Estimate(Protocol):
         """The probe refitted with each row of subject counts, or NaN where that fails."""
 
     def residuals(self) -> Floats: ...
+    def pearson_residuals(self) -> Floats: ...
     def cv_score(self, folds: int | None) -> float: ...
+    def qic(self, scale: float | None) -> float: ...
 
     def leverages_and_distances(self) -> tuple[Floats, Floats]:
         """Each subject's leverage and Cook's distance."""
@@ -109,10 +111,10 @@ def check_per_term(setting: Any, check: Callable[[Any], _Setting]) -> Any:
 
 
 def per_curve(name: str, setting: Any, default: Any, terms: Terms) -> dict[int, Any]:
-    """The setting of each curve. A factor's name stands for all its levels."""
+    """The setting of each curve and smooth. A factor's name stands for all its levels."""
     if not isinstance(setting, Mapping):
-        return dict.fromkeys(terms.curves, setting)
-    values = dict.fromkeys(terms.curves, default)
+        return dict.fromkeys(terms.functions, setting)
+    values = dict.fromkeys(terms.functions, default)
     for key in sorted(setting, key=lambda key: key in terms.names):  # a level overrides its factor
         for index in terms.find(key):
             if terms.constant[index]:
@@ -146,7 +148,7 @@ def resolve_folds(cv: str | int, cohort: Cohort) -> int | None:
 
 def caller_score(loss: Any, cohort: Cohort) -> Any:
     """A standardised weighted sum of squares as a weighted mean in the caller's units."""
-    return np.divide(loss, cohort.total_weight * cohort.units.response_scale**2)
+    return np.divide(loss + cohort.loss_shift, cohort.total_weight * cohort.units.response_scale**2)
 
 
 def dispersion(loss: float, edf: float, cohort: Cohort) -> float:

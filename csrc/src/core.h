@@ -244,7 +244,7 @@ vcf_status vcf_linearize(const vcf_context *context, const vcf_outcomes *outcome
 /* Sums over the pairs of rows within subjects, each weighted by the product of its two weights.
  * A pair has a lag d, a product of values z, and c = exp(-decay d). */
 typedef struct {
-    double zc, dzc, c, cc, dcc;
+    double zc, dzc, c, cc, dcc, dc;
 } vcf_pair_sums;
 
 /* Unless the decay is zero, each subject's rows must be in order of time. */

@@ -1,6 +1,7 @@
 /* Sums over the pairs of a subject's rows, in time linear in the rows: each row meets running sums
  * of the earlier ones, which decay with the time that has passed. */
 #include <math.h>
+#include <string.h>
 
 #include "column.h"
 #include "parallel.h"
@@ -20,12 +21,14 @@ static vcf_status sum_pairs(void *data, int64_t chunk, double *sums)
     const int64_t *starts = work->chunks.starts;
     int64_t end = vcf_chunk_start(&work->chunks, chunk + 1);
     for (int64_t subject = vcf_chunk_start(&work->chunks, chunk); subject < end; subject++) {
-        double values = 0, lagged_values = 0, weights = 0, squared = 0, lagged_squared = 0;
+        double values = 0, lagged_values = 0, weights = 0, lagged_weights = 0;
+        double squared = 0, lagged_squared = 0;
         for (int64_t row = starts[subject]; row < starts[subject + 1]; row++) {
             if (row > starts[subject] && work->decay != 0) {
                 double gap = vcf_value(work->time, row) - vcf_value(work->time, row - 1);
                 double carried = exp(-work->decay * gap);
                 lagged_values = carried * (lagged_values + gap * values);
+                lagged_weights = carried * (lagged_weights + gap * weights);
                 lagged_squared = carried * carried * (lagged_squared + gap * squared);
                 values *= carried;
                 weights *= carried;
@@ -38,6 +41,7 @@ static vcf_status sum_pairs(void *data, int64_t chunk, double *sums)
             sums[2] += weight * weights;
             sums[3] += weight * squared;
             sums[4] += weight * lagged_squared;
+            sums[5] += weight * lagged_weights;
             values += value;
             weights += weight;
             squared += weight;
@@ -65,7 +69,6 @@ vcf_status vcf_sum_pairs(const vcf_context *context, int64_t n_subjects, const i
                    .merge = merge_pairs,
                    .data = &work};
     vcf_status status = vcf_run(context, &job);
-    *sums_out =
-        (vcf_pair_sums){work.sums[0], work.sums[1], work.sums[2], work.sums[3], work.sums[4]};
+    memcpy(sums_out, work.sums, sizeof *sums_out);
     return status;
 }

@@ -27,7 +27,7 @@ def test_shapes(data, method):
 def test_times_outside_the_range(data, method):
     result, times = fit(data, method), [-1.0, 0.5, np.nan, 2.0]
     for ask in (result.coef, result.se, result.interval, result.band):
-        with pytest.warns(vc.VcfastWarning, match="2 of 4 times lie outside") as caught:
+        with pytest.warns(vc.VcfastWarning, match="2 of 4 values of 't' lie outside") as caught:
             answer = ask(times)
         assert [warning.filename for warning in caught] == [__file__]
         assert answer.isna().any(axis=1).tolist()[:4] == [True, False, True, True]

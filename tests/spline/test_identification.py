@@ -33,7 +33,7 @@ def test_default_bases_shrink_to_few_times(data, default, n_times):
 @pytest.mark.parametrize("explicit", [vc.RegressionSpline(3), vc.SmoothingSpline(0, 3)])
 def test_an_explicit_basis_needs_enough_times(data, explicit):
     data["t"] = np.floor(data["t"] * 5)
-    with pytest.raises(vc.IdentificationError, match=r"7 coefficients.*only 5 distinct times"):
+    with pytest.raises(vc.IdentificationError, match=r"7 coefficients.*only 5 distinct values"):
         fit(data, explicit)
 
 

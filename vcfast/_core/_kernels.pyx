@@ -11,7 +11,7 @@ import os
 
 import numpy as np
 
-from vcfast._errors import InputError, choose
+from vcfast._errors import CorrelationError, InputError, choose
 from vcfast._core.structures import ColumnSummary, PairSums
 
 include "views.pxi"

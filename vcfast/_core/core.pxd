@@ -112,7 +112,7 @@ cdef extern from "core.h" nogil:
         double deviance
 
     ctypedef struct vcf_pair_sums:
-        double zc, dzc, c, cc, dcc
+        double zc, dzc, c, cc, dcc, dc
 
     ctypedef enum vcf_window:
         VCF_EPANECHNIKOV

@@ -60,4 +60,4 @@ def sum_pairs(starts, time, weight, value, double decay, int n_threads):
             &call.context, n_subjects, first_rows, columns, columns + 1, columns + 2, decay, &sums
         )
     call.finish(status)
-    return PairSums(sums.zc, sums.dzc, sums.c, sums.cc, sums.dcc)
+    return PairSums(sums.zc, sums.dzc, sums.c, sums.cc, sums.dcc, sums.dc)

@@ -47,6 +47,7 @@ class PairSums(NamedTuple):
     c: float
     cc: float
     dcc: float
+    dc: float
 
 
 class Rows(NamedTuple):

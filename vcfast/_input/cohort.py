@@ -1,6 +1,6 @@
 """The data as every estimator sees them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -56,14 +56,40 @@ class Cohort:
     time_range: tuple[float, float]
     subjects: pd.Index
     response_name: str
-    observed: Floats  # the response before any offset
-    ranges: tuple[tuple[float, float], ...]  # of the weights, then of each column
+    observed: Floats  # the response before any offset, as a proportion of any trials
+    offset: Floats | None
+    trials: Floats | None
+    measurements: tuple[Column, ...]  # all that varies, on [0, 1]: time first, the response last
     index: pd.Index  # the caller's row labels
     source_rows: Indices | None  # where each row is in the caller's table, if it has moved
     n_dropped: int
     borrowed: Borrowed = field(repr=False)
     threads: int
     progress: bool | None
+    origin: "Cohort | None" = None  # of a working cohort
+    loss_shift: float = 0.0  # added to a weighted sum of squares before it is reported
+
+    def working(self, rows: Rows, loss_shift: float) -> "Cohort":
+        """The same subjects and folds, with the weights and responses of one step of a fit."""
+        return replace(self, rows=rows, origin=self.origin or self, loss_shift=loss_shift)
+
+    def along(self, term: int) -> "Cohort":
+        """The cohort with a term's own variable as its time."""
+        origin = self.origin or self
+        return origin._axes.get(term, origin)
+
+    @cached_property
+    def _axes(self) -> dict[int, "Cohort"]:
+        axes = {}
+        for term in self.terms.smooths:
+            values = np.asarray(self.rows.arguments[term].values)
+            axes[term] = replace(
+                self,
+                rows=self.rows._replace(time=Column(values)),
+                timescale=TimeScale(self.terms.names[term].removeprefix("smooth(")[:-1], "numbers"),
+                time_range=(float(values.min()), float(values.max())),
+            )
+        return axes
 
     @property
     def n_subjects(self) -> int:
@@ -106,6 +132,8 @@ class Cohort:
 
     @cached_property
     def total_weight(self) -> float:
+        if self.origin:
+            return self.origin.total_weight
         weights, starts = self.rows.weight.values, self.rows.starts
         if weights is None:
             return float(self.n_subjects if self.rows.divide_by_visits else self.n_rows)
@@ -118,16 +146,9 @@ class Cohort:
 
         It follows a hash of the visit times. Covariates, and then the response, only break ties.
         """
-        rows = self.rows
-        columns = [
-            Column(column.values, least, 1 / (greatest - least))
-            for column, (least, greatest) in zip(
-                (rows.time, rows.weight, *rows.columns),
-                (self.time_range, *self.ranges),
-                strict=True,
-            )
-            if column.values is not None and greatest > least
-        ]
+        if self.origin:
+            return self.origin.canonical_order
+        rows, columns = self.rows, self.measurements
         keys = kernels.fingerprint(rows.starts, columns[:1], self.threads)
         order = np.argsort(keys)
         if (np.diff(keys[order]) == 0).any():
@@ -166,7 +187,7 @@ class Cohort:
         # Irrational edges keep round times in the same bin under any change of units.
         inner = (np.arange(_HISTOGRAM_BINS) + _GOLDEN_FRACTION) / _HISTOGRAM_BINS
         edges = np.unique(np.r_[start, np.minimum(start + (end - start) * inner, end), end])
-        rows = self.rows._replace(columns=(Column(),))
+        rows = self.rows._replace(columns=(Column(),), arguments=())
         weights = np.cumsum(kernels.accumulate(rows, edges, 0, self.threads)[0, :, 0, 0])
         return edges, np.r_[0, weights / weights[-1]]
 
@@ -175,14 +196,17 @@ class Cohort:
         visits = self.rows.starts[subjects + 1] - self.rows.starts[subjects]
         starts = np.r_[0, np.cumsum(visits)]
         picked = np.arange(starts[-1]) + np.repeat(self.rows.starts[subjects] - starts[:-1], visits)
-        return reorder(self.rows._replace(starts=starts), picked, self.threads)
 
+        def copied(column: Column) -> Column:
+            return (
+                column if column.values is None else column._replace(values=column.values[picked])
+            )
 
-def reorder(rows: Rows, order: Indices, threads: int) -> Rows:
-    """The rows at `order`, copied. Shifts and scales stay as they are."""
-    columns = [rows.time, rows.weight, *rows.columns]
-    stored = [index for index, column in enumerate(columns) if column.values is not None]
-    gathered = kernels.gather([Column(columns[index].values) for index in stored], order, threads)
-    for index, values in zip(stored, gathered, strict=True):
-        columns[index] = columns[index]._replace(values=values)
-    return rows._replace(time=columns[0], weight=columns[1], columns=tuple(columns[2:]))
+        rows = self.rows
+        return rows._replace(
+            starts=starts,
+            time=copied(rows.time),
+            weight=copied(rows.weight),
+            columns=tuple(map(copied, rows.columns)),
+            arguments=tuple(map(copied, rows.arguments)),
+        )

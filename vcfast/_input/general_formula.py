@@ -23,10 +23,6 @@ from vcfast._input.terms import (
 from vcfast._types import Floats
 
 _TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(|.""", re.DOTALL)
-_REFUSED = {
-    "lag(": "lag() would cross from one subject to the next. Add the lagged column to the data.",
-    "smooth(": "smooth() terms are not supported. Use const(bs(z, df=5)) for a function of z.",
-}
 
 
 class GeneralFormula:
@@ -60,9 +56,23 @@ class GeneralFormula:
             tuple(spec.column_names),
             tuple("Intercept" if str(term) == "1" else str(term) for term in owners),
             tuple(term in self._constant for term in owners),
+            tuple(self._is_smooth(term) for term in owners),
         )
         encoder = GeneralEncoder(self._text, spec, self._inputs)
         return ModelColumns(name, _columns(response)[0], terms, [*_columns(matrix)], encoder)
+
+    def _is_smooth(self, term: Any) -> bool:
+        if not any(re.search(r"(?<![\w.`])smooth\(", factor.expr) for factor in term.factors):
+            return False
+        if len(term.factors) > 1 or term in self._constant or not str(term).startswith("smooth("):
+            raise InputError(f"smooth() must be a term of its own, which it is not in '{term}'.")
+        return True
+
+
+def _smooth(values: Any) -> Any:
+    if np.ndim(values) != 1 or values.dtype.kind not in "fiub":
+        raise TypeError("smooth() takes one column of numbers")
+    return values
 
 
 @dataclass(frozen=True)
@@ -110,7 +120,7 @@ class _CheckedMaterializer(PandasMaterializer):  # type: ignore[misc]
 
 def _materialize(spec: Any, variables: Variables, n_rows: int) -> Any:
     frame = pd.DataFrame(dict(variables), index=pd.RangeIndex(n_rows), copy=False)
-    materializer = _CheckedMaterializer(frame)
+    materializer = _CheckedMaterializer(frame, context={"smooth": _smooth})
     materializer.levels, materializer.model_spec = {}, formulaic.ModelSpec.from_spec(spec)
     with np.errstate(all="ignore"):  # the caller reports values that are not finite
         matrix: Any = materializer.get_model_matrix(spec, na_action="ignore", output="pandas")
@@ -136,7 +146,8 @@ def _variables(formula: Any, columns: Collection[Hashable]) -> tuple[str, ...]:
         if factor.eval_method.value == "lookup":
             names.append(factor.expr)
         elif factor.eval_method.value == "python":
-            names += sorted(map(str, formulaic.Formula([factor.expr]).required_variables))
+            needed = sorted(map(str, formulaic.Formula([factor.expr]).required_variables))
+            names += [name for name in needed if name in columns or f"{name}(" not in factor.expr]
             words = re.findall(r"(?<![\w.`'\"])(\w+)(?![\w.`'\"]|\s*[(=][^=])", factor.expr)
             names += [word for word in words if word in columns]
     return tuple(dict.fromkeys(names))
@@ -148,8 +159,10 @@ def _split_constants(right: str) -> tuple[str, str, str]:
     varying, constant, whole = "", [], ""
     depth, opened, previous = 0, None, "+"
     for position, token in enumerate(tokens):
-        if token in _REFUSED:
-            raise InputError(_REFUSED[token])
+        if token == "lag(":
+            raise InputError(
+                "lag() would cross from one subject to the next. Add the lagged column."
+            )
         if token == "const(":
             if depth or previous != "+":
                 raise _misplaced_const()

@@ -7,7 +7,7 @@ import pandas as pd
 
 from vcfast._core import kernels
 from vcfast._errors import InputError
-from vcfast._types import Indices
+from vcfast._types import Floats, Indices
 
 
 class Grouping(NamedTuple):
@@ -16,8 +16,8 @@ class Grouping(NamedTuple):
     labels: pd.Index
 
 
-def group_rows(subjects: pd.Series) -> Grouping:
-    """Group ids that have no missing values."""
+def group_rows(subjects: pd.Series, times: Floats | None = None) -> Grouping:
+    """Group ids that have no missing values, with each subject in order of any `times`."""
     keys = _integer_keys(subjects)
     n_runs, ascending = kernels.count_runs(keys)
     order = None
@@ -25,6 +25,8 @@ def group_rows(subjects: pd.Series) -> Grouping:
     starts = kernels.find_runs(keys, n_runs) if ascending or n_runs < 0.9 * len(keys) else None
     if starts is None or not (ascending or len(pd.unique(keys[starts[:-1]])) == n_runs):
         order, starts = _sort(keys)
+    if times is not None:
+        order = _in_time_order(times, order, starts)
     first_rows = starts[:-1] if order is None else order[starts[:-1]]
     return Grouping(order, starts, pd.Index(subjects.array.take(first_rows), name=subjects.name))
 
@@ -53,3 +55,15 @@ def _sort(keys: Indices) -> tuple[Indices, Indices]:
         return order, starts[np.r_[True, starts[1:] > starts[:-1]]]
     codes, distinct = pd.factorize(keys)
     return kernels.group(codes.astype(np.int64, copy=False), len(distinct))
+
+
+def _in_time_order(times: Floats, order: Indices | None, starts: Indices) -> Indices | None:
+    grouped = times if order is None else times[order]
+    falls = np.diff(grouped) < 0
+    falls[starts[1:-1] - 1] = False
+    if not falls.any():
+        return order
+    by_time, n_subjects = np.argsort(grouped), len(starts) - 1
+    subjects = np.repeat(np.arange(n_subjects), np.diff(starts))
+    within = by_time[kernels.group(subjects[by_time], n_subjects)[0]]
+    return within if order is None else order[within]

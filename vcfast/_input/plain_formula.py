@@ -58,7 +58,7 @@ class PlainFormula:
         return ModelColumns(
             self.response,
             _numbers(variables, self.response),
-            Terms(names, names, tuple(term.constant for term in terms)),
+            Terms(names, names, tuple(term.constant for term in terms), (False,) * len(terms)),
             encoder.encode(variables, n_rows),
             encoder,
         )

@@ -1,18 +1,19 @@
-"""From the caller's columns to a cohort: screen, evaluate the formula, standardise, group."""
+"""From the caller's columns to a cohort: screen, evaluate the formula, group, standardise."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vcfast._core import Column, Rows
+from vcfast._core import Column, ColumnSummary, Rows, kernels
 from vcfast._errors import InputError
-from vcfast._input.cohort import Borrowed, Cohort, reorder
+from vcfast._family import Family
+from vcfast._input.cohort import Borrowed, Cohort
 from vcfast._input.grouping import group_rows
 from vcfast._input.screen import Scanner, missing_rows, refuse_rows, take_rows
 from vcfast._input.table import Table
-from vcfast._input.terms import Encoder, Formula, Variables
+from vcfast._input.terms import Encoder, Formula, ModelColumns, Variables
 from vcfast._input.timescale import TimeScale
 from vcfast._input.units import check_magnitude, standardize
 from vcfast._input.values import as_numbers
@@ -23,79 +24,93 @@ from vcfast._types import Floats, Indices
 class Options:
     """The checked options that shape a cohort."""
 
+    family: Family
     divide_by_visits: bool
+    in_time_order: bool
     refuse_missing: bool
     threads: int
     progress: bool | None
 
 
-class Roles(NamedTuple):
-    """The columns that the formula does not name."""
-
-    subject: pd.Series
-    time: pd.Series
-    sample_weight: pd.Series | None
-    offset: pd.Series | None
-
-
 def prepare(
-    table: Table, formula: Formula, variables: Variables, roles: Roles, options: Options
+    table: Table,
+    formula: Formula,
+    variables: Variables,
+    roles: dict[str, pd.Series],
+    options: Options,
 ) -> tuple[Cohort, Encoder]:
-    scanner = Scanner(options.threads)
-    timescale = TimeScale.of(roles.time)
-    time = timescale.encode(roles.time)
-    weight, offset = (None if role is None else as_numbers(role) for role in roles[2:])
-    named = [
-        (str(role.name), values)
-        for role, values in zip(roles, (roles.subject, time, weight, offset), strict=True)
-        if role is not None
-    ]
-    kept, n_dropped = _usable_rows([*variables.items(), *named], weight, table, scanner, options)
-    subject, time = take_rows(roles.subject, kept), take_rows(time, kept)
-    weight, offset = (
-        None if values is None else take_rows(values, kept) for values in (weight, offset)
-    )
+    """`roles` holds the subject, the time and any of sample_weight, offset and trials."""
+    scanner, timescale = Scanner(options.threads), TimeScale.of(roles["time"])
+    given: dict[str, Any] = {"subject": roles["subject"], "time": timescale.encode(roles["time"])}
+    given |= {role: as_numbers(series) for role, series in roles.items() if role not in given}
+    named = [(str(roles[role].name), values) for role, values in given.items()]
+    weights = {role: given[role] for role in ("sample_weight", "trials") if role in given}
+    kept, n_dropped = _usable_rows([*variables.items(), *named], weights, table, scanner, options)
+
     index = table.index if kept is None else table.index[kept]
     model = formula.evaluate({n: take_rows(v, kept) for n, v in variables.items()}, len(index))
+    given = {role: take_rows(values, kept) for role, values in given.items()}
+    subject = given.pop("subject")
+    arrays = _model_arrays(model, given, index, scanner, options.family)
+    names = {role: str(series.name) for role, series in roles.items()}
+    names |= {"observed": model.response_name, "response": model.response_name}
+    summaries = {key: scanner[values] for key, values in arrays.items()}
+    labels = {key: model.terms.names[key] if isinstance(key, int) else names[key] for key in arrays}
 
-    response = model.response if offset is None else model.response - offset
-    names = (timescale.name, "sample_weight", *model.terms.names, model.response_name)
-    arrays = [time, weight, *model.covariates, response]
-    scanner.scan(values for values in arrays if values is not None)
-    summaries = [None if values is None else scanner[values] for values in arrays]
-    for name, values in zip(names, arrays, strict=True):
-        if values is not None and not scanner[values].finite:
-            refuse_rows(
-                ~np.isfinite(values), index, f"{name!r} is not finite",
-                "Change the transform, or drop those rows.",
-            )  # fmt: skip
-    ranges = [(1.0, 1.0) if s is None else (s.least, s.greatest) for s in summaries]
-    check_magnitude("sample_weight", ranges[1][1])
-    columns, units = standardize(model.terms, model.response_name, arrays[2:], summaries[2:])
-
-    order, starts, subjects = group_rows(subject)
-    _require_variation(subjects, timescale, *ranges[0])
-    rows = Rows(starts, Column(time), Column(weight), options.divide_by_visits, columns)
-    observed = model.response
+    order, starts, subjects = group_rows(subject, arrays["time"] if options.in_time_order else None)
+    _require_variation(subjects, model, labels, summaries)
     borrowed = Borrowed((), (), ())
     if order is not None:
-        rows = reorder(rows, order, options.threads)
-        observed = np.asarray(rows.columns[-1].values) if offset is None else observed[order]
+        distinct = {id(values): Column(values) for values in arrays.values()}
+        moved = dict(
+            zip(distinct, kernels.gather([*distinct.values()], order, options.threads), strict=True)
+        )
+        arrays = {key: moved[id(values)] for key, values in arrays.items()}
         kept = order if kept is None else kept[order]
     elif kept is None:
-        in_place = [*zip(names, arrays, strict=True), (model.response_name, observed)]
-        borrowed = _borrow(in_place, scanner, table.handed_out)
+        keys = {id(values): key for key, values in arrays.items()}.values()
+        parts = ((labels[key], arrays[key], summaries[key].checksum) for key in keys)
+        borrowed = Borrowed(*zip(*parts, strict=True), owners=tuple(table.handed_out))
 
+    terms = model.terms
+    roles_in_order = [
+        *(None if smooth else term for term, smooth in enumerate(terms.smooth)),
+        "response",
+    ]
+    columns, units = standardize(
+        terms,
+        model.response_name,
+        [arrays.get(key) for key in roles_in_order],
+        [summaries.get(key) for key in roles_in_order],
+        options.family._is_linear,
+    )
+    arguments = tuple(
+        Column(arrays[t] if smooth else None) for t, smooth in enumerate(terms.smooth)
+    )
+    rows = Rows(
+        starts,
+        Column(arrays["time"]),
+        Column(arrays.get("sample_weight")),
+        options.divide_by_visits,
+        columns,
+        arguments if terms.smooths else (),
+    )
     cohort = Cohort(
         rows=rows,
-        terms=model.terms,
+        terms=terms,
         units=units,
         timescale=timescale,
-        time_range=ranges[0],
+        time_range=summaries["time"][:2],
         subjects=subjects,
         response_name=model.response_name,
-        observed=observed,
-        ranges=tuple(ranges[1:]),
+        observed=arrays["observed"],
+        offset=arrays.get("offset"),
+        trials=arrays.get("trials"),
+        measurements=tuple(
+            Column(arrays[key], least, 1 / (greatest - least))
+            for key, (least, greatest, *_) in summaries.items()
+            if greatest > least and key != "observed"
+        ),
         index=table.index,
         source_rows=kept,
         n_dropped=n_dropped,
@@ -106,9 +121,32 @@ def prepare(
     return cohort, model.encoder
 
 
+def _model_arrays(
+    model: ModelColumns, given: dict[str, Floats], index: pd.Index, scanner: Scanner, family: Family
+) -> dict[Any, Floats]:
+    """Every array of the model, by role or by term: time first and the response last."""
+    made = {term: values for term, values in enumerate(model.covariates) if values is not None}
+    scanner.scan([*made.values(), model.response])
+    names = [*(model.terms.names[term] for term in made), model.response_name]
+    for name, values in zip(names, [*made.values(), model.response], strict=True):
+        if not scanner[values].finite:
+            remedy = "Change the transform, or drop those rows."
+            refuse_rows(~np.isfinite(values), index, f"{name!r} is not finite", remedy)
+
+    observed = model.response / given["trials"] if "trials" in given else model.response
+    if not family._is_linear:
+        outside, allowed = family._outside_range(model.response, given.get("trials"))
+        problem = (
+            f"The response {model.response_name!r} is outside the {family._name} family's range"
+        )
+        refuse_rows(outside, index, problem, f"It must be {allowed}.")
+    response = observed - given["offset"] if "offset" in given and family._is_linear else observed
+    return {**given, **made, "observed": observed, "response": response}
+
+
 def _usable_rows(
     columns: list[tuple[str, Any]],
-    weight: Floats | None,
+    weights: dict[str, Floats],
     table: Table,
     scanner: Scanner,
     options: Options,
@@ -117,9 +155,10 @@ def _usable_rows(
     if len(table.index) == 0:
         raise InputError("The data have no rows.")
     weightless = None
-    if weight is not None and scanner[weight].least <= 0:
-        refuse_rows(weight < 0, table.index, "sample_weight is negative", "Use zero or more.")
-        weightless = weight == 0
+    for role, weight in weights.items():
+        if scanner[weight].least <= 0:
+            refuse_rows(weight < 0, table.index, f"{role} is negative", "Use zero or more.")
+            weightless = weight == 0 if weightless is None else weightless | (weight == 0)
     missing = missing_rows(columns, table.index, scanner, options.refuse_missing, weightless)
     unused = [mask for mask in (missing, weightless) if mask is not None]
     if not unused:
@@ -134,23 +173,22 @@ def _usable_rows(
     return kept, 0 if missing is None else int(missing.sum())
 
 
-def _require_variation(subjects: pd.Index, timescale: TimeScale, start: float, end: float) -> None:
+def _require_variation(
+    subjects: pd.Index,
+    model: ModelColumns,
+    labels: dict[Any, str],
+    summaries: dict[Any, ColumnSummary],
+) -> None:
     if len(subjects) < 2:
         raise InputError(
             f"{subjects.name!r} has one subject in the rows used. Errors come from the variation "
             "between subjects, so at least two are needed."
         )
-    if start == end:
-        raise InputError(
-            f"{timescale.name!r} has one distinct value in the rows used. A curve needs at "
-            "least two times."
-        )
-    check_magnitude(timescale.name, end - start)
-
-
-def _borrow(
-    named: list[tuple[str, Floats | None]], scanner: Scanner, owners: list[pd.Series]
-) -> Borrowed:
-    shared = {id(values): (name, values) for name, values in named if values is not None}
-    names, arrays = zip(*shared.values(), strict=True)
-    return Borrowed(names, arrays, tuple(scanner[a].checksum for a in arrays), tuple(owners))
+    for key in ("time", *model.terms.smooths):
+        if summaries[key].least == summaries[key].greatest:
+            raise InputError(
+                f"{labels[key]!r} has one distinct value in the rows used. A curve needs at least two."
+            )
+        check_magnitude(labels[key], summaries[key].greatest - summaries[key].least)
+    if "sample_weight" in summaries:
+        check_magnitude("sample_weight", summaries["sample_weight"].greatest)

@@ -20,6 +20,7 @@ class Terms:
     names: tuple[str, ...]
     sources: tuple[str, ...]  # the formula term behind each: "arm" for "arm[T.b]"
     constant: tuple[bool, ...]
+    smooth: tuple[bool, ...]  # a function of its own variable, not a coefficient of it
 
     def __post_init__(self) -> None:
         if not self.names:
@@ -31,6 +32,15 @@ class Terms:
 
     @property
     def curves(self) -> list[int]:
+        return [index for index in self.functions if not self.smooth[index]]
+
+    @property
+    def smooths(self) -> list[int]:
+        return [index for index, smooth in enumerate(self.smooth) if smooth]
+
+    @property
+    def functions(self) -> list[int]:
+        """The curves and the smooths."""
         return [index for index, constant in enumerate(self.constant) if not constant]
 
     @property

@@ -32,16 +32,21 @@ def standardize(
     response_name: str,
     arrays: Sequence[Floats | None],
     summaries: Sequence[ColumnSummary | None],
+    linear: bool,
 ) -> tuple[tuple[Column, ...], Units]:
-    """Standardise the covariates and the response, which comes last."""
+    """Standardise the covariates, and in a `linear` model the response, which comes last."""
     n_terms = len(terms.names)
-    intercepts = [index for index in range(n_terms) if _is_intercept(summaries[index])]
+    intercepts = [i for i in range(n_terms) if _is_intercept(summaries[i]) and not terms.smooth[i]]
     intercept = intercepts[0] if intercepts else None
+    if terms.smooths and intercept is None:
+        raise InputError("smooth() terms are centred, so the model needs an intercept.")
 
     columns = []
     for index, (values, summary) in enumerate(zip(arrays, summaries, strict=True)):
         if summary is None or values is None:
             columns.append(Column())
+        elif index == n_terms and not linear:
+            columns.append(Column(values))
         elif index == intercept:
             columns.append(Column(None, 0.0, 1 / summary.least))
         else:

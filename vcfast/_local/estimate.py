@@ -151,6 +151,12 @@ class LocalEstimate(ABC):
     def residuals(self) -> Floats:
         return self._order.in_cohort_order(self._rows[0])
 
+    def pearson_residuals(self) -> Floats:
+        return self.residuals()
+
+    def qic(self, scale: float | None) -> float:
+        raise InputError("QIC compares spline fits. Compare local fits by their cv_score().")
+
     def cv_score(self, folds: int | None) -> float:
         cohort, order = self._cohort, self._order
         if folds is None:

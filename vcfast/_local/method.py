@@ -83,6 +83,8 @@ class LocalPolynomial(Method):
 
     def _fit(self, cohort: Cohort) -> Fitted:
         terms = cohort.terms
+        if terms.smooths:
+            raise InputError("LocalPolynomial does not support smooth(). Use vc.SmoothingSpline.")
         sizes = per_curve(self._setting, self._sizes, "cv", terms)
         if not sizes:
             return replace(RegressionSpline()._fit(cohort), method=self, title="Constants alone")

@@ -29,6 +29,9 @@ RUN = 8
 MOST_MINIMA = 3
 RIVAL_MARGIN = 4.0
 ROUNDING = 1e-20
+# Limits are centred on a refit with windows this much narrower, and at most this share of the range.
+UNDERSMOOTHING = 2 / 3
+WIDEST_UNDERSMOOTHED = 0.25
 
 Windows = tuple[Window, ...]
 
@@ -156,19 +159,22 @@ class WindowSearch:
 
     @cached_property
     def undersmoothed(self) -> LocalEstimate:
-        return self.weaker(0.5, 0.15)
-
-    def weaker(self, share: float, cap: float) -> LocalEstimate:
         """The fit with narrower windows, or with the narrowest of them that the data can bear.
 
         A local constant is biased wherever the times are uneven, so it becomes a local line.
         """
-        cap *= self._whole * (1 + self._degree // 2) * (2 if self._by_neighbors else 1)
+        cap = (
+            WIDEST_UNDERSMOOTHED
+            * self._whole
+            * (1 + self._degree // 2)
+            * (2 if self._by_neighbors else 1)
+        )
         degrees = dict.fromkeys([max(self._degree, self._least_degree), self._degree])
         for blend in (1, 0.75, 0.5, 0.25, 0):
             windows = tuple(
                 window.resized(
-                    window.size * min(share, cap / window.size) ** blend, self._cohort.n_rows
+                    window.size * min(UNDERSMOOTHING, cap / window.size) ** blend,
+                    self._cohort.n_rows,
                 )
                 if position in self._free
                 else window

@@ -1,6 +1,7 @@
 """Curves of a fit, or combinations of them, with their errors, limits and tests."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from vcfast._blas import serial_blas
 from vcfast._errors import InputError, choose, warn, whole_number
 from vcfast._estimator import Estimate, Fitted, Probe
+from vcfast._family import Family
 from vcfast._inference import limits
 from vcfast._inference.bootstrap import check_seed
 from vcfast._inference.hypotheses import NULLS, HypothesisTest, wald_test
@@ -43,10 +45,11 @@ class Curves:
     """Weighted sums of a model's terms, as functions of time."""
 
     def __init__(
-        self, cohort: Cohort, fitted: Fitted, names: Sequence[str], weights: Floats
+        self, cohort: Cohort, fitted: Fitted, family: Family, names: Sequence[str], weights: Floats
     ) -> None:
         self._cohort = cohort
         self._fitted = fitted
+        self._family = family
         self._names = list(names)
         self._weights = weights
 
@@ -171,14 +174,33 @@ class Curves:
 
         return self._long(query, names, find)
 
+    def ratios(
+        self,
+        t: Any = None,
+        level: float = 0.95,
+        se: ErrorKind = None,
+        *,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The exponential of :meth:`interval`, or of :meth:`band` if `simultaneous`.
+
+        These are odds ratios under the logit link, hazard ratios under cloglog, and ratios of
+        rates or means under the log link. The intercept's are the odds or rates themselves.
+        """
+        self._family._ratio_name()
+        frame = self.band(t, level, se=se) if simultaneous else self.interval(t, level, se)
+        return exponentiated(frame)
+
     @serial_blas
     def _test(self, names: Sequence[str], weights: Floats, null: str) -> HypothesisTest:
         choose("null", null, NULLS)
-        units = self._cohort.units
-        return wald_test(
-            self._centre("auto"), self._cohort, weights @ units.mixing, weights @ units.offset,
-            tuple(names), null,
-        )  # fmt: skip
+        cohort = self._cohort
+        # A centred function is zero exactly when it is constant.
+        shape = "constant" if null == "zero" and weights[:, cohort.terms.smooths].any() else null
+        combinations = weights @ cohort.units.mixing, weights @ cohort.units.offset
+        return replace(
+            wald_test(self._centre("auto"), cohort, *combinations, tuple(names), shape), null=null
+        )
 
     def _select(self, terms: str | Sequence[str]) -> tuple[list[str], Floats]:
         wanted = [choose("terms", name, self._names) for name in np.atleast_1d(terms).tolist()]
@@ -240,7 +262,7 @@ class Curves:
 
 
 class Contrast(Curves):
-    """A weighted sum of a fit's terms, made by :meth:`Fit.contrast`."""
+    """One curve: a weighted sum of terms from :meth:`Fit.contrast`, or a :meth:`Fit.smooth`."""
 
     def test(self, term: str | None = None, null: str = "zero") -> HypothesisTest:
         """Test that the curve is ``"zero"``, ``"constant"`` or ``"linear"``.
@@ -267,8 +289,16 @@ def answerable_times(cohort: Cohort, times: Floats, extrapolate: bool) -> tuple[
     n_outside = int((~answerable & ~np.isnan(times)).sum())
     if n_outside:
         warn(
-            f"{n_outside:,} of {len(times):,} times lie outside the fitted range, "
+            f"{n_outside:,} of {len(times):,} values of {cohort.timescale.name!r} lie outside the "
+            "fitted range, "
             f"{cohort.timescale.describe(start, end)}, and give NaN. Pass extrapolate=True to "
             "continue the curves."
         )
     return answerable, np.clip(times[answerable], start, end)
+
+
+def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:
+    with np.errstate(over="ignore"):
+        return frame.assign(
+            **{name: np.exp(frame[name]) for name in ("estimate", "lower", "upper")}
+        )

@@ -11,13 +11,16 @@ from vcfast._blas import serial_blas
 from vcfast._cached import cached_property
 from vcfast._errors import InputError, choose, is_real, listed, warn, whole_number
 from vcfast._estimator import Fitted, Method, Probe
+from vcfast._family import Family
+from vcfast._gee.correlation import WorkingCorrelation
 from vcfast._inference import limits
 from vcfast._inference.hypotheses import HypothesisTest, constant_test
 from vcfast._inference.spread import ErrorKind, Spread
 from vcfast._input.cohort import Cohort
-from vcfast._result.curves import Contrast, Curves
+from vcfast._result.curves import Contrast, Curves, exponentiated
 from vcfast._result.predict import Predictor
 from vcfast._result.summary import Summary, summarize
+from vcfast._result.variogram import variogram
 from vcfast._types import Floats
 
 if TYPE_CHECKING:
@@ -31,10 +34,19 @@ class Fit(Curves):
     then; if one has been edited since the fit, that raises an error.
     """
 
-    def __init__(self, cohort: Cohort, fitted: Fitted, predictor: Predictor, model: str) -> None:
+    def __init__(
+        self,
+        cohort: Cohort,
+        fitted: Fitted,
+        family: Family,
+        correlation: WorkingCorrelation | None,
+        predictor: Predictor,
+        model: str,
+    ) -> None:
         terms = cohort.terms
         names = [terms.names[index] for index in terms.curves]
-        super().__init__(cohort, fitted, names, np.eye(len(terms.names))[terms.curves])
+        super().__init__(cohort, fitted, family, names, np.eye(len(terms.names))[terms.curves])
+        self._correlation = correlation
         self._predictor = predictor
         self._model = model
 
@@ -42,6 +54,11 @@ class Fit(Curves):
     def terms(self) -> list[str]:
         """The names of the curves."""
         return list(self._names)
+
+    @property
+    def smooths(self) -> list[str]:
+        """The names of the ``smooth()`` terms."""
+        return [self._cohort.terms.names[index] for index in self._cohort.terms.smooths]
 
     @property
     def n_rows(self) -> int:
@@ -64,9 +81,14 @@ class Fit(Curves):
         return deepcopy(self._fitted.method)
 
     @property
-    def correlation(self) -> str:
-        """The working correlation."""
-        return "independence"
+    def family(self) -> Family:
+        """The family and its link."""
+        return self._family
+
+    @property
+    def correlation(self) -> str | WorkingCorrelation:
+        """``"independence"``, or the working correlation with its parameters, ready to pass back."""
+        return self._correlation or "independence"
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -79,9 +101,10 @@ class Fit(Curves):
 
     @property
     def edf(self) -> pd.Series:
-        """The effective degrees of freedom of each curve."""
-        edf = self._fitted.estimate.edf[self._cohort.terms.curves]
-        return pd.Series(edf, index=pd.Index(self._names, name="term"), name="edf")
+        """The effective degrees of freedom of each curve and smooth."""
+        terms = self._cohort.terms
+        names = pd.Index([terms.names[index] for index in terms.functions], name="term")
+        return pd.Series(self._fitted.estimate.edf[terms.functions], index=names, name="edf")
 
     @property
     def notes(self) -> list[str]:
@@ -100,6 +123,8 @@ class Fit(Curves):
         The name of a factor, or a list of terms, tests all of those curves jointly. Constants
         can be tested against zero.
         """
+        if isinstance(term, str) and term in self.smooths:
+            return self.smooth(term).test(null=null)
         names, weights = self._select(term)
         terms = self._cohort.terms
         if null == "zero" and len(names) == 1 and terms.constant[terms.names.index(names[0])]:
@@ -121,17 +146,39 @@ class Fit(Curves):
         names = self._cohort.terms.names
         row, parts = np.zeros(len(names)), []
         for term, weight in weights.items():
-            row[names.index(choose("term", term, names))] = weight
+            row[names.index(choose("term", term, [n for n in names if n not in self.smooths]))] = (
+                weight
+            )
             multiple = "" if abs(weight) == 1 else f"{abs(weight):g} "
             parts.append(f"{'-' if weight < 0 else '+'} {multiple}{term}")
         if not (row.any() and np.isfinite(row).all()):
             raise InputError("The weights of a contrast must be finite, and not all zero.")
         label = name or " ".join(parts).removeprefix("+ ")
-        return Contrast(self._cohort, self._fitted, [label], row[None])
+        return Contrast(self._cohort, self._fitted, self._family, [label], row[None])
+
+    def smooth(self, name: str) -> Contrast:
+        """The function that ``smooth(z)`` added, named as the term or as ``"z"``.
+
+        It averages zero over the rows. Its methods take values of z where a curve's take times.
+        """
+        name = choose("smooth", name if name in self.smooths else f"smooth({name})", self.smooths)
+        names = self._cohort.terms.names
+        index = names.index(name)
+        weights = np.eye(len(names))[[index]]
+        return Contrast(self._cohort.along(index), self._fitted, self._family, [name], weights)
 
     @serial_blas
-    def constants(self, se: ErrorKind = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The ``const()`` terms: a frame of estimate, se, lower, upper and pvalue by term."""
+    def constants(
+        self, se: ErrorKind = None, *, level: float = 0.95, ratios: bool = False
+    ) -> pd.DataFrame:
+        """The ``const()`` terms: a frame of estimate, se, lower, upper and pvalue by term.
+
+        With `ratios`, the estimate and its limits are exponentiated as in :meth:`ratios`, and
+        there is no se.
+        """
+        if ratios:
+            self._family._ratio_name()
+            return exponentiated(self.constants(se, level=level).drop(columns="se"))
         cohort, estimate = self._cohort, self._fitted.estimate
         level, indices = limits.check_level(level), cohort.terms.constants
         probe = Probe(cohort.units.mixing[indices], cohort.middle_time)
@@ -150,11 +197,35 @@ class Fit(Curves):
         """The weighted mean squared error in predicting subjects that the fit leaves out.
 
         It leaves out one subject at a time, exactly, unless a number of `folds` is given. Knots,
-        penalties and weights are held as in the full fit.
+        penalties, weights and the working correlation are held as in the full fit. For other
+        families than the Gaussian the error is the deviance, and leaving out one subject is one
+        scoring step from the full fit.
         """
         if folds is not None:
             folds = whole_number("folds", folds, 2, self.n_subjects)
         return self._fitted.estimate.cv_score(None if folds == self.n_subjects else folds)
+
+    @serial_blas
+    def qic(self, scale: float | None = None) -> float:
+        """Pan's quasi-likelihood information criterion, for spline fits. Lower is better.
+
+        Compare only fits with the same rows, `weights` and `scale`. The default scale is 1 for
+        binomial and Poisson fits with observation weights. For the others it is the fit's own
+        dispersion, so give the largest model's to compare mean models.
+        """
+        if scale is not None and not (is_real(scale) and 0 < scale < np.inf):
+            raise InputError(f"scale must be a positive number, not {scale!r}.")
+        return self._fitted.estimate.qic(scale)
+
+    def variogram(self, bins: int = 20) -> pd.DataFrame:
+        """How Pearson residuals of one subject differ with the time between them.
+
+        The frame has the mean ``lag`` of each bin, its ``pairs``, and their ``semivariance`` as
+        a share of the variance, which is one less the correlation.
+        """
+        bins = whole_number("bins", bins, 1, 10_000)
+        self._cohort.verify()
+        return variogram(self._cohort, self._fitted.estimate.pearson_residuals(), bins)
 
     @property
     def residuals(self) -> pd.Series:
@@ -177,7 +248,13 @@ class Fit(Curves):
 
     @serial_blas
     def predict(
-        self, data: Any, *, time: Any = None, offset: Any = None, extrapolate: bool = False
+        self,
+        data: Any,
+        *,
+        scale: str = "response",
+        time: Any = None,
+        offset: Any = None,
+        extrapolate: bool = False,
     ) -> pd.Series:
         """The mean response for new rows. A row with a missing value gives NaN.
 
@@ -185,14 +262,19 @@ class Fit(Curves):
         ----------
         data : table
             The covariates. After :func:`fit_arrays` it may also be a matrix like ``X``.
+        scale : {"response", "link"}
+            The mean, or the linear predictor.
         time, offset : column name or array, optional
             By default the columns that the fit used.
         extrapolate : bool
             As in :meth:`coef`.
         """
-        return self._predictor.predict(
+        choose("scale", scale, ("response", "link"))
+        linear = self._predictor.predict(
             self._cohort, self._fitted.estimate, data, time, offset, extrapolate
         )
+        means = self._family._means(linear.to_numpy()) if scale == "response" else linear
+        return pd.Series(means, index=linear.index, name="predicted")
 
     @serial_blas
     def influence(self) -> pd.DataFrame:
@@ -217,7 +299,9 @@ class Fit(Curves):
 
     def summary(self) -> Summary:
         """A report of the fit and its tests. It is a string, and shows as HTML in a notebook."""
-        return summarize(self, self._model, self._cohort, self._fitted)
+        return summarize(
+            self, self._model, self._cohort, self._fitted, self._family, self._correlation
+        )
 
     def plot(
         self,
@@ -226,36 +310,69 @@ class Fit(Curves):
         terms: str | Sequence[str] | None = None,
         level: float = 0.95,
         se: ErrorKind = None,
+        ratios: bool = False,
     ) -> "Figure":
         """Draw the fit with Matplotlib.
 
         Parameters
         ----------
-        kind : {"curves", "cv", "residuals", "influence"}
-            A panel a curve with its interval and band; the cross-validation score along each
-            curve's smoothing; residuals; or each subject's leverage and Cook's distance.
+        kind : {"curves", "cv", "residuals", "influence", "variogram"}
+            A panel a curve or smooth, with its interval and band; the cross-validation score
+            along each one's smoothing; Pearson residuals; each subject's leverage and Cook's
+            distance; or the :meth:`variogram`.
         terms, level, se
             For ``"curves"``, as in :meth:`band`.
+        ratios : bool
+            Draw the curves as :meth:`ratios`, on a logarithmic axis.
         """
-        choose("kind", kind, ("curves", "cv", "residuals", "influence"))
+        choose("kind", kind, ("curves", "cv", "residuals", "influence", "variogram"))
         from vcfast._result import plot
 
         cohort, search = self._cohort, self._fitted.search
         if kind == "curves":
-            band = self.band(level=level, se=se, terms=terms)
-            interval = self.interval(level=level, se=se)
-            return plot.curves(interval, band, level, cohort.timescale.name)
+            return plot.curves(
+                self._panels(terms, level, se),
+                level,
+                self._family._ratio_name() if ratios else None,
+            )
         if kind == "residuals":
             cohort.verify()
             known = ~np.isnan(self._residuals)
-            residuals = self._residuals[known]
-            fitted = cohort.observed[known] - residuals
-            return plot.residuals(cohort.timescale, cohort.times[known], fitted, residuals)
+            errors = self._fitted.estimate.pearson_residuals() / cohort.units.response_scale
+            fitted = cohort.observed - self._residuals
+            return plot.residuals(
+                cohort.timescale, cohort.times[known], fitted[known], errors[known]
+            )
         if kind == "influence":
             return plot.influence(self.influence())
+        if kind == "variogram":
+            return plot.variogram(
+                self.variogram(),
+                self._correlation and self._correlation._for_rows(cohort),
+                cohort.timescale,
+            )
         if search is None:
             raise InputError("This fit chose no smoothing, so it has no cross-validation curve.")
         return plot.profiles(search.profiles())
+
+    def _panels(
+        self, terms: str | Sequence[str] | None, level: float, se: ErrorKind
+    ) -> list[tuple[str, pd.DataFrame, pd.DataFrame]]:
+        """The name of the axis, the interval and the band of each curve and smooth to draw."""
+        wanted = [*self._names, *self.smooths] if terms is None else np.atleast_1d(terms).tolist()
+        in_time = [name for name in wanted if name not in self.smooths]
+        groups: list[Curves] = [self.smooth(name) for name in wanted if name in self.smooths]
+        if in_time:
+            groups.insert(
+                0, Curves(self._cohort, self._fitted, self._family, *self._select(in_time))
+            )
+        panels = []
+        for group in groups:
+            interval, band = group.interval(level=level, se=se), group.band(level=level, se=se)
+            for name in group._names:
+                own = band["term"] == name
+                panels.append((group._cohort.timescale.name, interval[own], band[own]))
+        return panels
 
     def _select(self, terms: str | Sequence[str]) -> tuple[list[str], Floats]:
         model = self._cohort.terms
@@ -263,6 +380,8 @@ class Fit(Curves):
         indices = list(dict.fromkeys(index for name in wanted for index in model.find(name)))
         if not indices:
             raise InputError("Name at least one term.")
+        if any(model.smooth[index] for index in indices):
+            raise InputError("A smooth() term is not a function of time. Ask Fit.smooth for it.")
         return [model.names[index] for index in indices], np.eye(len(model.names))[indices]
 
     def __repr__(self) -> str:

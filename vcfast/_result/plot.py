@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcfast._core import Correlation
 from vcfast._errors import InputError, VcfastError
 from vcfast._input.timescale import TimeScale
 from vcfast._types import Floats
@@ -28,33 +29,56 @@ MOST_POINTS = 20_000
 LABELLED_SUBJECTS = 3
 
 
-def curves(interval: pd.DataFrame, band: pd.DataFrame, level: float, time_name: str) -> Figure:
-    names = list(dict.fromkeys(band["term"]))
-    if not names:
+def curves(
+    frames: list[tuple[str, pd.DataFrame, pd.DataFrame]], level: float, ratio: str | None
+) -> Figure:
+    """`frames` has the name of the axis, the interval and the band of each panel."""
+    if not frames:
         raise InputError("The model has only constants, so there is no curve to plot.")
-    figure, panels = _panels(len(names))
-    for name, axes in zip(names, panels, strict=True):
-        outer, inner = band[band["term"] == name], interval[interval["term"] == name]
-        times = _time_axis(axes, pd.Index(outer["time"]), time_name)
+    figure, panels = _panels(len(frames))
+    shown = np.exp if ratio else np.asarray
+    for (axis_name, interval, band), axes in zip(frames, panels, strict=True):
+        times, name = _time_axis(axes, pd.Index(band["time"]), axis_name), band["term"].iloc[0]
         for frame, alpha, label in (
-            (outer, 0.15, "simultaneous band"),
-            (inner, 0.3, "pointwise interval"),
+            (band, 0.15, "simultaneous band"),
+            (interval, 0.3, "pointwise interval"),
         ):
-            if len(frame):
-                axes.fill_between(
-                    times, frame["lower"], frame["upper"], color=COLOR, alpha=alpha, linewidth=0,
-                    label=f"{100 * level:g}% {label}",
-                )  # fmt: skip
-        axes.plot(times, outer["estimate"], color=COLOR, label="estimate")
-        if outer["lower"].min() < 0 < outer["upper"].max():
-            axes.axhline(0, color="0.4", linewidth=0.8, linestyle=":")
+            axes.fill_between(
+                times, shown(frame["lower"]), shown(frame["upper"]), color=COLOR, alpha=alpha,
+                linewidth=0, label=f"{100 * level:g}% {label}",
+            )  # fmt: skip
+        axes.plot(times, shown(band["estimate"]), color=COLOR, label="estimate")
+        if band["lower"].min() < 0 < band["upper"].max():
+            axes.axhline(1 if ratio else 0, color="0.4", linewidth=0.8, linestyle=":")
+        if ratio:
+            axes.set(
+                yscale="log", ylabel=ratio.removesuffix(" ratio") if name == "Intercept" else ratio
+            )
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(ticker.LogFormatter(labelOnlyBase=False))
         axes.set_title(name, parse_math=False)
         axes.margins(x=0)
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(
         handles[::-1], labels[::-1], loc="outside lower center", frameon=False,
-        ncols=3 if len(names) > 1 else 1,
+        ncols=3 if len(frames) > 1 else 1,
     )  # fmt: skip
+    return figure
+
+
+def variogram(table: pd.DataFrame, working: Correlation | None, timescale: TimeScale) -> Figure:
+    figure, (axes,) = _panels(1)
+    sizes = 8 + 60 * table["pairs"] / table["pairs"].max()
+    axes.scatter(table["lag"], table["semivariance"], sizes, COLOR, label="residuals")
+    axes.axhline(1, color="0.4", linewidth=0.8, linestyle=":", label="independence")
+    if working is not None and working.table is None:
+        lags = np.linspace(0, table["lag"].max(), 200)
+        correlation = working.intercept + working.serial * np.exp(-working.decay * lags)
+        axes.plot(lags, 1 - correlation, color=ACCENT, label="working correlation")
+    unit = "" if timescale.kind == "numbers" else " (days)"
+    axes.set_xlabel(f"lag in {timescale.name}{unit}", parse_math=False)
+    axes.set(ylabel="semivariance / variance", ylim=(0, None), xlim=(0, None))
+    axes.legend(frameon=False)
     return figure
 
 

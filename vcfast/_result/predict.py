@@ -53,21 +53,29 @@ class Predictor:
         answerable, times = answerable_times(cohort, times, extrapolate)
         kept = np.flatnonzero(answerable)
         predictions = np.full(len(answerable), np.nan)
+        arguments = np.full((len(cohort.terms.smooths), len(answerable)), np.nan)
         for start in range(0, len(kept), BLOCK_ROWS):
             rows = kept[start : start + BLOCK_ROWS]
             block = {name: take_rows(values, rows) for name, values in variables.items()}
             covariates = self.encoder.encode(block, len(rows))
-            probe = Probe(np.eye(len(covariates)), times[start : start + BLOCK_ROWS])
-            curves = estimate.values(probe).reshape(len(covariates), -1)
             design = np.array([np.ones(len(rows)) if x is None else x for x in covariates])
             refuse_rows(
                 ~np.isfinite(design).all(axis=0), table.index[rows], "A term is not finite",
                 "Check the formula's transforms on these rows.",
             )  # fmt: skip
-            standardised = cohort.units.mixing.T @ design
+            smooths = cohort.terms.smooths
+            arguments[:, rows], design[smooths] = design[smooths], 0
+            in_time = np.flatnonzero(np.logical_not(cohort.terms.smooth))
+            probe = Probe(np.eye(len(design))[in_time], times[start : start + BLOCK_ROWS])
+            curves = estimate.values(probe).reshape(len(in_time), -1)
+            standardised = (cohort.units.mixing.T @ design)[in_time]
             predictions[rows] = (standardised * curves).sum(axis=0) + cohort.units.offset @ design
         if np.isnan(predictions[kept]).any():
             warn(cohort.undefined_at(times, np.isnan(predictions[kept]), "Predictions are"))
+        for term, values in zip(cohort.terms.smooths, arguments, strict=True):
+            inside, values = answerable_times(cohort.along(term), values, extrapolate)
+            predictions[inside] += estimate.values(Probe(cohort.units.mixing[[term]], values))
+            predictions[~inside] = np.nan
         return pd.Series(predictions + offsets, index=table.index, name="predicted")
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from vcfast._errors import IdentificationError
 from vcfast._estimator import Fitted
+from vcfast._family import Family
+from vcfast._gee.correlation import WorkingCorrelation
 from vcfast._inference.hypotheses import NULLS, HypothesisTest, NothingToTest
 from vcfast._inference.spread import ErrorKind
 from vcfast._input.cohort import Cohort
@@ -38,27 +40,36 @@ class _Reported(Protocol):
     def test(self, term: str, null: str) -> HypothesisTest: ...
 
 
-def summarize(fit: _Reported, model: str, cohort: Cohort, fitted: Fitted) -> Summary:
+def summarize(
+    fit: _Reported,
+    model: str,
+    cohort: Cohort,
+    fitted: Fitted,
+    family: Family,
+    correlation: WorkingCorrelation | None,
+) -> Summary:
     notes = fit.notes
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" if cohort.n_dropped else ""
     facts = {
         "Model": model,
+        "Family": f"{family._name}, {family.link} link",
+        "Correlation": correlation._describe() if correlation else "independence",
         "Data": f"{cohort.n_rows:,} rows of {cohort.n_subjects:,} subjects{dropped}",
         "Time": f"{cohort.timescale.name} from {cohort.timescale.describe(*cohort.time_range)}",
         "Weights": f"equal for each {'subject' if cohort.rows.divide_by_visits else 'row'}"
         + ("" if cohort.rows.weight.values is None else ", times sample_weight"),
         "Smoothing": _how_chosen(fitted),
     }
-    errors = "jackknife"
+    errors, scored = "jackknife", "squared error" if family._is_linear else "one-step deviance"
     try:
-        facts["CV score"] = f"{fit.cv_score():.6g} (leaving out each subject)"
+        facts["CV score"] = f"{fit.cv_score():.6g} ({scored} of each subject left out)"
     except IdentificationError as error:
         errors = "sandwich"
         notes.append(f"{error} Tests are left out, and sandwich errors may be too small.")
     facts["Errors"] = f"{errors} over subjects"
 
     tables = {}
-    if cohort.terms.curves:
+    if cohort.terms.functions:
         curves = pd.DataFrame(fitted.settings).map(_number).assign(edf=fit.edf.map("{:.1f}".format))
         title = "Curves"
         if errors == "jackknife":
@@ -116,7 +127,7 @@ def _pvalue(value: float) -> str:
 def _as_text(
     title: str, facts: dict[str, str], tables: dict[str, pd.DataFrame], notes: list[str]
 ) -> str:
-    blocks = ["\n".join([title, *(f"{name + ':':<11}{fact}" for name, fact in facts.items())])]
+    blocks = ["\n".join([title, *(f"{name + ':':<13}{fact}" for name, fact in facts.items())])]
     for caption, table in tables.items():
         widths = [max(len(name), *map(len, table[name])) + 1 for name in table.columns]
         blocks.append(f"{caption}\n{table.to_string(col_space=widths)}")

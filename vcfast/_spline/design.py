@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from vcfast._cached import cached_property
+from vcfast._core import Column, Rows, kernels
 from vcfast._estimator import Probe
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_FACTOR_OPERATIONS, check_limit
@@ -20,8 +21,17 @@ class SplineDesign:
     zeros for the line, which survives a penalty of any size.
     """
 
-    def __init__(self, bases: Sequence[Basis], split: Collection[int] = ()) -> None:
+    def __init__(
+        self,
+        bases: Sequence[Basis],
+        split: Collection[int] = (),
+        banded: bool = True,
+        means: Mapping[int, Floats] | None = None,
+    ) -> None:
+        """`means` holds the average of each basis function for the terms that are centred
+        functions of another variable than time."""
         self.bases = tuple(bases)
+        self.means = means or {}
         self.degree = max(basis.degree for basis in bases)
         sizes = [basis.size for basis in bases]
         self.offsets = np.cumsum([0, *sizes])
@@ -30,14 +40,18 @@ class SplineDesign:
         begins = np.concatenate([basis.knots[: basis.size] for basis in bases])
         ends = np.concatenate([basis.knots[basis.degree + 1 :] for basis in bases])
         for term in split:
-            ends[self.offsets[term]], begins[self.offsets[term + 1] - 1] = ends[-1], begins[0]
-        order = self._coefficient_of = np.lexsort((-begins, ends))
+            ends[self.offsets[term]], begins[self.offsets[term + 1] - 1] = bases[term].knots[
+                [-1, 0]
+            ]
+        order = self._coefficient_of = (
+            np.lexsort((-begins, ends)) if banded else np.arange(self.size)
+        )
         self.unknown_of = np.empty(self.size, np.int32)
         self.unknown_of[order] = np.arange(self.size)
         self.term_of_unknown = np.repeat(np.arange(len(sizes)), sizes)[order]
         self.supports = begins[order], ends[order]
 
-        first_columns = np.searchsorted(self.supports[1], self.supports[0], side="right")
+        first_columns = np.searchsorted(self.supports[1], self.supports[0], side="right") * banded
         self.row_starts = np.zeros(self.size + 1, np.int64)
         np.cumsum(np.arange(1, self.size + 1) - first_columns, out=self.row_starts[1:])
         self.n_entries = int(self.row_starts[-1])
@@ -53,8 +67,14 @@ class SplineDesign:
         cls, cohort: Cohort, curves: Mapping[int, Basis], split: Collection[int] = ()
     ) -> "SplineDesign":
         """The design in which every term without a basis is a constant."""
-        constant = Basis.over(cohort.time_range, 0)
-        return cls([curves.get(term, constant) for term in range(len(cohort.terms.names))], split)
+        bases = [
+            curves.get(term) or Basis.over(cohort.along(term).time_range, 0)
+            for term in range(len(cohort.terms.names))
+        ]
+        means = {
+            term: _basis_means(cohort.along(term), bases[term]) for term in cohort.terms.smooths
+        }
+        return cls(bases, split, cohort.rows.banded, means)
 
     def _link(self, split: Collection[int]) -> None:
         self.link_unknown = np.repeat(self.unknown_of[:, None], 3 if split else 1, axis=1)
@@ -71,7 +91,21 @@ class SplineDesign:
 
     @cached_property
     def edges(self) -> Floats:
-        return mesh_of(self.bases)
+        return mesh_of([basis for term, basis in enumerate(self.bases) if term not in self.means])
+
+    def centred(self, grams: Floats) -> Floats:
+        """Add the square of each centred term's mean. The intercept can make up for any mean, so
+        this changes no fitted value; it picks the one solution in which the means are zero."""
+        for term, means in self.means.items():
+            by_coefficient = np.zeros((self.size, 1))
+            by_coefficient[self.offsets[term] : self.offsets[term + 1], 0] = means
+            direction = self.to_unknowns(by_coefficient)[:, 0]
+            own = np.flatnonzero(self.term_of_unknown == term)
+            size = grams[:, self.entry(own, own)].mean(axis=1, keepdims=True) / (
+                direction @ direction
+            )
+            grams = grams + size * np.outer(direction, direction)[np.tril_indices(self.size)]
+        return grams
 
     @cached_property
     def row_of_entry(self) -> Indices:
@@ -123,3 +157,11 @@ class SplineDesign:
 def mesh_of(bases: Collection[Basis]) -> Floats:
     """Every knot of the bases, once."""
     return np.unique(np.concatenate([basis.knots for basis in bases]))
+
+
+def _basis_means(axis: Cohort, basis: Basis) -> Floats:
+    ones, design = Column(), SplineDesign([basis])
+    rows = Rows(axis.rows.starts, axis.rows.time, ones, False, (ones, ones))
+    moments = kernels.accumulate(rows, design.edges, basis.degree, axis.threads)
+    sums = kernels.assemble(design, design.edges, basis.degree, moments, 1)[1][0]
+    return design.coefficients(sums) / axis.n_rows

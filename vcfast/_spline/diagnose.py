@@ -6,7 +6,7 @@ from vcfast._errors import IdentificationError, listed
 from vcfast._input.cohort import Cohort
 from vcfast._spline.basis import Basis
 from vcfast._spline.design import SplineDesign
-from vcfast._spline.moments import Moments
+from vcfast._spline.sums import RowSums
 from vcfast._spline.system import LEAST_MARGIN, VANISHING_DIAGONAL, Factors, SplineSystem
 from vcfast._types import Floats, Indices, Mask
 
@@ -16,17 +16,16 @@ def require_identified(cohort: Cohort, degree: int, for_cv: bool) -> None:
     window amounts to."""
     polynomial = Basis.over(cohort.time_range, degree)
     design = SplineDesign.for_curves(cohort, dict.fromkeys(cohort.terms.curves, polynomial))
-    moments = Moments.of(cohort, design.edges, design.degree)
-    system = SplineSystem(cohort, design, moments.equations(design))
+    system = SplineSystem.of(cohort, design)
     if not system.regular or (for_cv and system.pass_subjects(deleted=True)[1]):
         raise no_usable_candidate(system, None)
 
 
 def singular_design(cohort: Cohort, design: SplineDesign) -> IdentificationError:
     """The error for an unpenalised design whose equations are singular."""
-    moments = Moments.of(cohort, design.edges, design.degree)
+    sums = RowSums(cohort, design.edges, design.degree)
     constants = SplineDesign.for_curves(cohort, {})
-    gram = moments.equations(constants).grams
+    gram = sums.equations(constants).grams
     if not Factors.of(constants, gram, None, cohort.threads).regular[0]:
         names = _names(cohort, constants, _undetermined(constants, gram))
         if len(names) == 1:
@@ -36,24 +35,32 @@ def singular_design(cohort: Cohort, design: SplineDesign) -> IdentificationError
             "that are far from zero."
         )
 
-    largest = max(design.bases, key=lambda basis: basis.size)
-    times = cohort.distinct_times(largest.size - 1)
-    if times is not None:
-        name = cohort.terms.names[design.bases.index(largest)]
-        return IdentificationError(
-            f"The curve {name!r} has {largest.size} coefficients, but there are only {len(times)} "
-            "distinct times. Use a lower degree, fewer knots or a penalty."
-        )
-
-    lost = _undetermined(design, moments.equations(design).grams)
-    ranges = _merged_ranges(design.supports[0][lost], design.supports[1][lost])
-    where = ", ".join(cohort.timescale.describe(*ends) for ends in ranges[:3])
+    for term, basis in sorted(enumerate(design.bases), key=lambda pair: -pair[1].size):
+        axis = cohort.along(term)
+        if (times := axis.distinct_times(basis.size - 1)) is not None:
+            return IdentificationError(
+                f"The curve {cohort.terms.names[term]!r} has {basis.size} coefficients, but "
+                f"{axis.timescale.name!r} has only {len(times)} distinct values. Use a lower "
+                "degree, fewer knots or a penalty."
+            )
     return IdentificationError(
-        f"The data do not determine {listed(_names(cohort, design, lost))} over "
-        f"{cohort.timescale.name} {where}: there are too few distinct times there, or the "
-        "covariates do not vary independently. Use fewer knots, const() or a penalty, or remove "
-        "a term."
+        f"The data do not determine {undetermined_part(cohort, design)}: there are too few distinct "
+        "values there, or the covariates do not vary independently. Use fewer knots, const() or a "
+        "penalty, or remove a term."
     )
+
+
+def undetermined_part(cohort: Cohort, design: SplineDesign) -> str | None:
+    """The terms and the range that an unpenalised design leaves open, if any."""
+    system = SplineSystem.of(cohort, design)
+    if system.regular:
+        return None
+    lost = _undetermined(design, system.total.grams)
+    axis = cohort.along(int(design.term_of_unknown[lost].max()))
+    on_axis = lost & np.array([cohort.along(term) is axis for term in design.term_of_unknown])
+    ranges = _merged_ranges(design.supports[0][on_axis], design.supports[1][on_axis])
+    where = ", ".join(axis.timescale.describe(*ends) for ends in ranges[:3])
+    return f"{listed(_names(cohort, design, lost))} over {axis.timescale.name} {where}"
 
 
 def essential_subjects(cohort: Cohort, subjects: Indices) -> IdentificationError:

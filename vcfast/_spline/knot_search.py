@@ -16,7 +16,7 @@ from vcfast._spline.basis import Basis
 from vcfast._spline.design import SplineDesign, mesh_of
 from vcfast._spline.estimate import SplineEstimate
 from vcfast._spline.knots import KnotPlacer
-from vcfast._spline.moments import Moments
+from vcfast._spline.sums import RowSums
 from vcfast._spline.system import FoldFits, SplineSystem
 
 # With max_knots=None the range starts at the first of these and widens while its edge is best.
@@ -46,7 +46,7 @@ class KnotSearch:
         self._placement = placement
         self._fixed = fixed
         self._degrees = degrees
-        self._bases: dict[tuple[int, int], Basis] = {}
+        self._bases: dict[tuple[int, int], Basis] = {}  # by term and count
         self._losses: dict[Candidate, float] = {}
 
     @property
@@ -66,44 +66,44 @@ class KnotSearch:
                 remedy = "Lower max_knots, or use search='auto'."
                 check_limit(n_candidates, MAX_CANDIDATES, "candidates", remedy)
             used = most
-            moments = self._moments([range(count + 1) for count in most], self.folds)
+            sums = self._sums([range(count + 1) for count in most], self.folds)
             total = n_candidates if exhaustive else None
             with progress_bar(self._cohort.progress, "Choosing knots", total) as advance:
                 if exhaustive:
                     everything = itertools.product(*(range(count + 1) for count in most))
-                    self._try(everything, moments, advance)
+                    self._try(everything, sums, advance)
                 else:
-                    self._descend(most, moments, advance)
+                    self._descend(most, sums, advance)
             if not any(count == limit for count, limit in zip(self.best, most, strict=True)):
                 break
         return used
 
-    def _descend(self, most: Candidate, moments: Moments, advance: Callable[[int], object]) -> None:
+    def _descend(self, most: Candidate, sums: RowSums, advance: Callable[[int], object]) -> None:
         """From the best common count, improve one term at a time until none can be improved."""
         common = (tuple(min(count, limit) for limit in most) for count in range(max(most) + 1))
-        self._try(common, moments, advance)
+        self._try(common, sums, advance)
         before = None
         while before != self.best:
             before = self.best
             for position, limit in enumerate(most):
-                self._try(self._line(position, limit), moments, advance)
+                self._try(self._line(position, limit), sums, advance)
 
     def _line(self, position: int, limit: int) -> list[Candidate]:
         before, after = self.best[:position], self.best[position + 1 :]
         return [(*before, count, *after) for count in range(limit + 1)]
 
     def _try(
-        self, candidates: Iterable[Candidate], moments: Moments, advance: Callable[[int], object]
+        self, candidates: Iterable[Candidate], sums: RowSums, advance: Callable[[int], object]
     ) -> None:
         for candidate in candidates:
             advance(1)
             if candidate in self._losses:
                 continue
             design = self.design(candidate)
-            equations = moments.equations(design)
+            equations = sums.equations(design)
             if self.folds:
-                training = equations.complements()
-                loss = FoldFits(design, equations, training, None, self._cohort.threads).loss
+                held_out, training = sums.split(design, equations)
+                loss = FoldFits(design, held_out, training, None, self._cohort.threads).loss
             else:
                 system = SplineSystem(self._cohort, design, equations)
                 loss, n_essential = system.pass_subjects(True) if system.regular else (0, 1)
@@ -112,27 +112,27 @@ class KnotSearch:
             if loss < self._losses[self.best] - TIE * equations.squares.sum():
                 self.best = candidate
 
-    def _moments(self, counts: Iterable[Iterable[int]], folds: int | None) -> Moments:
-        placer = KnotPlacer(self._cohort, self._placement)
-        for degree, own_counts in zip(self._degrees.values(), counts, strict=True):
-            for count in own_counts:
-                if (count, degree) not in self._bases:
-                    self._bases[count, degree] = placer.basis(count, degree)
+    def _sums(self, counts: Iterable[Iterable[int]], folds: int | None) -> RowSums:
+        placers = KnotPlacer.by_term(self._cohort, self._placement)
+        for (term, degree), own_counts in zip(self._degrees.items(), counts, strict=True):
+            self._bases |= {
+                (term, count): placers[term].basis(count, degree) for count in own_counts
+            }
         bases = [*self._fixed.values(), *self._bases.values()]
-        return Moments.of(self._cohort, mesh_of(bases), max(b.degree for b in bases), folds)
+        return RowSums(self._cohort, mesh_of(bases), max(b.degree for b in bases), folds)
 
     def design(self, candidate: Candidate) -> SplineDesign:
         bases = {
-            term: self._bases[count, degree]
-            for (term, degree), count in zip(self._degrees.items(), candidate, strict=True)
+            term: self._bases[term, count]
+            for term, count in zip(self._degrees, candidate, strict=True)
         }
         return SplineDesign.for_curves(self._cohort, {**self._fixed, **bases})
 
     def system(self, candidate: Candidate) -> SplineSystem:
         self._bases.clear()
-        moments = self._moments([[count] for count in candidate], None)
+        sums = self._sums([[count] for count in candidate], None)
         design = self.design(candidate)
-        return SplineSystem(self._cohort, design, moments.equations(design))
+        return SplineSystem(self._cohort, design, sums.equations(design))
 
     @cached_property
     def undersmoothed(self) -> SplineEstimate:
@@ -169,4 +169,5 @@ class KnotSearch:
 
 
 def richer_count(count: int) -> int:
+    """Spans about two thirds as long cut a cubic spline's bias to a fifth."""
     return max(math.ceil(1.5 * (count + 1)), 4)

@@ -37,6 +37,13 @@ class KnotPlacer:
         self._cohort = cohort
         self._placement = placement
 
+    @classmethod
+    def by_term(cls, cohort: Cohort, placement: str = "uniform") -> dict[int, "KnotPlacer"]:
+        """The curves share one placer, and each smooth has its own."""
+        axes = {term: cohort.along(term) for term in cohort.terms.functions}
+        placers = {axis: cls(axis, placement) for axis in axes.values()}
+        return {term: placers[axis] for term, axis in axes.items()}
+
     def basis(self, knots: Any, degree: int) -> Basis:
         """The basis for a count of interior knots, or for their positions."""
         start, end = self._cohort.time_range

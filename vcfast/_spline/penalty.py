@@ -10,7 +10,7 @@ from vcfast._input.cohort import Cohort
 from vcfast._spline.basis import Basis
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.estimate import SplineEstimate
-from vcfast._spline.moments import Equations, Moments
+from vcfast._spline.sums import Equations, RowSums
 from vcfast._spline.system import FoldFits, SplineSystem
 from vcfast._types import Floats
 
@@ -25,18 +25,18 @@ class PenalizedProblem:
     the covariate's squares. Its fourth root is about the smoother's bandwidth over that range.
     """
 
-    def __init__(self, cohort: Cohort, bases: Mapping[int, Basis], moments: Moments) -> None:
+    def __init__(self, cohort: Cohort, bases: Mapping[int, Basis], sums: RowSums) -> None:
         self.cohort = cohort
         self.bases = bases
         self.curves = list(bases)
-        self.moments = moments
+        self.sums = sums
         self.design = design = SplineDesign.for_curves(cohort, bases, split=self.curves)
-        self.by_fold = moments.equations(design)
+        self.by_fold = sums.equations(design)
         self.total = self.by_fold.total()
 
-        start, end = cohort.time_range
-        self.cross_products = _cross_products(cohort, moments)
-        self._units = np.diag(self.cross_products) * (end - start) ** 3
+        self.cross_products = _cross_products(cohort, sums)
+        ranges = np.array([np.ptp(basis.knots) for basis in design.bases])
+        self._units = np.diag(self.cross_products) * ranges**3
         self._term_of_entry = design.term_of_unknown[design.row_of_entry]
         self._roughness = np.zeros(design.n_entries)
         for term in bases:
@@ -58,9 +58,10 @@ class PenalizedProblem:
         return SplineEstimate(self.system(strengths), self.unpenalised(strengths))
 
     def unpenalised(self, strengths: Floats) -> SplineDesign:
-        line = Basis.over(self.cohort.time_range, 1)
-        pairs = zip(self.bases.items(), strengths, strict=True)
-        free = {term: line if strength else basis for (term, basis), strength in pairs}
+        free = {
+            term: Basis.over(self.cohort.along(term).time_range, 1) if strength else basis
+            for (term, basis), strength in zip(self.bases.items(), strengths, strict=True)
+        }
         return SplineDesign.for_curves(self.cohort, free)
 
     def cv_loss(self, strengths: Floats, with_gradient: bool) -> tuple[float, Floats]:
@@ -74,7 +75,7 @@ class PenalizedProblem:
     # equations for s, the loss changes by 2 v'(dS)x when the penalty S changes by dS.
 
     def _fold_loss(self, penalty: Floats, gradient_out: Floats | None) -> float:
-        fits = FoldFits(self.design, self.by_fold, self._training, penalty, self.cohort.threads)
+        fits = FoldFits(self.design, *self._folds, penalty, self.cohort.threads)
         if gradient_out is not None and np.isfinite(fits.loss):
             pulls = kernels.multiply(self.design.row_starts, penalty[None], fits.unknowns)
             gradient_out += 2 * np.einsum("ij,ij->j", fits.factors.solve(fits.scores), pulls)
@@ -113,15 +114,17 @@ class PenalizedProblem:
         return np.einsum("ji,ij->j", left, pulls)
 
     @cached_property
-    def _training(self) -> Equations:
-        return self.by_fold.complements()
+    def _folds(self) -> tuple[Equations, Equations]:
+        return self.sums.split(self.design, self.by_fold)
 
 
-def _cross_products(cohort: Cohort, moments: Moments) -> Floats:
-    """The weighted sums of products of the covariates."""
+def _cross_products(cohort: Cohort, sums: RowSums) -> Floats:
+    """The weighted sums of products of the covariates. A smooth's covariate is one."""
     constants = SplineDesign.for_curves(cohort, {})
     lower = np.zeros((constants.size, constants.size))
-    lower[np.tril_indices(constants.size)] = moments.equations(constants).grams.sum(axis=0)
+    lower[np.tril_indices(constants.size)] = constants.centred(
+        sums.equations(constants).total().grams
+    )[0]
     return lower + np.tril(lower, -1).T
 
 

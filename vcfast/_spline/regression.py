@@ -21,7 +21,6 @@ from vcfast._spline.diagnose import no_usable_candidate, singular_design
 from vcfast._spline.estimate import SplineEstimate
 from vcfast._spline.knot_search import WIDENING_RANGES, KnotSearch
 from vcfast._spline.knots import KnotPlacer, Knots, check_knots
-from vcfast._spline.moments import Moments
 from vcfast._spline.system import SplineSystem
 
 MOST_SEARCHED_KNOTS = 200
@@ -88,8 +87,8 @@ class RegressionSpline(Method):
         terms = cohort.terms
         knots = per_curve("knots", self.knots, "cv", terms)
         degrees = per_curve("degree", self.degree, 3, terms)
-        placer = KnotPlacer(cohort, self.placement)
-        fixed = {t: placer.basis(knots[t], degrees[t]) for t in knots if knots[t] != "cv"}
+        placers = KnotPlacer.by_term(cohort, self.placement)
+        fixed = {t: placers[t].basis(knots[t], degrees[t]) for t in knots if knots[t] != "cv"}
         searched = {term: degrees[term] for term in knots if term not in fixed}
         notes: list[str] = []
 
@@ -100,9 +99,7 @@ class RegressionSpline(Method):
             degrees |= searched
             system, cv = search.system(search.best), search.folds or "subject"
         else:
-            design = SplineDesign.for_curves(cohort, fixed)
-            moments = Moments.of(cohort, design.edges, design.degree)
-            system = SplineSystem(cohort, design, moments.equations(design))
+            system = SplineSystem.of(cohort, SplineDesign.for_curves(cohort, fixed))
         if not system.regular:
             raise singular_design(cohort, system.design)
 
@@ -123,15 +120,15 @@ class RegressionSpline(Method):
     ) -> KnotSearch:
         """Search for the curves in `degrees`, lowering those that the times cannot support."""
         given = per_curve("max_knots", self.max_knots, None, cohort.terms)
-        times = cohort.distinct_times(MOST_SEARCHED_KNOTS + kernels.MAX_DEGREE + 1)
         room = dict.fromkeys(degrees, MOST_SEARCHED_KNOTS + 1)
-        if times is not None:
-            if max(degrees.values()) >= len(times):
-                notes.append(
-                    f"{len(times)} distinct times allow a degree of only {len(times) - 1}."
-                )
-            degrees |= {term: min(degree, len(times) - 1) for term, degree in degrees.items()}
-            room = {term: len(times) - degree - 1 for term, degree in degrees.items()}
+        for term, degree in degrees.items():
+            times = cohort.along(term).distinct_times(MOST_SEARCHED_KNOTS + degree + 1)
+            if times is not None:
+                degrees[term] = min(degree, len(times) - 1)
+                room[term] = len(times) - degrees[term] - 1
+                note = f"{len(times)} distinct times allow a degree of only {degrees[term]}."
+                if degrees[term] < degree and note not in notes:
+                    notes.append(note)
         limits = dict.fromkeys(
             tuple(min(most if given[t] is None else given[t], room[t]) for t in degrees)
             for most in WIDENING_RANGES

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,9 @@ from vcfast._spline.design import mesh_of
 from vcfast._spline.diagnose import no_usable_candidate, singular_design
 from vcfast._spline.estimate import SplineEstimate
 from vcfast._spline.knots import KnotPlacer, Knots, check_knots
-from vcfast._spline.moments import Moments
 from vcfast._spline.penalty import PenalizedProblem
 from vcfast._spline.penalty_search import PenaltySearch
+from vcfast._spline.sums import RowSums
 from vcfast._spline.system import Factors, SplineSystem
 from vcfast._types import Floats
 
@@ -85,7 +86,7 @@ class SmoothingSpline(Method):
             problem, strengths, cv = search.problem, search.strengths, search.folds or "subject"
         else:
             bases = _bases(cohort, knots, _first_count(cohort))
-            problem = _problem(cohort, bases, Moments.of(cohort, _mesh(cohort, bases), 3), given)
+            problem = _problem(cohort, bases, RowSums(cohort, _mesh(cohort, bases), 3), given)
             strengths = given / problem.caller_units()
         system = problem.system(strengths)
         if not system.regular:
@@ -98,7 +99,7 @@ class SmoothingSpline(Method):
         penalty = by_name(dict(zip(penalties, chosen.tolist(), strict=True)), terms)
         for term, basis in problem.bases.items():
             if knots[term] == "auto":
-                knots[term] = tuple(cohort.timescale.decode(basis.interior))
+                knots[term] = tuple(cohort.along(term).timescale.decode(basis.interior))
         counts = {term: len(basis.interior) for term, basis in problem.bases.items()}
         return Fitted(
             SplineEstimate(system, problem.unpenalised(strengths)),
@@ -120,7 +121,7 @@ class SmoothingSpline(Method):
                 break
         else:
             lines = search.problem.unpenalised(search.strengths)
-            total = search.problem.moments.equations(lines).total()
+            total = search.problem.sums.equations(lines).total()
             raise no_usable_candidate(SplineSystem(cohort, lines, total), attempt)
 
         unpenalised = [cohort.terms.names[t] for t in np.array(list(knots))[search.at_lower_edge]]
@@ -149,14 +150,14 @@ def _search_growing(
     count, start = _first_count(cohort), None
     while True:
         bases, finer = (_bases(cohort, knots, n) for n in (count, 2 * count + 1))
-        moments = Moments.of(cohort, _mesh(cohort, bases, finer), 3, folds)
-        problem = _problem(cohort, bases, moments, given)
+        sums = RowSums(cohort, _mesh(cohort, bases, finer), 3, folds)
+        problem = _problem(cohort, bases, sums, given)
         search = PenaltySearch(problem, given / problem.caller_units(), folds)
         if _folds_identify(problem, given):
             search.run(start)
         if math.isinf(search.loss) or all(finer[t].size == bases[t].size for t in bases):
             return search
-        finer_loss, _ = PenalizedProblem(cohort, finer, moments).cv_loss(search.strengths, False)
+        finer_loss, _ = PenalizedProblem(cohort, finer, sums).cv_loss(search.strengths, False)
         # In units of the error variance, what the finer basis gains is the coarser one's bias.
         gain = cohort.n_rows * (search.loss - finer_loss)
         allowance = 4 + 0.2 * problem.system(search.strengths).edf.sum()
@@ -175,16 +176,18 @@ def _first_count(cohort: Cohort) -> int:
 
 
 def _bases(cohort: Cohort, knots: Mapping[int, Any], auto_count: int) -> dict[int, Basis]:
-    placer = KnotPlacer(cohort)
-    bases = {}
-    for setting in set(knots.values()):
+    placers = KnotPlacer.by_term(cohort)
+
+    @cache
+    def basis_for(placer: KnotPlacer, setting: Any) -> Basis:
         if setting == "auto":
-            bases[setting] = placer.following_data(auto_count)
-        else:
-            bases[setting] = placer.at_all_times() if setting == "all" else placer.basis(setting, 3)
-        if (np.diff(bases[setting].interior) == 0).any():
+            return placer.following_data(auto_count)
+        basis = placer.at_all_times() if setting == "all" else placer.basis(setting, 3)
+        if (np.diff(basis.interior) == 0).any():
             raise InputError("The knots of a smoothing spline must be distinct.")
-    return {term: bases[setting] for term, setting in knots.items()}
+        return basis
+
+    return {term: basis_for(placers[term], setting) for term, setting in knots.items()}
 
 
 def _mesh(cohort: Cohort, *choices: Mapping[int, Basis]) -> Floats:
@@ -193,18 +196,18 @@ def _mesh(cohort: Cohort, *choices: Mapping[int, Basis]) -> Floats:
 
 
 def _problem(
-    cohort: Cohort, bases: Mapping[int, Basis], moments: Moments, given: Floats
+    cohort: Cohort, bases: Mapping[int, Basis], sums: RowSums, given: Floats
 ) -> PenalizedProblem:
-    problem = PenalizedProblem(cohort, bases, moments)
+    problem = PenalizedProblem(cohort, bases, sums)
     lines = problem.unpenalised(given)
-    if not SplineSystem(cohort, lines, moments.equations(lines).total()).regular:
+    if not SplineSystem(cohort, lines, sums.equations(lines).total()).regular:
         raise singular_design(cohort, lines)
     return problem
 
 
 def _folds_identify(problem: PenalizedProblem, given: Floats) -> bool:
     lines = problem.unpenalised(given)
-    by_fold = problem.moments.equations(lines)
+    by_fold = problem.sums.equations(lines)
     return len(by_fold.rhs) == 1 or bool(
         Factors.of(lines, by_fold.complements().grams, None, problem.cohort.threads).regular.all()
     )

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vcfast._cached import cached_property
-from vcfast._core import Deletion, Rows, kernels
+from vcfast._core import Column, Deletion, Rows, kernels
 from vcfast._input.cohort import Cohort
 from vcfast._spline.design import SplineDesign
-from vcfast._spline.moments import Equations
+from vcfast._spline.sums import Equations, RowSums
 from vcfast._types import Floats, Mask
 
 # The least eigenvalue of a unit-diagonal Gram matrix that still leaves five good digits.
@@ -36,6 +36,7 @@ class Factors(NamedTuple):
     ) -> "Factors":
         """A penalty may make the matrix as ill conditioned as it likes without harm, so whether
         the data identify the unpenalised part is for the caller to check."""
+        grams = design.centred(grams)
         if penalty is None:
             entries, margins = kernels.factor(design.row_starts, grams, VANISHING_DIAGONAL, threads)
             return cls(design, entries, margins, margins > LEAST_MARGIN, threads)
@@ -63,6 +64,28 @@ class SplineSystem:
         self.regular = bool(self.factors.regular[0])
         self.is_dense = design.size <= MOST_DENSE
 
+    @classmethod
+    def of(
+        cls, cohort: Cohort, design: SplineDesign, penalty: Floats | None = None
+    ) -> "SplineSystem":
+        return cls(
+            cohort, design, RowSums(cohort, design.edges, design.degree).equations(design), penalty
+        )
+
+    def predictors(self) -> Floats:
+        rows, remainders = self.cohort.rows, np.empty(self.cohort.n_rows)
+        ones = rows._replace(columns=(*rows.columns[:-1], Column()))
+        self.pass_subjects(False, ones, residuals_out=remainders)
+        return np.subtract(1, remainders, out=remainders)
+
+    def roughness(self, unknowns: Floats) -> float:
+        if self.penalty is None:
+            return 0.0
+        return float(
+            unknowns
+            @ kernels.multiply(self.design.row_starts, self.penalty[None], unknowns[None])[0]
+        )
+
     @cached_property
     def unknowns(self) -> Floats:
         return self.factors.solve(self.total.rhs)[0]
@@ -84,14 +107,14 @@ class SplineSystem:
         """Each term's share of the trace of the hat matrix."""
         design = self.design
         if self.penalty is None:
-            return np.diff(design.offsets).astype(np.float64)
+            return np.diff(design.offsets) - np.array(self.cohort.terms.smooth, np.float64)
         products = self.inverse_within * self.total.grams
         row_sums = kernels.multiply(design.row_starts, products, np.ones((1, design.size)))[0]
         return design.sum_by_term(row_sums)
 
     @cached_property
     def _deletion(self) -> Deletion:
-        design, matrix = self.design, self.total.grams[0]
+        design, matrix = self.design, self.design.centred(self.total.grams)[0]
         inverse = design.coefficients(self.solve(np.eye(design.size))) if self.is_dense else None
         # Where n^3 in a subject's rows overtakes the assembly and factoring of its equations.
         assembly = 500 * len(design.edges) * len(design.bases) ** 2 * len(design.link_weight.T)

@@ -1,0 +1,1 @@
+"""Generalised estimating equations: other families and working correlations, for splines."""
