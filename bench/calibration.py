@@ -27,6 +27,7 @@ STUDIED = {
     "regression": SPLINE_DESIGNS,
     "local": [*VISIT_EXTREMES, *(name for name in SPLINE_DESIGNS if not DESIGNS[name].options)],
 }
+COLUMNS = ["band", "pointwise", "size", "power", "width", "x textbook", "textbook"]
 NULLS = ["zero", "constant", "linear"]
 # The textbook band only sets the scale of widths, which a share of the runs does well enough.
 TEXTBOOK_EVERY = 10
@@ -79,8 +80,7 @@ def one_run(method: str, design: str, seed: int) -> list[dict[str, object]]:
 
 def summarize(runs: Iterator[list[dict[str, object]]]) -> pd.DataFrame:
     records = pd.DataFrame([record for run in runs for record in run]).set_index("curve")
-    columns = ["band", "pointwise", "size", "power", "width", "x textbook", "textbook"]
-    means = records.reindex(columns=columns).astype(float).groupby("curve", sort=False).mean()
+    means = records.reindex(columns=COLUMNS).astype(float).groupby("curve", sort=False).mean()
     return means * [100, 100, 100, 100, 1, 1, 100]
 
 
@@ -114,9 +114,7 @@ def main() -> None:
     with ProcessPoolExecutor(options.jobs) as pool:
         for method in options.methods:
             print(f"\n{method}, {options.runs} runs a design\n")
-            print(
-                "| Design, subjects | Curve | Band | Pointwise | Size | Power | Width | x textbook | Textbook |"
-            )
+            print("| Design, subjects | Curve |", " | ".join(map(str.capitalize, COLUMNS)), "|")
             print("|---|---|" + "--:|" * 7)
             for design in options.designs or STUDIED[method]:
                 run = partial(one_run, method, design)

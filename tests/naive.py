@@ -66,6 +66,13 @@ class DenseFit:
         )
         pairs = zip(penalties or [0] * len(bases), bases, strict=True)
         self.S = block_diag(*[p * roughness(b) if p else np.zeros(b.c.shape) for p, b in pairs])
+        self._fit()
+
+    def extend(self, columns, penalty):
+        self.U, self.S = np.hstack([self.U, columns]), block_diag(self.S, penalty)
+        self._fit()
+
+    def _fit(self):
         self.gram = self.U.T @ (self.w[:, None] * self.U)
         self.inverse = np.linalg.inv(self.gram + self.S)
         self.gamma = self.solve(self.w)

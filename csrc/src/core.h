@@ -244,13 +244,18 @@ vcf_status vcf_linearize(const vcf_context *context, const vcf_outcomes *outcome
 /* Sums over the pairs of rows within subjects, each weighted by the product of its two weights.
  * A pair has a lag d, a product of values z, and c = exp(-decay d). */
 typedef struct {
-    double zc, dzc, c, cc, dcc, dc;
+    double zc, dzc, c, cc, dcc;
 } vcf_pair_sums;
 
 /* Unless the decay is zero, each subject's rows must be in order of time. */
 vcf_status vcf_sum_pairs(const vcf_context *context, int64_t n_subjects, const int64_t *starts,
                          const vcf_column *time, const vcf_column *weight, const vcf_column *value,
                          double decay, vcf_pair_sums *sums_out);
+
+/* The parts of the normal likelihood of the rows' last column under their serial correlation: the
+ * sums of w log F and of w v^2 / F, for the innovations v with variances F. */
+vcf_status vcf_sum_innovations(const vcf_rows *rows, double *log_variances_out,
+                               double *squares_out);
 
 /* ---- Local polynomials ---- */
 

@@ -21,14 +21,13 @@ static vcf_status sum_pairs(void *data, int64_t chunk, double *sums)
     const int64_t *starts = work->chunks.starts;
     int64_t end = vcf_chunk_start(&work->chunks, chunk + 1);
     for (int64_t subject = vcf_chunk_start(&work->chunks, chunk); subject < end; subject++) {
-        double values = 0, lagged_values = 0, weights = 0, lagged_weights = 0;
+        double values = 0, lagged_values = 0, weights = 0;
         double squared = 0, lagged_squared = 0;
         for (int64_t row = starts[subject]; row < starts[subject + 1]; row++) {
             if (row > starts[subject] && work->decay != 0) {
                 double gap = vcf_value(work->time, row) - vcf_value(work->time, row - 1);
                 double carried = exp(-work->decay * gap);
                 lagged_values = carried * (lagged_values + gap * values);
-                lagged_weights = carried * (lagged_weights + gap * weights);
                 lagged_squared = carried * carried * (lagged_squared + gap * squared);
                 values *= carried;
                 weights *= carried;
@@ -41,7 +40,6 @@ static vcf_status sum_pairs(void *data, int64_t chunk, double *sums)
             sums[2] += weight * weights;
             sums[3] += weight * squared;
             sums[4] += weight * lagged_squared;
-            sums[5] += weight * lagged_weights;
             values += value;
             weights += weight;
             squared += weight;

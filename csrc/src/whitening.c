@@ -3,6 +3,7 @@
 #include <math.h>
 
 #include "column.h"
+#include "plan.h"
 
 /* A row that the earlier ones predict this well makes the correlation singular. */
 static const double LEAST_INNOVATION = 1e-12;
@@ -35,19 +36,55 @@ int vcf_filter_steps(const vcf_rows *rows, int64_t subject, vcf_filter_step *ste
     return 1;
 }
 
-void vcf_filter_solve(const vcf_filter_step *steps, int64_t n, double *values)
+/* Replaces `values` by their innovations. */
+static void innovate(const vcf_filter_step *steps, int64_t n, double *values)
 {
     double constant = 0, process = 0;
     for (int64_t j = 0; j < n; j++) {
         process *= steps[j].carried;
-        double innovation = values[j] - constant - process;
-        constant += steps[j].gains[0] * innovation;
-        process += steps[j].gains[1] * innovation;
-        values[j] = innovation * steps[j].inverse_root * steps[j].inverse_root;
+        values[j] -= constant + process;
+        constant += steps[j].gains[0] * values[j];
+        process += steps[j].gains[1] * values[j];
     }
-    /* The transpose of the sweep above. */
-    constant = process = 0;
+}
+
+vcf_status vcf_sum_innovations(const vcf_rows *rows, double *log_variances_out, double *squares_out)
+{
+    if (!rows->correlation || rows->correlation->table)
+        return VCF_INVALID_ARGUMENT;
+    vcf_arena arena = {0};
+    int64_t largest = vcf_largest_subject(rows, 0, rows->n_subjects);
+    vcf_filter_step *steps = VCF_NEW(&arena, vcf_filter_step, largest);
+    double *values = VCF_NEW(&arena, double, largest);
+    vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
+    *log_variances_out = *squares_out = 0;
+    for (int64_t subject = 0; status == VCF_OK && subject < rows->n_subjects; subject++) {
+        int64_t first = rows->starts[subject], n = rows->starts[subject + 1] - first;
+        if (!vcf_filter_steps(rows, subject, steps)) {
+            status = VCF_NOT_POSITIVE_DEFINITE;
+            break;
+        }
+        for (int64_t j = 0; j < n; j++)
+            values[j] = vcf_value(&rows->columns[rows->n_columns - 1], first + j);
+        innovate(steps, n, values);
+        for (int64_t j = 0; j < n; j++) {
+            double weight = vcf_value(&rows->weight, first + j),
+                   standard = values[j] * steps[j].inverse_root;
+            *log_variances_out -= 2 * weight * log(steps[j].inverse_root);
+            *squares_out += weight * standard * standard;
+        }
+    }
+    vcf_release(&arena);
+    return status;
+}
+
+void vcf_filter_solve(const vcf_filter_step *steps, int64_t n, double *values)
+{
+    innovate(steps, n, values);
+    /* Divide by the variances, and then apply the transpose of that sweep. */
+    double constant = 0, process = 0;
     for (int64_t j = n - 1; j >= 0; j--) {
+        values[j] *= steps[j].inverse_root * steps[j].inverse_root;
         values[j] += steps[j].gains[0] * constant + steps[j].gains[1] * process;
         constant -= values[j];
         process = (process - values[j]) * steps[j].carried;

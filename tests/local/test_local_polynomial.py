@@ -138,7 +138,8 @@ def test_what_a_local_fit_cannot_give_is_refused(data, ask, message):
     [
         {"bandwidth": 0}, {"bandwidth": np.nan}, {"bandwidth": "CV"}, {"degree": 4},
         {"kernel": "gauss"}, {"neighbors": 1}, {"neighbors": 2.5}, {"neighbors": 10**6},
-        {"bandwidth": 1, "neighbors": 9}, {"bandwidth": datetime.timedelta(3)}, {"bandwidth": 1e-300},
+        {"bandwidth": 1, "neighbors": 9}, {"bandwidth": datetime.timedelta(3)},
+        {"bandwidth": 1e-300},
     ],
 )  # fmt: skip
 def test_bad_settings(data, settings):

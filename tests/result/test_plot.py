@@ -42,7 +42,22 @@ def test_diagnostics_show_the_fit(data):
     assert labelled == str(result.influence()["cooks_distance"].idxmax())
 
 
-@pytest.mark.parametrize("kind", ["curves", "cv", "residuals", "influence"])
+def test_ratios_smooths_and_the_variogram(data):
+    data["y"] = data["y"] > 0.5
+    result = fit(data, None, "y ~ x1 + smooth(x2)", family="binomial", correlation="exchangeable")
+    _, curve, smooth = result.plot(ratios=True).axes
+    assert (curve.get_ylabel(), curve.get_yscale(), smooth.get_xlabel()) == (
+        "odds ratio",
+        "log",
+        "x2",
+    )
+    assert_close(smooth.lines[0].get_ydata(), result.smooth("x2").ratios()["estimate"])
+    (axes,) = result.plot("variogram").axes
+    assert_close(axes.collections[0].get_offsets(), result.variogram()[["lag", "semivariance"]])
+    assert axes.lines[1].get_ydata() == pytest.approx(1 - result.correlation.alpha)
+
+
+@pytest.mark.parametrize("kind", ["curves", "cv", "residuals", "influence", "variogram"])
 @pytest.mark.parametrize("origin", [pd.Timestamp("2020-01-01", tz="UTC"), pd.Timedelta(0)])
 def test_awkward_names_and_clocks_draw(data, kind, origin):
     name = r"=<b>$\oops$"

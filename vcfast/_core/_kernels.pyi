@@ -88,6 +88,7 @@ def linearize(
 def sum_pairs(
     starts: Indices, time: Column, weight: Column, value: Column, decay: float, n_threads: int
 ) -> PairSums: ...
+def sum_innovations(rows: Rows) -> tuple[float, float]: ...
 
 class Tree:
     def __init__(

@@ -112,7 +112,7 @@ cdef extern from "core.h" nogil:
         double deviance
 
     ctypedef struct vcf_pair_sums:
-        double zc, dzc, c, cc, dcc, dc
+        double zc, dzc, c, cc, dcc
 
     ctypedef enum vcf_window:
         VCF_EPANECHNIKOV
@@ -184,6 +184,7 @@ cdef extern from "core.h" nogil:
     vcf_status vcf_sum_pairs(
         const vcf_context *, int64_t, const int64_t *, const vcf_column *, const vcf_column *,
         const vcf_column *, double, vcf_pair_sums *)
+    vcf_status vcf_sum_innovations(const vcf_rows *, double *, double *)
     vcf_status vcf_tree_create(const vcf_smoother *, const int32_t *, vcf_tree **)
     void vcf_tree_destroy(vcf_tree *)
     int64_t vcf_window_size(const vcf_smoother *)

@@ -60,4 +60,14 @@ def sum_pairs(starts, time, weight, value, double decay, int n_threads):
             &call.context, n_subjects, first_rows, columns, columns + 1, columns + 2, decay, &sums
         )
     call.finish(status)
-    return PairSums(sums.zc, sums.dzc, sums.c, sums.cc, sums.dcc, sums.dc)
+    return PairSums(sums.zc, sums.dzc, sums.c, sums.cc, sums.dcc)
+
+
+def sum_innovations(rows):
+    cdef Call call = Call(1)
+    cdef vcf_rows view = call.view_rows(rows)
+    cdef double log_variances = 0, squares = 0
+    with nogil:
+        status = vcf_sum_innovations(&view, &log_variances, &squares)
+    call.finish(status)
+    return log_variances, squares

@@ -47,7 +47,6 @@ class PairSums(NamedTuple):
     c: float
     cc: float
     dcc: float
-    dc: float
 
 
 class Rows(NamedTuple):

@@ -183,7 +183,7 @@ def require_distinct_times(cohort: Cohort, structure: str) -> None:
     tied[cohort.rows.starts[1:-1] - 1] = False
     if tied.any():
         row = int(np.argmax(tied))
-        subject = cohort.subjects[np.searchsorted(cohort.rows.starts, row, side="right") - 1]
+        subject = cohort.subjects[int(np.searchsorted(cohort.rows.starts, row, side="right")) - 1]
         raise CorrelationError(
             f"Subject {str(subject)!r} has two rows at {cohort.timescale.name} "
             f"{cohort.timescale.describe(*cohort.times[[row, row]])}, which {structure} would make "

@@ -74,9 +74,7 @@ class GeneralizedEstimate(SplineEstimate):
         return scoring.converge(system, step, correlation, self.unpenalised)[0]
 
     def _deviance_and_scale(self) -> tuple[float, float]:
-        cohort = self._cohort
-        fixed = self._scoring.family._name != "gamma"
-        return (
-            self._step.deviance,
-            cohort.total_weight / cohort.n_rows if fixed else self._dispersion,
-        )
+        if self._scoring.family._name == "gamma":
+            return self._step.deviance, self._dispersion
+        weights = self._scoring.sampling_weights
+        return self._step.deviance, 1.0 if weights is None else float(weights.mean())

@@ -1,7 +1,9 @@
 """Estimating a working correlation from Pearson residuals.
 
-Each structure is fitted by least squares to the products of all pairs of a subject's residuals,
-over the dispersion, as in geepack. The sums over pairs take time linear in the rows.
+Exchangeable, ar1 and unstructured correlations are fitted by least squares to the products of all
+pairs of a subject's residuals, over the dispersion, as in geepack. That estimates the noise of the
+serial structure badly, and too little noise does harm, so it is fitted by normal likelihood. All
+take time linear in the rows.
 """
 
 import math
@@ -10,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vcfast._core import Column, kernels
+from vcfast._blas import serial_blas
+from vcfast._core import Column, Correlation, Rows, kernels
 from vcfast._core.structures import PairSums
 from vcfast._errors import CorrelationError, InputError, listed
 from vcfast._gee.correlation import (
@@ -30,6 +33,8 @@ from vcfast._types import Floats
 
 # The estimated serial structure keeps this share of noise, and so stays invertible.
 LEAST_NOISE = 1e-3
+# It is fitted to about this many rows at most, which pin down its three parameters well enough.
+MOST_SERIAL_ROWS = 100_000
 BLOCK_SUBJECTS = 2**14
 
 
@@ -86,38 +91,61 @@ def ar1(residuals: Residuals, previous: AR1 | None) -> WorkingCorrelation:
 
 
 def serial(residuals: Residuals, previous: Serial | None) -> WorkingCorrelation:
-    plain = residuals.pair_sums(0.0)
+    from scipy.optimize import minimize
 
-    def shares(sums: PairSums) -> tuple[float, float, float]:
-        """The least misfit, and the shares of the intercept and of the serial part that give it."""
-        gram, rhs = np.array([[plain.c, sums.c], [sums.c, sums.cc]]), np.array([plain.zc, sums.zc])
-        corners = (1 - LEAST_NOISE) * np.array([[0, 0], [1, 0], [0, 1], [0, 0]])
-        candidates = []
-        for start, edge in zip(corners, np.diff(corners, axis=0), strict=False):
-            along = edge @ (rhs - gram @ start) / (edge @ gram @ edge or 1)
-            candidates.append(start + np.clip(along, 0, 1) * edge)
-        inside = np.linalg.lstsq(gram, rhs)[0]
-        if inside.min() >= 0 and inside.sum() <= 1 - LEAST_NOISE:
-            candidates.append(inside)
-        return min(
-            (float(x @ gram @ x - 2 * x @ rhs), float(x[0]), float(x[1])) for x in candidates
+    cohort, roots = residuals.cohort, residuals.root_weights.values
+    weight = Column(None if roots is None else roots**2 / np.mean(roots**2))
+    rows = Rows(cohort.rows.starts, cohort.rows.time, weight, False, (Column(residuals.values),))
+    if cohort.n_rows > MOST_SERIAL_ROWS:
+        count = max(cohort.n_subjects * MOST_SERIAL_ROWS // cohort.n_rows, 100)
+        rows = cohort.working(rows, 0.0).select(cohort.canonical_order[:count])
+    total = float(rows.starts[-1] if rows.weight.values is None else rows.weight.values.sum())
+    span = np.ptp(cohort.time_range)
+
+    def correlation(point: Floats) -> Correlation:
+        """From the log of the noise, the intercept's part of the rest, and the log of the decay."""
+        noise, part = math.exp(point[0]), float(point[1])
+        return Correlation(
+            noise, (1 - noise) * part, (1 - noise) * (1 - part), math.exp(point[2]) / span
         )
 
-    def misfit(decay: float) -> tuple[float, float]:
-        sums = residuals.pair_sums(decay)
-        value, intercept, share = shares(sums)
-        return value, share * (sums.dzc - intercept * sums.dc - share * sums.dcc)
+    def misfit(point: Floats) -> float:
+        log_variances, squares = kernels.sum_innovations(
+            rows._replace(correlation=correlation(point))
+        )
+        return math.log(squares / total / residuals.dispersion) + log_variances / total
 
-    cohort = residuals.cohort
-    decay = _best_decay(
-        misfit, 0.1 / np.ptp(cohort.time_range), _fastest_decay(cohort), previous and previous.decay
+    bounds = np.array(
+        [[math.log(LEAST_NOISE), 0], [0, 1], np.log([0.1, _fastest_decay(cohort) * span])]
     )
-    _, intercept, share = shares(residuals.pair_sums(decay))
-    variance = residuals.dispersion / cohort.units.response_scale**2
+    if previous is None:
+        start = min(
+            (np.array([-1, 0.4, decay]) for decay in np.linspace(bounds[2, 0], bounds[2, 1], 8)),
+            key=misfit,
+        )
+    else:
+        shared = previous.intercept + previous.serial
+        noise, part = previous.noise / (previous.noise + shared), previous.intercept / (shared or 1)
+        start = np.array([math.log(noise), part, math.log(previous.decay * span)])
+    descend: Callable[..., Any] = serial_blas(minimize)
+    options = {"ftol": 1e-14, "gtol": 1e-7}
+    best = descend(
+        misfit,
+        start.clip(*bounds.T),
+        method="L-BFGS-B",
+        jac="3-point",
+        bounds=bounds,
+        options=options,
+    )
+    noise, intercept, share, decay, *_ = correlation(best.x)
+    squares = kernels.sum_innovations(rows._replace(correlation=correlation(best.x)))[1]
+    variance = squares / total / cohort.units.response_scale**2
     return Serial(
-        noise=variance * (1 - intercept - share), intercept=variance * intercept,
-        serial=variance * share, decay=decay,
-    )  # fmt: skip
+        noise=variance * noise,
+        intercept=variance * intercept,
+        serial=variance * share,
+        decay=float(decay),
+    )
 
 
 def _fastest_decay(cohort: Cohort) -> float:
@@ -131,7 +159,7 @@ def _best_decay(
     fastest: float,
     near: float | None,
 ) -> float:
-    """Minimise a misfit that also returns a multiple of its slope, staying `near` if that can be."""
+    """Minimise a misfit that also returns a multiple of its slope, if possible `near` a decay."""
     from scipy.optimize import brentq
 
     def root_between(low: float, high: float) -> float | None:

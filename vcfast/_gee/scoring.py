@@ -86,7 +86,9 @@ class Scoring:
         # With this shift a working sum of squares is the deviance, to second order.
         errors = responses - predictors
         return Step(
-            predictors, deviance, cohort.working(rows, deviance - (weights * errors) @ errors)
+            predictors,
+            deviance,
+            cohort.working(rows, deviance - float((weights * errors) @ errors)),
         )
 
     def pearson_residuals(self, step: Step) -> Floats:
@@ -96,7 +98,7 @@ class Scoring:
             return errors
         sampling = self.sampling_weights
         signed = -errors if self.family.link == "inverse" else errors
-        return signed * np.sqrt(np.divide(weights, 1 if sampling is None else sampling))
+        return signed * np.sqrt(np.asarray(weights) / (1 if sampling is None else sampling))
 
     def correlated(
         self,

@@ -68,16 +68,19 @@ def wald_test(
     check_limit(
         len(weights) * len(times), MAX_BAND_POINTS, "points in one test", "Test fewer terms."
     )
-    variances = estimate.variance(Probe(weights, times), "jackknife").reshape(len(weights), -1)
-    times = times[~np.isnan(variances).any(axis=0)]
-    if len(times) < 2:
-        raise IdentificationError(
-            "The curves are undefined at nearly all times, so none is tested."
-        )
     probe = Probe(weights, times)
+    jackknife = estimate.covariance(probe, "jackknife")
+    if np.isnan(jackknife).any():
+        times = times[~np.isnan(np.diag(jackknife).reshape(len(weights), -1)).any(axis=0)]
+        if len(times) < 2:
+            raise IdentificationError(
+                "The curves are undefined at nearly all times, so none is tested."
+            )
+        probe = Probe(weights, times)
+        jackknife = estimate.covariance(probe, "jackknife")
     values = estimate.values(probe) + np.repeat(offsets, len(times))
     # The jackknife overshoots by about as much as the sandwich falls short.
-    covariance = sum(estimate.covariance(probe, kind) for kind in ("jackknife", "sandwich")) / 2
+    covariance = (jackknife + estimate.covariance(probe, "sandwich")) / 2
     changes, counts = estimate.influences(probe)
     scales = np.sqrt(np.diag(covariance).reshape(len(weights), -1).mean(axis=1))
     if not scales.all():

@@ -135,6 +135,8 @@ class Cohort:
         if self.origin:
             return self.origin.total_weight
         weights, starts = self.rows.weight.values, self.rows.starts
+        if self.trials is not None:
+            weights = self.trials if weights is None else weights * self.trials
         if weights is None:
             return float(self.n_subjects if self.rows.divide_by_visits else self.n_rows)
         totals = np.add.reduceat(weights, starts[:-1])

@@ -70,7 +70,11 @@ class GeneralFormula:
 
 
 def _smooth(values: Any) -> Any:
-    if np.ndim(values) != 1 or values.dtype.kind not in "fiub":
+    if (
+        type(values) not in {pd.Series, np.ndarray}
+        or values.ndim != 1
+        or values.dtype.kind not in "fiub"
+    ):
         raise TypeError("smooth() takes one column of numbers")
     return values
 

@@ -44,7 +44,9 @@ def prepare(
     given: dict[str, Any] = {"subject": roles["subject"], "time": timescale.encode(roles["time"])}
     given |= {role: as_numbers(series) for role, series in roles.items() if role not in given}
     named = [(str(roles[role].name), values) for role, values in given.items()]
-    weights = {role: given[role] for role in ("sample_weight", "trials") if role in given}
+    weights = {
+        role: values for role, values in given.items() if role in {"sample_weight", "trials"}
+    }
     kept, n_dropped = _usable_rows([*variables.items(), *named], weights, table, scanner, options)
 
     index = table.index if kept is None else table.index[kept]
@@ -69,8 +71,12 @@ def prepare(
         kept = order if kept is None else kept[order]
     elif kept is None:
         keys = {id(values): key for key, values in arrays.items()}.values()
-        parts = ((labels[key], arrays[key], summaries[key].checksum) for key in keys)
-        borrowed = Borrowed(*zip(*parts, strict=True), owners=tuple(table.handed_out))
+        borrowed = Borrowed(
+            tuple(labels[key] for key in keys),
+            tuple(arrays[key] for key in keys),
+            tuple(summaries[key].checksum for key in keys),
+            tuple(table.handed_out),
+        )
 
     terms = model.terms
     roles_in_order = [
@@ -187,7 +193,7 @@ def _require_variation(
     for key in ("time", *model.terms.smooths):
         if summaries[key].least == summaries[key].greatest:
             raise InputError(
-                f"{labels[key]!r} has one distinct value in the rows used. A curve needs at least two."
+                f"{labels[key]!r} has one distinct value in the rows used. A curve needs two."
             )
         check_magnitude(labels[key], summaries[key].greatest - summaries[key].least)
     if "sample_weight" in summaries:

@@ -11,8 +11,11 @@ from vcfast._estimator import Influences, Probe, caller_score, dispersion, influ
 from vcfast._local.smoother import Smoother
 from vcfast._types import Counts, Floats, Indices
 
-BLOCK_DOUBLES = 2**22
+BLOCK_DOUBLES = 2**20
 BLOCK_TIMES = 512
+# How many answers about all the terms are kept, and for at most how many terms times times.
+MOST_REMEMBERED = 5
+MOST_REMEMBERED_POINTS = 1024
 # Cook's distance sums the change in the fit over this many groups of rows, each at one time.
 DISTANCE_GROUPS = 64
 
@@ -27,7 +30,7 @@ class LocalEstimate(ABC):
         self._cohort = smoother.cohort
         self._order = smoother.order
         self._weights = smoother.weights
-        self._latest: tuple[object, Floats] = (None, np.empty(0))
+        self._remembered: dict[object, Floats] = {}
 
     @abstractmethod
     def _curves(self, terms: Indices, times: Floats, derivative: int) -> Floats: ...
@@ -77,6 +80,8 @@ class LocalEstimate(ABC):
         return curves * (beyond == 0) if probe.derivative > 1 else curves
 
     def variance(self, probe: Probe, kind: str) -> Floats:
+        if _question(probe, kind) in self._remembered:
+            return np.diag(self.covariance(probe, kind))
         variance = np.zeros((len(probe.weights), len(probe.times)))
         for start in range(0, len(probe.times), BLOCK_TIMES):
             part = probe._replace(times=probe.times[start : start + BLOCK_TIMES])
@@ -88,11 +93,36 @@ class LocalEstimate(ABC):
     def covariance(self, probe: Probe, kind: str) -> Floats:
         if kind not in LocalEstimate.error_kinds:
             raise InputError(f"se={kind!r} gives pointwise errors only, so it cannot make a band.")
-        return np.asarray(sum(changes.T @ changes for changes in self._blocks(probe, kind)))
+
+        def find(asked: Probe) -> Floats:
+            return np.asarray(sum(changes.T @ changes for changes in self._blocks(asked, kind)))
+
+        if probe.weights.shape[-1] * len(probe.times) > MOST_REMEMBERED_POINTS:
+            return find(probe)
+        return _from_all_terms(
+            probe, _from_all_terms(probe, self._for_all_terms(probe, kind, find)).T
+        )
 
     def influences(self, probe: Probe) -> Influences:
         subjects, counts = self._sample
-        return Influences(np.vstack([*self._blocks(probe, "jackknife", subjects)]), counts)
+
+        def find(asked: Probe) -> Floats:
+            return np.vstack([*self._blocks(asked, "jackknife", subjects)])
+
+        if probe.weights.shape[-1] * len(probe.times) > MOST_REMEMBERED_POINTS:
+            return Influences(find(probe), counts)
+        return Influences(
+            _from_all_terms(probe, self._for_all_terms(probe, "sample", find)), counts
+        )
+
+    def _for_all_terms(self, probe: Probe, what: str, find: Callable[[Probe], Floats]) -> Floats:
+        """Bands and tests ask about each curve in turn, and one pass answers for all."""
+        key = _question(probe, what)
+        answer = self._remembered.get(key)
+        if answer is None:
+            answer = find(probe._replace(weights=np.eye(probe.weights.shape[-1])))
+            self._remembered = dict([*self._remembered.items(), (key, answer)][-MOST_REMEMBERED:])
+        return answer
 
     @cached_property
     def _sample(self) -> tuple[Indices | None, Floats]:
@@ -100,35 +130,18 @@ class LocalEstimate(ABC):
 
     def _blocks(self, probe: Probe, kind: str, subjects: Indices | None = None) -> Iterator[Floats]:
         """The changes in the probe, as [subject][probe], for a block of subjects at a time."""
-        everyone, all_terms = np.arange(self._cohort.n_subjects), np.arange(len(probe.weights.T))
-        size = 2 * len(all_terms) * len(probe.times)
+        subjects = np.arange(self._cohort.n_subjects) if subjects is None else subjects
         deleted, terms = kind == "jackknife", _used_terms(probe)
-        if subjects is None and len(everyone) * size <= BLOCK_DOUBLES:
-            # Limits ask about each curve in turn, and all come from the same solves.
-            key, (latest_key, changes) = (
-                (probe.times.tobytes(), probe.derivative, kind),
-                self._latest,
+        step = max(2, BLOCK_DOUBLES // (probe.weights.shape[-1] * len(probe.times)))
+        for part in np.array_split(subjects, max(len(subjects) // step, 1)):
+            changes = _combined(
+                probe, terms, self._continued(self._changes, terms, probe, part, deleted)
             )
-            if key != latest_key:
-                changes = self._continued(self._changes, all_terms, probe, everyone, deleted)
-                self._latest = key, changes
-            blocks: Iterator[tuple[Indices, Floats]] = iter([(everyone, changes[:, terms])])
-        else:
-            subjects, step = (
-                everyone if subjects is None else subjects,
-                max(1, BLOCK_DOUBLES // size),
-            )
-            parts = (subjects[start : start + step] for start in range(0, len(subjects), step))
-            blocks = (
-                (part, self._continued(self._changes, terms, probe, part, deleted))
-                for part in parts
-            )
-        for part, changes in blocks:
-            combined = _combined(probe, terms, changes)
-            lost = np.isnan(combined).all(axis=1)
+            lost = np.isnan(changes[:, 0])
+            lost[lost] = np.isnan(changes[lost]).all(axis=1)
             if deleted and lost.any() and not lost.all():
                 raise self._essential(part[lost], probe.times)
-            yield combined
+            yield changes
 
     def _essential(self, subjects: Indices, times: Floats) -> IdentificationError:
         cohort = self._cohort
@@ -202,7 +215,7 @@ class LocalEstimate(ABC):
 
     @cached_property
     def _distances(self) -> Floats:
-        """The weighted sum of squared changes in the fitted values from leaving out each subject."""
+        """The weighted sum of squared changes in the fit from leaving out each subject."""
         times, covariates = self._order.times, self._covariates()
         starts = np.unique(np.searchsorted(times, times[:: -(-len(times) // DISTANCE_GROUPS)]))
         groups = [slice(*ends) for ends in zip(starts, [*starts[1:], len(times)], strict=True)]
@@ -214,7 +227,7 @@ class LocalEstimate(ABC):
         terms, everyone = np.arange(len(covariates.T)), np.arange(self._cohort.n_subjects)
         defined = ~np.isnan(self._curves(terms, middles, 0)).any(axis=0)
         distances = np.zeros(len(everyone))
-        step = BLOCK_DOUBLES // (2 * len(terms) * DISTANCE_GROUPS)
+        step = BLOCK_DOUBLES // (len(terms) * DISTANCE_GROUPS)
         for start in range(0, len(everyone) * defined.any(), step):
             changes = self._changes(
                 terms, middles[defined], 0, everyone[start : start + step], True
@@ -224,12 +237,23 @@ class LocalEstimate(ABC):
         return distances
 
 
+def _question(probe: Probe, what: str) -> object:
+    return probe.times.tobytes(), probe.derivative, what
+
+
+def _from_all_terms(probe: Probe, flat: Floats) -> Floats:
+    terms = _used_terms(probe)
+    return _combined(probe, terms, flat.reshape(len(flat), -1, len(probe.times))[:, terms])
+
+
 def _used_terms(probe: Probe) -> Indices:
     return np.flatnonzero(probe.weights.any(axis=0))
 
 
 def _combined(probe: Probe, terms: Indices, curves: Floats) -> Floats:
     """From [..., term, time] to [..., probe]. A term without weight passes on no NaN."""
+    if np.array_equal(probe.weights[:, terms], np.eye(len(terms))):
+        return curves.reshape(*curves.shape[:-2], -1)
     combined = np.zeros((*curves.shape[:-2], len(probe.weights), len(probe.times)))
     for row, position in np.argwhere(probe.weights[:, terms]):
         combined[..., row, :] += probe.weights[row, terms[position]] * curves[..., position, :]

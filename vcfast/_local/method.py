@@ -199,5 +199,6 @@ def _check_neighbors(neighbors: Any) -> Any:
     if is_real(neighbors) and not is_integer(neighbors) and 0 < neighbors <= 1:
         return float(neighbors)
     raise InputError(
-        f"neighbors must be 'cv', a count from 2 up, or a share of the rows such as 0.3, not {neighbors!r}."
+        "neighbors must be 'cv', a count from 2 up, or a share of the rows such as 0.3, "
+        f"not {neighbors!r}."
     )

@@ -34,13 +34,8 @@ def variance(
     degree: int,
     probe: Probe,
     bandwidths: Floats,
-    has_constants: bool,
 ) -> Floats:
     """`residuals` are records whose response is the residual, and the probe weighs the curves."""
-    if probe.derivative or has_constants:
-        raise InputError(
-            f"se={kind!r} is a formula for curves alone, not derivatives or constants."
-        )
     if kernel == "gaussian4" and degree:
         raise InputError(f"se={kind!r} with the kernel 'gaussian4' needs degree=0.")
     # An average of squares must not go negative, as the fourth-order kernel's could.

@@ -9,7 +9,7 @@ import numpy as np
 
 from vcfast._cached import cached_property
 from vcfast._core import Records
-from vcfast._errors import IdentificationError, listed
+from vcfast._errors import IdentificationError, InputError, listed
 from vcfast._estimator import Probe
 from vcfast._local import plugin
 from vcfast._local.estimate import LocalEstimate
@@ -46,7 +46,7 @@ class ProfiledEstimate(LocalEstimate):
         return self._regress(usable.T @ (weights[:, None] * usable))
 
     def _regress(self, products: Floats) -> Floats:
-        """Solve stacked cross products of (Z, y), judging them by the size of Z before smoothing."""
+        """Solve stacked cross products of (Z, y), judged by the size of Z before smoothing."""
         gram, scales = products[..., :-1, :-1], self._constant_scales
         regular = np.linalg.eigvalsh(gram / np.outer(scales, scales))[..., :1] > LEAST_MARGIN
         safe = np.where(regular[..., None], gram, np.eye(self._n_constants))
@@ -65,10 +65,12 @@ class ProfiledEstimate(LocalEstimate):
     def require_constants(self) -> None:
         if np.isnan(self._constants).any():
             terms = self._cohort.terms
+            constants, curves = (
+                listed(terms.names[i] for i in part) for part in (terms.constants, terms.curves)
+            )
             raise IdentificationError(
-                f"The constants {listed(terms.names[i] for i in terms.constants)} are collinear with "
-                f"the curves {listed(terms.names[i] for i in terms.curves)} within windows this "
-                "narrow. Widen them, or remove a term."
+                f"The constants {constants} are collinear with the curves {curves} within windows "
+                "this narrow. Widen them, or remove a term."
             )
 
     def _refit_constants(self, multiplicity: Counts) -> Floats:
@@ -115,6 +117,8 @@ class ProfiledEstimate(LocalEstimate):
         self, terms: Indices, curves: Floats, constants: Floats, derivative: int
     ) -> Floats:
         """Put curves [..., curve, time] and constants [..., constant] in the model's order."""
+        if not self._n_constants:
+            return curves if len(terms) == len(self._position) else curves[..., terms, :]
         flat = np.repeat(constants[..., None] * (derivative == 0), curves.shape[-1], axis=-1)
         return np.concatenate([curves, flat], axis=-2)[..., self._position[terms], :]
 
@@ -156,10 +160,11 @@ class ProfiledEstimate(LocalEstimate):
             return super().variance(probe, kind)
         weights = probe.weights[:, self._cohort.terms.curves]
         bandwidths = self._window.bandwidths(self._order.times, probe.times)
-        variance = plugin.variance(
-            kind, self._residual_records, self._smoother.kernel, self._smoother.degree,
-            probe._replace(weights=weights), bandwidths, probe.weights[:, self._cohort.terms.constants].any(),
-        )  # fmt: skip
+        if probe.derivative or probe.weights[:, self._cohort.terms.constants].any():
+            raise InputError(f"se={kind!r} is a formula for curves alone, not slopes or constants.")
+        kernel = self._smoother.kernel, self._smoother.degree
+        curves = probe._replace(weights=weights)
+        variance = plugin.variance(kind, self._residual_records, *kernel, curves, bandwidths)
         return np.where(np.isnan(self.values(probe)), np.nan, variance)
 
     def _fit_rows(self) -> tuple[Floats, Floats]:

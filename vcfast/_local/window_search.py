@@ -22,14 +22,16 @@ WIDEST = 4.0
 # The scan downward stops where a window would hold this many rows for each unknown.
 LEAST_ROWS_PER_UNKNOWN = 2
 # Beyond this many rows the scan scores runs of adjacent rows, and only the best are scored in full.
+# A row costs more when its subject has more visits than usual, and so fewer are scanned.
 MOST_SCANNED_ROWS = 2**15
+USUAL_VISITS = 16
 RUN = 8
 # How many of the scan's minima are followed up, if they are within this of its best. In these
 # units, rows times the log of the score, a degree of freedom is worth about two.
 MOST_MINIMA = 3
 RIVAL_MARGIN = 4.0
 ROUNDING = 1e-20
-# Limits are centred on a refit with windows this much narrower, and at most this share of the range.
+# Limits are centred on a refit with windows this much narrower, at most this share of the range.
 UNDERSMOOTHING = 2 / 3
 WIDEST_UNDERSMOOTHED = 0.25
 
@@ -76,8 +78,10 @@ class WindowSearch:
         unknowns = (degree + 1) * len(cohort.terms.curves) / len(start)
         self._bottom = min(math.log(LEAST_ROWS_PER_UNKNOWN * unknowns / n_rows / 2), self._top)
         self._scanned: Indices | None = None
-        if n_rows > MOST_SCANNED_ROWS:
-            runs = np.linspace(0, n_rows - RUN, MOST_SCANNED_ROWS // RUN).astype(np.int64)
+        visits = np.diff(cohort.rows.starts)
+        n_scanned = MOST_SCANNED_ROWS / np.clip(visits @ visits / n_rows / USUAL_VISITS, 1, 16)
+        if n_rows > n_scanned:
+            runs = np.linspace(0, n_rows - RUN, int(n_scanned) // RUN).astype(np.int64)
             self._scanned = (runs[:, None] + np.arange(RUN)).ravel()
 
     @property
@@ -189,7 +193,7 @@ class WindowSearch:
     def table(self) -> pd.DataFrame:
         losses = {windows: loss for (windows, in_full), loss in self._losses.items() if in_full}
         sizes = [[window.size for window in windows] for windows in losses]
-        table = pd.DataFrame(sizes, columns=self._model.names)
+        table = pd.DataFrame(sizes, columns=list(self._model.names))
         table.insert(
             len(self.best), "score", self._scores(list(losses.values())), allow_duplicates=True
         )

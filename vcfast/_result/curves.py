@@ -235,7 +235,7 @@ class Curves:
         return len(query.probe.times) * len(query.probe.weights) > 0
 
     def _warn_of_gaps(self, query: Query, table: Floats) -> None:
-        undefined = np.isnan(table[:, query.answerable]).any(axis=0)
+        undefined = np.isnan(table[:, query.answerable].sum(axis=0))
         if undefined.any():
             warn(self._cohort.undefined_at(query.probe.times, undefined, "The result is"))
 

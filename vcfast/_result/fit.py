@@ -87,7 +87,7 @@ class Fit(Curves):
 
     @property
     def correlation(self) -> str | WorkingCorrelation:
-        """``"independence"``, or the working correlation with its parameters, ready to pass back."""
+        """``"independence"``, or the working correlation as fitted, ready to pass back."""
         return self._correlation or "independence"
 
     @property
@@ -346,11 +346,8 @@ class Fit(Curves):
         if kind == "influence":
             return plot.influence(self.influence())
         if kind == "variogram":
-            return plot.variogram(
-                self.variogram(),
-                self._correlation and self._correlation._for_rows(cohort),
-                cohort.timescale,
-            )
+            working = self._correlation._for_rows(cohort) if self._correlation else None
+            return plot.variogram(self.variogram(), working, cohort.timescale)
         if search is None:
             raise InputError("This fit chose no smoothing, so it has no cross-validation curve.")
         return plot.profiles(search.profiles())

@@ -44,9 +44,9 @@ def singular_design(cohort: Cohort, design: SplineDesign) -> IdentificationError
                 "degree, fewer knots or a penalty."
             )
     return IdentificationError(
-        f"The data do not determine {undetermined_part(cohort, design)}: there are too few distinct "
-        "values there, or the covariates do not vary independently. Use fewer knots, const() or a "
-        "penalty, or remove a term."
+        f"The data do not determine {undetermined_part(cohort, design)}: there are too few "
+        "distinct values there, or the covariates do not vary independently. Use fewer knots, "
+        "const() or a penalty, or remove a term."
     )
 
 
@@ -56,7 +56,8 @@ def undetermined_part(cohort: Cohort, design: SplineDesign) -> str | None:
     if system.regular:
         return None
     lost = _undetermined(design, system.total.grams)
-    axis = cohort.along(int(design.term_of_unknown[lost].max()))
+    involved = np.unique(design.term_of_unknown[lost]).tolist()
+    axis = cohort.along(max(involved, key=lambda term: cohort.terms.smooth[term]))
     on_axis = lost & np.array([cohort.along(term) is axis for term in design.term_of_unknown])
     ranges = _merged_ranges(design.supports[0][on_axis], design.supports[1][on_axis])
     where = ", ".join(axis.timescale.describe(*ends) for ends in ranges[:3])
