@@ -1,4 +1,5 @@
-# Times mgcv's discretised bam on a cohort. Arguments: a file of doubles, column by column.
+# Times mgcv's discretised bam on a cohort. Arguments: a file of doubles, column by column, and
+# a family.
 # Prints the seconds, then the four curves at 100 times.
 suppressMessages(library(mgcv))
 path <- commandArgs(TRUE)[1]
@@ -6,7 +7,7 @@ visits <- as.data.frame(matrix(readBin(path, "double", file.size(path) / 8), nco
 names(visits) <- c("t", "x1", "x2", "x3", "y")
 model <- y ~ s(t, bs = "cr", k = 20) + s(t, by = x1, bs = "cr", k = 20) +
   s(t, by = x2, bs = "cr", k = 20) + s(t, by = x3, bs = "cr", k = 20)
-run <- function(rows) bam(model, data = rows, discrete = TRUE, nthreads = 2)
+run <- function(rows) bam(model, commandArgs(TRUE)[2], rows, discrete = TRUE, nthreads = 2)
 invisible(run(head(visits, 5000)))
 seconds <- system.time(fit <- run(visits))[["elapsed"]]
 

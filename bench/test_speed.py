@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bench import baseline
-from bench.compare import check_agreement
+from bench.cohort_peers import check_agreement
 from bench.workloads import TEN_KNOTS, WORKLOADS, fit
 from vcfast._core import kernels
 
@@ -22,7 +22,7 @@ def test_workload(benchmark, cohort, name):
 
 @pytest.mark.benchmark(group="public calls")
 def test_baseline(benchmark, cohort):
-    assert check_agreement(cohort, *benchmark(baseline.fit, cohort)) < 1e-7
+    assert check_agreement(fit(cohort, TEN_KNOTS), *benchmark(baseline.fit, cohort)) < 1e-7
 
 
 @pytest.mark.benchmark(group="instruction sets")

@@ -88,8 +88,9 @@ void vcf_find_runs(int64_t n_rows, const int64_t *keys, int64_t n_runs, int64_t 
 vcf_status vcf_group(int64_t n_rows, const int64_t *codes, int64_t n_codes, int64_t *order_out,
                      int64_t *starts_out);
 
-vcf_status vcf_gather(const vcf_context *context, const vcf_column *column, int64_t count,
-                      const int64_t *order, double *values_out);
+/* Writes the rows at `order` as [row][column]. */
+vcf_status vcf_gather(const vcf_context *context, int n_columns, const vcf_column *columns,
+                      int64_t count, const int64_t *order, double *values_out);
 
 /* A hash of each subject's rows, in any order, from columns scaled to [0, 1]. */
 vcf_status vcf_fingerprint(const vcf_context *context, int64_t n_subjects, const int64_t *starts,
@@ -158,10 +159,11 @@ vcf_status vcf_assemble(const vcf_context *context, const vcf_design *design, co
                         double *rhs_out, double *squares_out);
 
 /* Adds up the same straight from the rows, with their working correlation and any arguments.
- * The envelope must be the full triangle. */
+ * The envelope must be the full triangle. Under exchangeable correlation the sums are those of
+ * independence over the noise, plus one term a subject; `only_between` adds the latter alone. */
 vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
                               const vcf_design *design, const vcf_mesh *mesh, const vcf_sets *sets,
-                              double *grams, double *rhs, double *squares);
+                              int only_between, double *grams, double *rhs, double *squares);
 
 /* Replaces each matrix by its Cholesky factor, with reciprocals on the diagonal. `margins_out`
  * estimates the least eigenvalue once the diagonal is scaled to one, or is 0 where the
@@ -290,8 +292,8 @@ typedef struct {
 typedef struct vcf_tree vcf_tree;
 
 /* `multiplicity` weighs each subject and may be null. The tree borrows it and the records. */
-vcf_status vcf_tree_create(const vcf_smoother *smoother, const int32_t *multiplicity,
-                           vcf_tree **tree_out);
+vcf_status vcf_tree_create(const vcf_context *context, const vcf_smoother *smoother,
+                           const int32_t *multiplicity, vcf_tree **tree_out);
 void vcf_tree_destroy(vcf_tree *tree);
 
 /* Doubles in the sums of one window. */

@@ -47,7 +47,8 @@ vcf_status vcf_group(int64_t n_rows, const int64_t *codes, int64_t n_codes, int6
 }
 
 typedef struct {
-    vcf_column column;
+    int n_columns;
+    const vcf_column *columns;
     int64_t count;
     const int64_t *order;
     double *values;
@@ -58,17 +59,22 @@ static vcf_status gather_chunk(void *data, int64_t task, double *partial)
     (void)partial;
     const gather_work work = *(const gather_work *)data;
     int64_t end = vcf_min((task + 1) * GATHER_ROWS, work.count);
-    for (int64_t j = task * GATHER_ROWS; j < end; j++)
-        work.values[j] = vcf_value(&work.column, work.order[j]);
+    /* A short stretch at a time keeps what was read and written in the cache between columns. */
+    for (int64_t first = task * GATHER_ROWS; first < end; first += VCF_TILE_ROWS)
+        for (int c = 0; c < work.n_columns; c++) {
+            const vcf_column column = work.columns[c];
+            for (int64_t j = first; j < vcf_min(first + VCF_TILE_ROWS, end); j++)
+                work.values[j * work.n_columns + c] = vcf_value(&column, work.order[j]);
+        }
     return VCF_OK;
 }
 
-vcf_status vcf_gather(const vcf_context *context, const vcf_column *column, int64_t count,
-                      const int64_t *order, double *values_out)
+vcf_status vcf_gather(const vcf_context *context, int n_columns, const vcf_column *columns,
+                      int64_t count, const int64_t *order, double *values_out)
 {
-    gather_work work = {*column, count, order, values_out};
+    gather_work work = {n_columns, columns, count, order, values_out};
     vcf_job job = {.n_tasks = vcf_divide_up(count, GATHER_ROWS),
-                   .task_nanoseconds = 10.0 * (double)vcf_min(count, GATHER_ROWS),
+                   .task_nanoseconds = 10.0 * n_columns * (double)vcf_min(count, GATHER_ROWS),
                    .run = gather_chunk,
                    .data = &work};
     return vcf_run(context, &job);

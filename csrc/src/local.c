@@ -76,8 +76,8 @@ static vcf_status solve_set(void *data, int64_t set, double *partial)
     int64_t size = count * smoother->n_responses * smoother->n_terms * (smoother->degree + 1);
     vcf_local_outputs outputs = {.solutions = work->solutions + set * size};
     vcf_tree *tree;
-    vcf_status status =
-        vcf_tree_create(smoother, work->multiplicity + set * work->n_subjects, &tree);
+    vcf_status status = vcf_tree_create(&(vcf_context){.n_threads = 1}, smoother,
+                                        work->multiplicity + set * work->n_subjects, &tree);
     if (status == VCF_OK)
         status = work->kernels->local_solve(tree, work->queries, 0, count, &outputs);
     vcf_tree_destroy(tree);

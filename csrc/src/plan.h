@@ -35,6 +35,7 @@ struct vcf_subject_plan {
     /* Vectors by coefficient take `width` doubles, and a quad may overhang them harmlessly. */
     int64_t width;
     double *coefficients; /* zero until set */
+    int only_between;     /* as in vcf_cross_products */
     const vcf_deletion *deletion;
     double *inverse; /* [coefficient][width], or null */
     const vcf_subject_outputs *outputs;

@@ -43,7 +43,7 @@ static void merge_products(void *data, int64_t task, const double *products)
 
 vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
                               const vcf_design *design, const vcf_mesh *mesh, const vcf_sets *sets,
-                              double *grams, double *rhs, double *squares)
+                              int only_between, double *grams, double *rhs, double *squares)
 {
     product_work work = {.kernels = vcf_kernels_for(context->isa),
                          .sets = sets,
@@ -54,6 +54,7 @@ vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
         return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};
     vcf_status status = vcf_plan_init(&work.plan, rows, design, mesh, &arena);
+    work.plan.only_between = only_between;
     int64_t side = vcf_product_side(&work.plan);
     if (status == VCF_OK && vcf_entry_count(&design->envelope) !=
                                 design->envelope.size * (design->envelope.size + INT64_C(1)) / 2)
@@ -62,6 +63,7 @@ vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
         status = VCF_OUT_OF_MEMORY;
     if (status == VCF_OK) {
         double cost = (50 + 0.03 * (double)(side * side)) / (sets->fold ? sets->count : 1);
+        cost = only_between ? cost / 4 : cost;
         work.chunks =
             vcf_cut(rows->n_subjects, rows->starts, 512 + (int64_t)(CHUNK_NANOSECONDS / cost));
         vcf_job job = {.n_tasks = work.chunks.count * sets->count,

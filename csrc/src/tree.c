@@ -11,7 +11,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { GAUSSIAN_SOURCES = 16, MAX_SOURCES = 16, LEAST_LEAF_ROWS = 24 };
+#include "parallel.h"
+
+enum { GAUSSIAN_SOURCES = 16, MAX_SOURCES = 16, LEAST_LEAF_ROWS = 32, BRANCH_ROWS = 1 << 15 };
 
 typedef struct {
     vcf_tree *tree;
@@ -20,7 +22,8 @@ typedef struct {
     double points[MAX_SOURCES];                 /* on [-1, 1] */
     double to_points[MAX_SOURCES][MAX_SOURCES]; /* from Chebyshev moments to Lagrange weights */
     double *offsets, *products;                 /* of all cells; null while counting */
-    double *gathered_offsets, *gathered, *moments, *row_products;
+    int64_t *branches, n_branches;              /* cells that are filled in parallel */
+    double *gathered_offsets, *gathered, *moments, *row_products; /* each thread's own */
 } tree_builder;
 
 int vcf_smoother_is_valid(const vcf_smoother *smoother)
@@ -138,35 +141,76 @@ static void interpolate(const tree_builder *builder, int count, vcf_cell *cell)
 }
 
 /* Lays out the cell and those below it. Until there is room for them it only counts. */
-static void build(tree_builder *builder, int64_t first, int64_t end)
+static void lay_out(tree_builder *builder, int64_t first, int64_t end, int within_branch)
 {
     int64_t index = builder->n_cells++, split = split_row(builder, first, end);
     vcf_cell cell = {
         time_of(builder, first), time_of(builder, end - 1), first, end, 0, 0, NULL, NULL};
+    int starts_branch = !within_branch && (end - first <= BRANCH_ROWS || !split);
+    if (starts_branch && builder->branches)
+        builder->branches[builder->n_branches] = index;
+    builder->n_branches += starts_branch;
     if (split) {
-        build(builder, first, split);
+        lay_out(builder, first, split, within_branch || starts_branch);
         cell.second_child = builder->n_cells;
-        build(builder, split, end);
+        lay_out(builder, split, end, within_branch || starts_branch);
     }
-    int64_t stored = builder->n_stored;
+    if (builder->products) {
+        cell.offsets = builder->offsets + builder->n_stored;
+        cell.products = builder->products + builder->n_stored * builder->width;
+        builder->tree->cells[index] = cell;
+    }
     builder->n_stored += cell.earliest < cell.latest ? builder->n_sources : 1;
-    if (!builder->products)
-        return;
+}
 
-    vcf_cell *cells = builder->tree->cells;
-    const vcf_cell *left = &cells[index + 1], *right = &cells[cell.second_child];
-    int count = split ? gather_child(builder, &cell, right, gather_child(builder, &cell, left, 0))
-                      : gather_rows(builder, &cell);
-    cell.offsets = builder->offsets + stored;
-    cell.products = builder->products + stored * builder->width;
-    cell.n_sources = (int)vcf_min(count, builder->n_sources);
-    if (count <= builder->n_sources) {
-        memcpy(cell.offsets, builder->gathered_offsets, (size_t)count * sizeof(double));
-        memcpy(cell.products, builder->gathered, (size_t)(count * builder->width) * sizeof(double));
+/* Finds the sources of the cell, and first of those below it that have none yet. */
+static void fill_cell(const tree_builder *builder, vcf_cell *cell)
+{
+    if (cell->n_sources)
+        return;
+    int count;
+    if (cell->second_child) {
+        vcf_cell *right = builder->tree->cells + cell->second_child;
+        fill_cell(builder, cell + 1);
+        fill_cell(builder, right);
+        count = gather_child(builder, cell, right, gather_child(builder, cell, cell + 1, 0));
     } else {
-        interpolate(builder, count, &cell);
+        count = gather_rows(builder, cell);
     }
-    cells[index] = cell;
+    cell->n_sources = (int)vcf_min(count, builder->n_sources);
+    if (count <= builder->n_sources) {
+        memcpy(cell->offsets, builder->gathered_offsets, (size_t)count * sizeof(double));
+        memcpy(cell->products, builder->gathered,
+               (size_t)(count * builder->width) * sizeof(double));
+    } else {
+        interpolate(builder, count, cell);
+    }
+}
+
+static vcf_status fill_branch(void *data, int64_t branch, double *scratch)
+{
+    tree_builder own = *(const tree_builder *)data;
+    own.gathered = scratch;
+    own.moments = own.gathered + own.leaf_rows * own.width;
+    own.row_products = own.moments + own.n_sources * own.width;
+    own.gathered_offsets = own.row_products + own.width;
+    fill_cell(&own, own.tree->cells + own.branches[branch]);
+    return VCF_OK;
+}
+
+static vcf_status fill_cells(const vcf_context *context, tree_builder *builder)
+{
+    int64_t n_rows = vcf_min(builder->tree->smoother.n_rows, BRANCH_ROWS);
+    vcf_job job = {.n_tasks = builder->n_branches,
+                   .task_nanoseconds = (double)(n_rows * builder->width * builder->n_sources),
+                   .partial_size =
+                       (builder->leaf_rows + builder->n_sources + 1) * (builder->width + 1),
+                   .run = fill_branch,
+                   .data = builder};
+    vcf_status status = vcf_run(context, &job);
+    builder->branches[0] = 0; /* what is left is the trunk, from the root */
+    job.n_tasks = 1;
+    return status == VCF_OK ? vcf_run(context, &job) : status;
 }
 
 static void choose_points(tree_builder *builder)
@@ -188,7 +232,7 @@ static int records_are_sorted(const tree_builder *builder)
     return 1;
 }
 
-static vcf_status fill_tree(vcf_tree *tree)
+static vcf_status fill_tree(const vcf_context *context, vcf_tree *tree)
 {
     const vcf_smoother *smoother = &tree->smoother;
     tree_builder builder = {.tree = tree,
@@ -199,31 +243,29 @@ static vcf_status fill_tree(vcf_tree *tree)
     if (!records_are_sorted(&builder))
         return VCF_INVALID_ARGUMENT;
     choose_points(&builder);
-    build(&builder, 0, smoother->n_rows);
+    lay_out(&builder, 0, smoother->n_rows, 0);
 
     vcf_arena *arena = &tree->arena;
     tree->cells = VCF_NEW(arena, vcf_cell, builder.n_cells);
     tree->totals = VCF_NEW(arena, double, smoother->n_terms);
     builder.offsets = VCF_NEW(arena, double, builder.n_stored);
     builder.products = VCF_NEW(arena, double, builder.n_stored *builder.width);
-    builder.gathered_offsets = VCF_NEW(arena, double, builder.leaf_rows);
-    builder.gathered = VCF_NEW(arena, double, builder.leaf_rows *builder.width);
-    builder.moments = VCF_NEW(arena, double, builder.n_sources *builder.width);
-    builder.row_products = VCF_NEW(arena, double, builder.width);
+    builder.branches = VCF_NEW(arena, int64_t, builder.n_branches);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
-    builder.n_cells = builder.n_stored = 0;
-    build(&builder, 0, smoother->n_rows);
+    builder.n_cells = builder.n_stored = builder.n_branches = 0;
+    lay_out(&builder, 0, smoother->n_rows, 0);
+    vcf_status status = fill_cells(context, &builder);
 
     for (int s = 0; s < tree->cells->n_sources; s++)
         for (int term = 0; term < smoother->n_terms; term++)
             tree->totals[term] +=
                 tree->cells->products[s * builder.width + vcf_pair_index(term, term)];
-    return VCF_OK;
+    return status;
 }
 
-vcf_status vcf_tree_create(const vcf_smoother *smoother, const int32_t *multiplicity,
-                           vcf_tree **tree_out)
+vcf_status vcf_tree_create(const vcf_context *context, const vcf_smoother *smoother,
+                           const int32_t *multiplicity, vcf_tree **tree_out)
 {
     *tree_out = NULL;
     if (!vcf_smoother_is_valid(smoother))
@@ -232,7 +274,7 @@ vcf_status vcf_tree_create(const vcf_smoother *smoother, const int32_t *multipli
     if (!tree)
         return VCF_OUT_OF_MEMORY;
     *tree = (vcf_tree){.smoother = *smoother, .multiplicity = multiplicity};
-    vcf_status status = fill_tree(tree);
+    vcf_status status = fill_tree(context, tree);
     if (status == VCF_OK)
         *tree_out = tree;
     else

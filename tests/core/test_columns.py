@@ -61,7 +61,7 @@ def test_runs_groups_and_gathering(seed):
     assert_array_equal(order, np.argsort(codes, kind="stable"))
     assert_array_equal(np.diff(bounds), np.bincount(codes, minlength=52))
     values = rng.normal(size=len(codes))[::-1]
-    assert_array_equal(kernels.gather([Column(values)], order, 2)[0], values[order])
+    assert_array_equal(kernels.gather([Column(values)], order, 2)[:, 0], values[order])
 
 
 def test_fingerprints_depend_on_the_set_of_rows():

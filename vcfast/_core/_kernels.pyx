@@ -84,18 +84,16 @@ def group(codes, int64_t n_codes):
 def gather(columns, order, int n_threads):
     cdef Call call = Call(n_threads)
     cdef const int64_t *positions = indices(order)
-    cdef int64_t count = len(order), n_rows = order.max(initial=-1) + 1
-    cdef vcf_column view
-    cdef double *values_out
+    cdef int64_t count = len(order)
+    cdef int n_columns = len(columns)
     require(order.min(initial=0) == 0, "a negative row")
-    gathered = [np.empty(count) for _ in columns]
-    for column, values in zip(columns, gathered):
-        view = view_column(column, n_rows)
-        values_out = doubles(values, (count,))
-        with nogil:
-            status = vcf_gather(&call.context, &view, count, positions, values_out)
-        call.finish(status)
-    return gathered
+    cdef vcf_column *views = call.view_columns(columns, order.max(initial=-1) + 1)
+    values = np.empty((count, n_columns))
+    cdef double *values_out = doubles(values, values.shape)
+    with nogil:
+        status = vcf_gather(&call.context, n_columns, views, count, positions, values_out)
+    call.finish(status)
+    return values
 
 
 def fingerprint(starts, columns, int n_threads):

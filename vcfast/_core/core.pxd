@@ -156,7 +156,7 @@ cdef extern from "core.h" nogil:
     void vcf_find_runs(int64_t, const int64_t *, int64_t, int64_t *)
     vcf_status vcf_group(int64_t, const int64_t *, int64_t, int64_t *, int64_t *)
     vcf_status vcf_gather(
-        const vcf_context *, const vcf_column *, int64_t, const int64_t *, double *)
+        const vcf_context *, int, const vcf_column *, int64_t, const int64_t *, double *)
     vcf_status vcf_fingerprint(
         const vcf_context *, int64_t, const int64_t *, int, const vcf_column *, uint64_t *)
     vcf_status vcf_basis_evaluate(
@@ -178,14 +178,15 @@ cdef extern from "core.h" nogil:
         const double *, const vcf_deletion *, vcf_subject_outputs *)
     vcf_status vcf_cross_products(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
-        const vcf_sets *, double *, double *, double *)
+        const vcf_sets *, int, double *, double *, double *)
     vcf_status vcf_linearize(
         const vcf_context *, const vcf_outcomes *, const double *, vcf_working *)
     vcf_status vcf_sum_pairs(
         const vcf_context *, int64_t, const int64_t *, const vcf_column *, const vcf_column *,
         const vcf_column *, double, vcf_pair_sums *)
     vcf_status vcf_sum_innovations(const vcf_rows *, double *, double *)
-    vcf_status vcf_tree_create(const vcf_smoother *, const int32_t *, vcf_tree **)
+    vcf_status vcf_tree_create(
+        const vcf_context *, const vcf_smoother *, const int32_t *, vcf_tree **)
     void vcf_tree_destroy(vcf_tree *)
     int64_t vcf_window_size(const vcf_smoother *)
     vcf_status vcf_local_solve(

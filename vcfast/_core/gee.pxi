@@ -4,7 +4,10 @@ FAMILIES = ("binomial", "poisson", "gamma")
 LINKS = ("logit", "probit", "cloglog", "log", "inverse")
 
 
-def cross_products(rows, design, edges, int n_threads, int n_sets=1, fold=None, multiplicity=None):
+def cross_products(
+    rows, design, edges, int n_threads, int n_sets=1, fold=None, multiplicity=None,
+    bint only_between=False,
+):
     cdef Call call = Call(n_threads)
     cdef vcf_rows view = call.view_rows(rows)
     cdef vcf_design terms = call.view_design(design)
@@ -17,7 +20,8 @@ def cross_products(rows, design, edges, int n_threads, int n_sets=1, fold=None, 
     cdef double *square_sums = doubles(squares, squares.shape)
     with nogil:
         status = vcf_cross_products(
-            &call.context, &view, &terms, &mesh, &sets, gram_sums, rhs_sums, square_sums
+            &call.context, &view, &terms, &mesh, &sets, only_between, gram_sums, rhs_sums,
+            square_sums,
         )
     call.finish(status)
     return grams, rhs, squares

@@ -43,13 +43,14 @@ cdef class Tree:
     cdef vcf_smoother smoother
     cdef tuple arguments  # also keeps the borrowed arrays alive
 
-    def __cinit__(self, records, str window, int degree, multiplicity=None):
-        self.arguments = records, window, degree, multiplicity
+    def __cinit__(self, records, str window, int degree, int n_threads, multiplicity=None):
+        cdef Call call = Call(n_threads)
+        self.arguments = records, window, degree, n_threads, multiplicity
         self.smoother = view_smoother(records, window, degree)
         counts = <int32_t *> address(multiplicity, np.int32, (len(records.starts) - 1,))
         with nogil:
-            status = vcf_tree_create(&self.smoother, counts, &self.tree)
-        Call(1).finish(status)
+            status = vcf_tree_create(&call.context, &self.smoother, counts, &self.tree)
+        call.finish(status)
 
     def __dealloc__(self):
         vcf_tree_destroy(self.tree)

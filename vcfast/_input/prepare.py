@@ -63,10 +63,10 @@ def prepare(
     _require_variation(subjects, model, labels, summaries)
     borrowed = Borrowed((), (), ())
     if order is not None:
-        distinct = {id(values): Column(values) for values in arrays.values()}
-        moved = dict(
-            zip(distinct, kernels.gather([*distinct.values()], order, options.threads), strict=True)
-        )
+        distinct = {id(values): [Column(values)] for values in arrays.values()}
+        moved = {
+            key: kernels.gather(one, order, options.threads)[:, 0] for key, one in distinct.items()
+        }
         arrays = {key: moved[id(values)] for key, values in arrays.items()}
         kept = order if kept is None else kept[order]
     elif kept is None:

@@ -33,7 +33,7 @@ class Baselines:
             )
         weights, *covariates, y = kernels.gather(
             [rows.weight, *rows.columns], np.arange(cohort.n_rows), cohort.threads
-        )
+        ).T
         firsts, visits = rows.starts[:-1], np.diff(rows.starts)
         for name, x in zip(terms.names, covariates, strict=True):
             varies = np.minimum.reduceat(x, firsts) < np.maximum.reduceat(x, firsts)

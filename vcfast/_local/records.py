@@ -32,15 +32,17 @@ class RowOrder:
 
     def records(self, covariates: Sequence[Column], responses: Sequence[Column]) -> Records:
         cohort, rows = self._cohort, self._cohort.rows
-        columns = [rows.time, rows.weight, Column(), *covariates, *responses]
-        order = self.by_time[self.regrouped]
-        by_subject = np.stack(kernels.gather(columns, order, cohort.threads), axis=1)
-        by_subject[:, SUBJECT] = self._subject_of_row
+        subjects = Column(self._subject_of_row.astype(np.float64))
+        weight, visits = rows.weight, np.diff(rows.starts)
         if rows.divide_by_visits:
-            by_subject[:, WEIGHT] /= np.diff(rows.starts)[self._subject_of_row]
-        return Records(
-            by_subject.take(self.twin, axis=0), by_subject, self.twin, rows.starts, len(covariates)
+            own = 1 if weight.values is None else weight.values
+            weight = Column(own * np.repeat(1 / visits, visits))
+        columns = [rows.time, weight, subjects, *covariates, *responses]
+        by_subject = kernels.gather(columns, self.by_time[self.regrouped], cohort.threads)
+        by_time = kernels.gather(
+            [Column(field) for field in by_subject.T], self.twin, cohort.threads
         )
+        return Records(by_time, by_subject, self.twin, rows.starts, len(covariates))
 
     def with_response(self, records: Records, response: Floats) -> Records:
         """The same records with one other response, given in order of time."""

@@ -36,7 +36,9 @@ class Smoother:
         return self._tree_of(None)
 
     def _tree_of(self, multiplicity: Counts | None) -> kernels.Tree:
-        return kernels.Tree(self.records, self.kernel, self.degree, multiplicity)
+        return kernels.Tree(
+            self.records, self.kernel, self.degree, self.cohort.threads, multiplicity
+        )
 
     def of_degree(self, degree: int) -> "Smoother":
         if degree == self.degree:

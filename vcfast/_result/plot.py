@@ -27,6 +27,7 @@ except ImportError as error:
 COLOR, ACCENT = "#1f5f9e", "#c4451c"
 MOST_POINTS = 20_000
 LABELLED_SUBJECTS = 3
+FLARE = 2.5
 
 
 def curves(
@@ -50,6 +51,11 @@ def curves(
         axes.plot(times, shown(band["estimate"]), color=COLOR, label="estimate")
         if band["lower"].min() < 0 < band["upper"].max():
             axes.axhline(1 if ratio else 0, color="0.4", linewidth=0.8, linestyle=":")
+        # A band that flares at an end, where data run out, would flatten everything else.
+        margin = FLARE * (band["upper"] - band["lower"]).median()
+        window = np.array([band["estimate"].min() - margin, band["estimate"].max() + margin])
+        if band["lower"].min() < window[0] or band["upper"].max() > window[1]:
+            axes.set_ylim(*shown(window.clip(band["lower"].min(), band["upper"].max())))
         if ratio:
             axes.set(
                 yscale="log", ylabel=ratio.removesuffix(" ratio") if name == "Intercept" else ratio
@@ -93,7 +99,7 @@ def profiles(scores: dict[str, pd.Series]) -> Figure:
         else:
             axes.set_xscale("log")
         # Very poor candidates would flatten the part near the minimum.
-        rise = 4 * (score.quantile(0.3) - score.min())
+        rise = score.median() - score.min()
         if 0 < rise < (score.max() - score.min()) / 5:
             axes.set_ylim(score.min() - rise / 4, score.min() + 5 * rise)
         axes.ticklabel_format(axis="y", useOffset=False)
@@ -141,9 +147,10 @@ def influence(table: pd.DataFrame) -> Figure:
     axes.scatter(
         shown["leverage"], shown["cooks_distance"], s=14, color=COLOR, alpha=0.6, linewidths=0
     )
-    for subject, row in ranked.dropna()[:LABELLED_SUBJECTS].iterrows():
+    for rank, (subject, row) in enumerate(ranked.dropna()[:LABELLED_SUBJECTS].iterrows()):
+        side, alignment = (4, "left") if rank % 2 else (-4, "right")
         axes.annotate(
-            str(subject), (row["leverage"], row["cooks_distance"]), xytext=(-4, 0), ha="right",
+            str(subject), (row["leverage"], row["cooks_distance"]), xytext=(side, 0), ha=alignment,
             va="center", textcoords="offset points", fontsize="small", parse_math=False,
         )  # fmt: skip
     axes.set(xlabel="leverage of the subject", ylabel="Cook's distance")

@@ -37,7 +37,8 @@ class RowSums:
     """The equations of any design whose knots in time are among the `edges`, up to `degree`: for
     all subjects, for each fold, or for each row of subject counts.
 
-    Banded ones all follow from one pass over the rows. Others take a pass each.
+    Banded ones all follow from one pass over the rows. Exchangeable correlation adds a light pass
+    for each design, and anything else a full one.
     """
 
     def __init__(
@@ -53,7 +54,10 @@ class RowSums:
         self._mesh = edges, degree
         self._sets = self.n_sets, cohort.folds(folds) if folds else None, multiplicities
         self._moments = None
-        if cohort.rows.banded:
+        model = cohort.rows.correlation
+        if not cohort.rows.arguments and (
+            model is None or (model.table is None and not model.serial)
+        ):
             size = self.n_sets * set_size(cohort, edges, degree)
             check_array(size, "moments", "Use fewer knots, terms or folds.")
             self._moments = kernels.accumulate(
@@ -64,10 +68,20 @@ class RowSums:
         """With `independent`, without the working correlation, as a loss is measured."""
         check_array(self.n_sets * design.n_entries, "equations", "Use fewer knots or folds.")
         rows, threads = self._cohort.rows, self._cohort.threads
-        if self._moments is not None:
-            return Equations(*kernels.assemble(design, *self._mesh, self._moments, threads))
         rows = rows._replace(correlation=None) if independent else rows
-        return Equations(*kernels.cross_products(rows, design, design.edges, threads, *self._sets))
+        if self._moments is None:
+            return Equations(
+                *kernels.cross_products(rows, design, design.edges, threads, *self._sets)
+            )
+        plain = Equations(*kernels.assemble(design, *self._mesh, self._moments, threads))
+        if rows.correlation is None:
+            return plain
+        between = kernels.cross_products(
+            rows, design, design.edges, threads, *self._sets, only_between=True
+        )
+        return Equations(
+            *(a / rows.correlation.noise + b for a, b in zip(plain, between, strict=True))
+        )
 
     def split(self, design: SplineDesign, equations: Equations) -> tuple[Equations, Equations]:
         """From the folds' `equations`, those that score each fold and those that fit without it."""

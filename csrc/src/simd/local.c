@@ -245,7 +245,7 @@ static void prefetch_own_rows(const local_state *state, const int64_t *rows, int
     const vcf_smoother *smoother = &state->tree->smoother;
     for (int lane = 0; lane < count; lane++) {
         int64_t at = smoother->twin[rows[lane]];
-        for (int64_t row = vcf_max(at - 2, 0); row < vcf_min(at + 3, smoother->n_rows); row++)
+        for (int64_t row = vcf_max(at - 3, 0); row < vcf_min(at + 4, smoother->n_rows); row++)
             __builtin_prefetch(smoother->by_subject + row * state->record_size);
     }
 }

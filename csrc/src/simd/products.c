@@ -101,7 +101,8 @@ static int add_exchangeable(product_state *state, int64_t first, int64_t end, in
     double *sum = shared != 0 ? claim_rows(state, 1) : NULL, root_weight = sqrt(weight / noise);
     for (int64_t row = first; row < end; row++) {
         load_row(state, row, end_row, root_weight);
-        add_sparse_row(state);
+        if (!state->plan->only_between)
+            add_sparse_row(state);
         if (sum)
             scatter_row(state, sum);
     }
