@@ -67,7 +67,7 @@ def test_bad_settings(make, message):
         (lambda f: f.band(np.linspace(0.1, 0.9, 3000)), "exceed the limit"),
         (lambda f: f.coef(range(10**12)), "exceed the limit"),
         (lambda f: f.coef(np.broadcast_to(0.5, 10**12)), "exceed the limit"),
-        (lambda f: f.coef([[0.5]]), "flat"),
+        (lambda f: f.coef([[0.1], [0.2, 0.3]]), "flat"),
         (lambda f: f.coef([np.inf]), "infinite"),
         (lambda f: f.coef(["0.5"]), "must hold numbers"),
         (lambda f: f.coef(derivative=-1), "derivative"),

@@ -100,7 +100,7 @@ def test_an_edit_in_place_is_noticed_or_harmless(data, method, column):
     for ask in [
         lambda f: f.coef(), lambda f: f.se(), lambda f: f.band()["upper"], lambda f: f.cv_score(),
         lambda f: f.cv_score(3), lambda f: f.influence(), lambda f: f.residuals, lambda f: f.fitted,
-        lambda f: f.se(kind=vc.Bootstrap(3)),
+        lambda f: f.se(kind=vc.Bootstrap(3)), lambda f: f.test("x1", "linear").pvalue,
     ]:  # fmt: skip
         try:
             assert_array_equal(ask(result), ask(unedited))

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from vcfast._blas import serial_blas
-from vcfast._errors import InputError, choose
+from vcfast._errors import InputError, choose, is_integer
 from vcfast._estimator import Method
 from vcfast._family import Family, as_family
 from vcfast._gee.correlation import WorkingCorrelation
 from vcfast._gee.driver import fit_gee, require_support
 from vcfast._gee.estimation import ESTIMATORS
 from vcfast._input.formula import read_formula
-from vcfast._input.matrix import matrix_table
+from vcfast._input.matrix import column_labels, matrix_table
 from vcfast._input.plain_formula import PlainEncoder, PlainFormula, PlainTerm
 from vcfast._input.prepare import Options, prepare
 from vcfast._input.table import Table
@@ -90,7 +90,7 @@ def fit(
     table = Table(data)
     parsed, variables = read_formula(formula, table)
     roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
-    return plan.run(table, parsed, variables, roles, " ".join(formula.split()), takes_matrix=False)
+    return plan.run(table, parsed, variables, roles, " ".join(formula.split()))
 
 
 @serial_blas
@@ -137,9 +137,7 @@ def fit_arrays(
     """
     plan = _Plan(method, weights, family, correlation, missing, threads, progress)
     table, names = matrix_table(X, names)
-    by_position = dict(enumerate(names))
-    listed = [constant] if isinstance(constant, str | int) else constant
-    constants = {choose("constant", by_position.get(term, term), names) for term in listed}  # type: ignore[arg-type]
+    constants = _constant_names(constant, names)
     response = "y"
     while response in names:
         response += "'"
@@ -150,9 +148,17 @@ def fit_arrays(
     roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
     right = " + ".join(f"const({name})" if name in constants else name for name in names)
     formula = PlainFormula(response, PlainEncoder(terms))
-    return plan.run(
-        table, formula, variables, roles, f"{response} ~ 0 + {right}", takes_matrix=True
-    )
+    return plan.run(table, formula, variables, roles, f"{response} ~ 0 + {right}", X)
+
+
+def _constant_names(constant: Any, names: tuple[str, ...]) -> set[str]:
+    listed = constant if np.iterable(constant) and not isinstance(constant, str) else [constant]
+    return {
+        names[term]
+        if is_integer(term) and 0 <= term < len(names)
+        else choose("constant", term, names)
+        for term in listed
+    }
 
 
 class _Plan:
@@ -199,12 +205,15 @@ class _Plan:
         variables: Variables,
         roles: dict[str, Any],
         text: str,
-        takes_matrix: bool,
+        matrix: Any = None,
     ) -> Fit:
         family = self._options.family
+        trials = getattr(family, "trials", None)
+        if is_integer(trials) and trials not in table.names:
+            trials = np.full(len(table.index), trials)
         columns = {
             role: table.column_or_values(given, role)
-            for role, given in {**roles, "trials": getattr(family, "trials", None)}.items()
+            for role, given in {**roles, "trials": trials}.items()
             if given is not None or role in {"subject", "time"}
         }
         cohort, encoder = prepare(table, formula, variables, columns, self._options)
@@ -215,5 +224,7 @@ class _Plan:
         time, offset = (
             roles[role] if np.isscalar(roles[role]) else None for role in ("time", "offset")
         )
-        predictor = Predictor(encoder, time, offset, "offset" in columns, takes_matrix)
+        predictor = Predictor(
+            encoder, time, offset, "offset" in columns, matrix is not None, column_labels(matrix)
+        )
         return Fit(cohort, fitted, family, correlation, predictor, text)

@@ -71,7 +71,7 @@ class Binomial(Family):
     Parameters
     ----------
     link : {"logit", "probit", "cloglog"}
-    trials : column name or array, optional
+    trials : column name, array or int, optional
         How many trials each row counts the successes of. Fitted values are then proportions.
 
     Examples

@@ -31,7 +31,7 @@ static inverse_link invert_link(vcf_link link, double predictor)
                              : (inverse_link){rare, 1 - rare, density};
     }
     case VCF_CLOGLOG: {
-        double hazard = exp(predictor < 700 ? predictor : 700), survival = exp(-hazard);
+        double hazard = exp(predictor > 700 ? 700 : predictor), survival = exp(-hazard);
         return (inverse_link){-expm1(-hazard), survival, hazard * survival};
     }
     case VCF_INVERSE: return (inverse_link){1 / predictor, 0, -1 / (predictor * predictor)};

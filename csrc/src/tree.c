@@ -13,7 +13,7 @@
 
 #include "parallel.h"
 
-enum { GAUSSIAN_SOURCES = 16, MAX_SOURCES = 16, LEAST_LEAF_ROWS = 32, BRANCH_ROWS = 1 << 15 };
+enum { GAUSSIAN_SOURCES = 16, MAX_SOURCES = 16, LEAST_LEAF_ROWS = 24, BRANCH_ROWS = 1 << 15 };
 
 typedef struct {
     vcf_tree *tree;

@@ -49,18 +49,32 @@ static inline int vcf_product_width(const vcf_smoother *smoother)
     return (int)vcf_pad(vcf_response_index(smoother, smoother->n_responses, 0));
 }
 
-static inline void vcf_record_products(const vcf_smoother *smoother, const double *record,
-                                       const int32_t *multiplicity, double *restrict products_out)
+static inline __attribute__((always_inline)) void vcf_multiply_values(int n_terms, int n_values,
+                                                                      double weight,
+                                                                      const double *restrict values,
+                                                                      double *restrict products_out)
 {
-    const double *values = record + VCF_RECORD_VALUES;
-    const int n_terms = smoother->n_terms, n_values = n_terms + smoother->n_responses;
-    double weight = record[VCF_RECORD_WEIGHT];
-    if (multiplicity)
-        weight *= multiplicity[(int64_t)record[VCF_RECORD_SUBJECT]];
     for (int a = 0; a < n_values; a++) {
         double scaled = weight * values[a];
         for (int b = 0; b <= a && b < n_terms; b++)
             *products_out++ = scaled * values[b];
+    }
+}
+
+static inline void vcf_record_products(const vcf_smoother *smoother, const double *record,
+                                       const int32_t *multiplicity, double *products_out)
+{
+    const double *values = record + VCF_RECORD_VALUES;
+    const int n_terms = smoother->n_terms;
+    double weight = record[VCF_RECORD_WEIGHT];
+    if (multiplicity)
+        weight *= multiplicity[(int64_t)record[VCF_RECORD_SUBJECT]];
+    switch (smoother->n_responses == 1 ? n_terms : 0) { /* constant sizes unroll the usual cases */
+    case 2: vcf_multiply_values(2, 3, weight, values, products_out); break;
+    case 3: vcf_multiply_values(3, 4, weight, values, products_out); break;
+    case 4: vcf_multiply_values(4, 5, weight, values, products_out); break;
+    default:
+        vcf_multiply_values(n_terms, n_terms + smoother->n_responses, weight, values, products_out);
     }
 }
 

@@ -172,6 +172,13 @@ def test_estimates_are_invariant_and_can_be_passed_back(name, structure):
     assert structure in result.summary()
 
 
+@pytest.mark.parametrize("unit", [1e-6, 3e17])
+def test_ar1_in_any_unit_of_time(unit):
+    data = serial_cohort(100)
+    rescaled = fit(data.assign(t=data["t"] * unit), correlation="ar1")
+    assert_close(rescaled.coef(), fit(data, correlation="ar1").coef(), 1e-7)
+
+
 def test_a_weight_of_two_is_a_second_copy_of_the_subject(data):
     doubled = pd.concat([data, data[data["id"] < 20].assign(id=lambda d: d["id"] + 100)])
     weighted = fit(data, correlation="exchangeable", sample_weight=1 + (data["id"] < 20))

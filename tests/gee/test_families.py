@@ -95,13 +95,50 @@ def test_both_scales_and_ratios(binary):
     assert_close(result.predict(binary), result.fitted)
     assert_close(expit(result.predict(binary, scale="link")), result.fitted)
     assert_close(result.fitted + result.residuals, binary["y"])
-    assert result.predict(binary.assign(x2=np.nan)).isna().all()
     limits = ["estimate", "lower", "upper"]
     assert_close(np.log(result.ratios()[limits]), result.interval()[limits])
     assert_close(np.log(result.ratios(simultaneous=True)[limits]), result.band()[limits])
     assert_close(np.log(result.constants(ratios=True)[limits]), result.constants()[limits])
     with pytest.raises(vc.InputError, match="probit link"):
         fit(binary, family=vc.Binomial("probit")).ratios()
+
+
+@pytest.mark.parametrize(
+    "family", [*map(vc.Binomial, vc.Binomial._links), "poisson", "gamma", vc.Gamma("inverse")]
+)
+def test_a_missing_value_predicts_nan_under_every_link(binary, family):
+    result = fit(binary.assign(y=0.3 + 0.4 * binary["y"]), family=family)
+    assert result.predict(binary.assign(x2=np.nan)).isna().all()
+
+
+def test_the_same_trials_in_every_row(binary):
+    tripled = fit(binary.assign(y=3 * binary["y"]), family=vc.Binomial(trials=3))
+    assert_same_fit(tripled, fit(binary, family="binomial"))
+
+
+@pytest.mark.filterwarnings("ignore:The fitted means")
+@pytest.mark.parametrize("method", [vc.RegressionSpline(), vc.SmoothingSpline()])
+def test_selection_on_rare_events_does_not_run_into_separation(method):
+    rescued = 0
+    for seed in range(15):
+        data = vc.datasets.cohort(40, (6, 6), seed).data
+        data["y"] = np.random.default_rng([seed, 1]).random(240) < 0.1
+        result = fit(data, method, "y ~ x2", family="binomial")
+        smoothest = fit(data, method._smoothest(result._cohort), "y ~ x2", family="binomial")
+        assert result.coef().abs().max(axis=None) < 25 or result.cv_score() <= smoothest.cv_score()
+        rescued += "safer choice" in result.summary()
+    assert rescued or isinstance(method, vc.SmoothingSpline)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_strong_correlation_does_not_make_the_iteration_cycle(seed):
+    data, rng = vc.datasets.cohort(40, (6, 6), seed).data, np.random.default_rng(seed)
+    data["y"] = rng.poisson(np.exp(1.5 * data["x3"] + data["t"]))
+    result = fit(
+        data, vc.RegressionSpline(1), "y ~ x2", family="poisson", correlation="exchangeable"
+    )
+    again = fit(data, result.method, "y ~ x2", family="poisson", correlation=result.correlation)
+    assert_close(again.coef(), result.coef(), 1e-4)
 
 
 def test_trials_are_repeated_binary_rows(binary):
@@ -179,7 +216,8 @@ def test_a_stretch_without_events_is_bridged_by_a_penalty_and_named_otherwise(bi
 def test_extreme_probabilities_are_not_separation():
     data = vc.datasets.cohort(400).data
     data["y"] = np.random.default_rng(0).random(len(data)) < expit(12 * data["x2"])
-    result = fit(data, vc.RegressionSpline(0), "y ~ const(x2)", family="binomial")
+    with pytest.warns(vc.VcfastWarning, match="edge of the family's range"):
+        result = fit(data, vc.RegressionSpline(0), "y ~ const(x2)", family="binomial")
     assert result.fitted.min() < 1e-15
     assert result.constants().loc["x2", "lower"] < 12 < result.constants().loc["x2", "upper"]
 

@@ -88,7 +88,7 @@ def test_agrees_with_geepack(table, name, structure):
             np.array(result.correlation.matrix)[np.triu_indices(8, 1)], expected["alpha"], 1e-7
         )
     elif structure != "independence":
-        assert_close(list(vars(result.correlation).values()), expected["alpha"], 1e-7)
+        assert_close(list(vars(result.correlation).values())[:1], expected["alpha"], 1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:The InversePower link")

@@ -49,6 +49,20 @@ def test_the_joint_test_of_a_factor_does_not_depend_on_its_coding():
     assert fit(data, formula="y ~ const(arm)").test("arm").df == 2
 
 
+def test_a_factor_with_many_levels():
+    data = vc.datasets.cohort(600).data.assign(site=lambda d: (d["id"] % 53).astype(str))
+    line = vc.RegressionSpline(0, degree=1)
+    assert fit(data, line, "y ~ const(site)").test("site").df == 52
+    assert fit(data, line, "y ~ site").test("site").df >= 52
+
+
+def test_a_constant_has_one_pvalue_however_it_is_asked_for(data, method):
+    result = fit(data, method)
+    expected = result.constants().loc["x3", "pvalue"]
+    assert result.test("x3").pvalue == pytest.approx(expected)
+    assert result.contrast({"x3": -2}).test().pvalue == pytest.approx(expected)
+
+
 def test_few_subjects_get_fewer_shapes(data):
     assert fit(data[data["id"] < 14], formula="y ~ x2").test("x2").df < fit(data).test("x2").df
 

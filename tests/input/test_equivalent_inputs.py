@@ -202,6 +202,18 @@ def test_fit_arrays_adds_no_intercept_and_takes_any_names(data):
     assert_same_fit(result, fit(data, formula="y ~ 0 + x2 + const(x3)"))
 
 
+def test_fit_arrays_predicts_from_a_table_by_its_labels(data):
+    arrays = {"y": data["y"], "X": data[["x2", "x3"]], "subject": data["id"], "time": data["t"]}
+    result = vc.fit_arrays(**arrays, constant=np.int64(1))
+    assert_close(result.predict(data[["x3", "y", "x2"]], time=data["t"]), result.fitted)
+    assert_close(
+        result.predict({"x1": data["x3"], "x0": data["x2"]}, time=data["t"]), result.fitted
+    )
+    for constant in (None, [False, True], 2):
+        with pytest.raises(vc.InputError, match="constant="):
+            vc.fit_arrays(**arrays, constant=constant)
+
+
 def test_an_offset_is_subtracted_and_restored(data, method):
     data = data.assign(known=np.cos(data["x2"])).sample(frac=1, random_state=0)
     result = fit(data, method, offset="known")

@@ -41,13 +41,18 @@ def test_a_setting_may_name_a_factor_or_a_level(data):
         ("y ~ const(1) + x1", ["x1"], ["Intercept"]),
         ("y ~ 0 + const(x1)", [], ["x1"]),
         ("y ~ C(x1) + const(np.log(dose))", ["Intercept", "C(x1)[T.1.0]"], ["np.log(dose)"]),
+        (
+            "y ~ C(b) + C(count, contr.treatment(1))",
+            ["Intercept", "C(b)[T.True]", "C(count, contr.treatment(1))[T.0]"],
+            [],
+        ),
         ("y ~ `const(z)` + a.b", ["Intercept", "const(z)", "a.b"], []),
         ("y ~ scale + I(exp ** 2)", ["Intercept", "scale", "I(exp ** 2)"], []),
     ],
 )
 def test_terms(data, method, formula, curves, constants):
     data = data.assign(**{"const(z)": data["x2"], "a.b": data["x3"]})
-    data = data.assign(scale=data["x2"], exp=data["x3"])
+    data = data.assign(scale=data["x2"], exp=data["x3"], count=data["id"] % 2)
     result = fit(data, method, formula)
     assert (result.terms, result.constants().index.tolist()) == (curves, constants)
     assert_close(result.predict(data[::-7]), result.fitted[::-7])
@@ -63,6 +68,15 @@ def test_transforms_equal_columns_made_by_hand(data):
         x3=data["x1"] * data["x3"],
     )
     assert_same_fit(result, fit(by_hand), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x2 - x2.mean())", "I(x2 / np.std(x2))", "I(x2 > np.median(x2))"]
+)
+def test_a_transform_that_reads_other_rows_fits_but_does_not_predict(data, term):
+    result = fit(data, formula=f"y ~ {term}")
+    with pytest.raises(vc.InputError, match="depends on other rows"):
+        result.predict(data[:7])
 
 
 def test_constants_alone_are_weighted_least_squares(data, method):

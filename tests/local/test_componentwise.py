@@ -63,6 +63,12 @@ def test_each_term_gets_its_own_bandwidth():
     assert fit(data, vc.LocalPolynomial({"x3": 0.4}), "y ~ x3").method.bandwidth["x3"] == 0.4
 
 
+def test_a_response_far_from_zero_is_remarked_on(data):
+    data["y"] += 100
+    assert "center() around" in fit(data, vc.LocalPolynomial(BANDWIDTHS), FORMULA).notes[0]
+    assert not fit(data, vc.LocalPolynomial(BANDWIDTHS), FORMULA.replace("y", "center(y)")).notes
+
+
 @pytest.mark.parametrize(
     ("formula", "message"),
     [("y ~ x2", "'x2' changes within subject '0'"), ("y ~ const(x1)", r"not go with const\(\)")],

@@ -185,6 +185,15 @@ def test_singular_windows_give_nan_and_one_warning(cause):
     assert result.test("x1").pvalue < 0.001
 
 
+@pytest.mark.filterwarnings("ignore::vcfast.VcfastWarning")
+def test_replicates_that_fail_near_a_gap_still_count_elsewhere(data):
+    result = fit(data[~data["t"].between(0.35, 0.7)], vc.LocalPolynomial(0.12), "y ~ x2")
+    errors = result.se(kind=vc.Bootstrap(60))
+    assert errors.isna().any(axis=None)
+    assert_close(errors.iloc[[15]], result.se(errors.index[[15]], vc.Bootstrap(60)))
+    assert result.band(se=vc.Bootstrap(60, percentile=True))["upper"].notna().mean() > 0.6
+
+
 def test_the_search_skips_singular_windows():
     data = vc.datasets.cohort(300).data
     data["x2"] = data["x2"].mask(data["t"].between(0.3, 0.7), 2.0)

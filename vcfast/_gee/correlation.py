@@ -47,20 +47,28 @@ class Exchangeable(WorkingCorrelation):
 
 @dataclass(frozen=True)
 class AR1(WorkingCorrelation):
-    """A correlation of ``rho ** abs(t - s)``, in the units of time. Dates count in days."""
+    """A correlation of ``rho ** (abs(t - s) / lag)``. Dates count in days.
+
+    An estimate has a `lag` other than 1 only where `rho` would otherwise round to 0 or 1.
+    """
 
     rho: float
+    lag: float = 1.0
 
     _name = "ar1"
 
     def __post_init__(self) -> None:
         if not (is_real(self.rho) and 0 <= self.rho < 1):
             raise InputError(f"rho must be at least 0 and less than 1, not {self.rho!r}.")
+        if not (is_real(self.lag) and 0 < self.lag < math.inf):
+            raise InputError(f"lag must be a positive number, not {self.lag!r}.")
 
     def _for_rows(self, cohort: Cohort) -> Correlation:
         require_distinct_times(cohort, self._name)
         return (
-            Correlation(serial=1, decay=-math.log(self.rho)) if self.rho else Correlation(noise=1)
+            Correlation(serial=1, decay=-math.log(self.rho) / self.lag)
+            if self.rho
+            else Correlation(noise=1)
         )
 
 

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
-from vcfast._errors import InputError
+import numpy as np
+
+from vcfast._errors import ConvergenceError, IdentificationError, InputError, SeparationError, warn
 from vcfast._estimator import Fitted, Method
 from vcfast._family import Family
 from vcfast._gee.correlation import WorkingCorrelation
@@ -37,27 +39,86 @@ def fit_gee(
     """Fit under independence, then with the correlation. Any smoothing that was chosen on the way
     is chosen again at the working weights and correlation that this leads to."""
     scoring = Scoring(cohort, family)
-
-    def converged(
-        method: Method, step: Step, structure: str | WorkingCorrelation | None
-    ) -> tuple[Fitted, Step]:
-        fitted = method._fit(step.cohort)
-        assert isinstance(fitted.estimate, SplineEstimate)
-        free = fitted.estimate.unpenalised
-        system, step = scoring.converge(fitted.estimate.system, step, structure, free)
-        if family._is_linear:
-            return replace(fitted, estimate=SplineEstimate(system, free)), step
-        return replace(fitted, estimate=GeneralizedEstimate(system, free, scoring, step)), step
-
     if family._is_linear and not isinstance(structure, str):
-        return converged(method, scoring.correlated(scoring.start(), structure), structure)[
-            0
-        ], structure
+        return method._fit(scoring.correlated(scoring.start(), structure).cohort), structure
 
-    pilot, step = converged(method, scoring.start(), None)
-    fitted = pilot
-    if structure is not None:
-        fitted, step = converged(pilot.method, scoring.correlated(step, structure), structure)
-    if pilot.search is not None:
-        fitted, step = converged(method, step, structure)
+    first = method._fit(scoring.start().cohort)
+    fits: list[tuple[Fitted, Step]] = []
+    failure = None
+    try:
+        fits.append(_from_independence(scoring, first, structure))
+        if first.search is not None:
+            step = fits[0][1]
+            fits.append(_converged(scoring, method._fit(step.cohort), step, structure))
+    except (ConvergenceError, SeparationError) as error:
+        if first.search is None:
+            raise
+        failure = error
+    if failure or (first.search and scoring.extreme_rows(fits[-1][1]).any()):
+        fits = [_safest(scoring, method, structure, fits, failure)]
+
+    fitted, step = fits[-1]
+    if n_extreme := int(scoring.extreme_rows(step).sum()):
+        note = (
+            f"The fitted means of {n_extreme:,} rows are at the edge of the family's range, which "
+            "is near to separation. Estimates there may be unreliable."
+        )
+        warn(note)
+        fitted = replace(fitted, notes=[*fitted.notes, note])
     return fitted, step.correlation
+
+
+def _from_independence(
+    scoring: Scoring, first: Fitted, structure: str | WorkingCorrelation | None
+) -> tuple[Fitted, Step]:
+    """Converge a fit to the starting problem, and then again with the correlation."""
+    fitted, step = _converged(scoring, first, scoring.start(), None)
+    if structure is None:
+        return fitted, step
+    step = scoring.correlated(step, structure)
+    correlated = replace(first, estimate=first.method._fit(step.cohort).estimate)
+    return _converged(scoring, correlated, step, structure)
+
+
+def _converged(
+    scoring: Scoring, fitted: Fitted, step: Step, structure: str | WorkingCorrelation | None
+) -> tuple[Fitted, Step]:
+    assert isinstance(fitted.estimate, SplineEstimate)
+    free = fitted.estimate.unpenalised
+    system, step = scoring.converge(fitted.estimate.system, step, structure, free)
+    if scoring.family._is_linear:
+        return replace(fitted, estimate=SplineEstimate(system, free)), step
+    return replace(fitted, estimate=GeneralizedEstimate(system, free, scoring, step)), step
+
+
+def _safest(
+    scoring: Scoring,
+    method: Method,
+    structure: str | WorkingCorrelation | None,
+    fits: list[tuple[Fitted, Step]],
+    failure: Exception | None,
+) -> tuple[Fitted, Step]:
+    """The search scores a quadratic approximation, which misleads it near separation. So judge
+    what it chose, and the smoothest model that it could have chosen, by the deviance itself."""
+    assert isinstance(method, SmoothingSpline | RegressionSpline)
+    try:
+        smoothest = method._smoothest(scoring.cohort)._fit(scoring.start().cohort)
+        fits = [_from_independence(scoring, smoothest, structure), *fits]
+    except (ConvergenceError, SeparationError):
+        if not fits:
+            raise
+
+    def score(pair: tuple[Fitted, Step]) -> float:
+        try:
+            return float(np.nan_to_num(pair[0].estimate.cv_score(None), nan=np.inf))
+        except IdentificationError:
+            return np.inf
+
+    best = min(fits, key=score)
+    if best is fits[-1] and failure is None:
+        return best
+    note = (
+        "The smoothing that cross-validation chose did not converge, or came near to separation, "
+        "so a safer choice was used. Limits are centred on this fit, without undersmoothing."
+    )
+    return replace(best[0], search=None, notes=[*best[0].notes, note]), best[1]

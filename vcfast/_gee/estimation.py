@@ -76,18 +76,15 @@ def ar1(residuals: Residuals, previous: AR1 | None) -> WorkingCorrelation:
     cohort = residuals.cohort
     require_distinct_times(cohort, "ar1")
     slowest = 1e-4 / np.ptp(cohort.time_range)
-    start = -math.log(previous.rho) if previous and previous.rho else None
+    start = -math.log(previous.rho) / previous.lag if previous and previous.rho else None
     decay = _best_decay(misfit, slowest, _fastest_decay(cohort), start)
     if decay <= slowest:
         raise CorrelationError(
             "The estimated ar1 correlation is 1 or more, which is not positive definite. Use "
             "correlation='exchangeable' or 'serial'."
         )
-    if decay > 700 and misfit(decay)[0] < 0 and decay < _fastest_decay(cohort):
-        raise InputError(
-            "The ar1 correlation over one unit of time underflows. Use a smaller unit."
-        )
-    return AR1(math.exp(-decay))
+    lag = 1.0 if 1e-4 < decay < 100 else 10.0 ** round(-math.log10(decay))
+    return AR1(math.exp(-decay * lag), lag)
 
 
 def serial(residuals: Residuals, previous: Serial | None) -> WorkingCorrelation:

@@ -15,11 +15,14 @@ from vcfast._gee.estimation import ESTIMATORS, Residuals
 from vcfast._input.cohort import Cohort
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.diagnose import undetermined_part
+from vcfast._spline.sums import RowSums
 from vcfast._spline.system import SplineSystem
-from vcfast._types import Floats
+from vcfast._types import Floats, Mask
 
 MAX_STEPS = 100
 MAX_HALVINGS = 30
+# By this step a separated fit has run far enough to be recognised.
+SEPARATION_STEPS = 30
 # The largest change in a linear predictor at convergence, and where rounding may stall it.
 TOLERANCE = 1e-8
 STALLED = 1e-5
@@ -127,26 +130,42 @@ class Scoring:
         free: SplineDesign,
     ) -> tuple[SplineSystem, Step]:
         """Iterate from `system`, which solves `step`. `free` is the design's unpenalised part."""
-        unknowns, objective, change = None, math.inf, math.inf
-        for _ in range(MAX_STEPS):
+        linear, design = self.family._is_linear, system.design
+        if linear and not isinstance(structure, str):
+            return system, step._replace(predictors=system.predictors())
+        unknowns, objective, change, damped, sums = None, math.inf, math.inf, False, None
+        for count in range(MAX_STEPS):
             predictors = system.predictors()
-            if self.family._is_linear and not isinstance(structure, str):
-                return system, step._replace(predictors=predictors)
             if len(step.predictors):
                 size = (
-                    1
-                    if self.family.link not in {"identity", "inverse"}
-                    else np.abs(predictors).max() or 1
+                    np.abs(predictors).max() if self.family.link in {"identity", "inverse"} else 1
                 )
-                before, change = change, float(np.abs(predictors - step.predictors).max() / size)
-                if change < TOLERANCE or before <= change < STALLED:
+                before, change = (
+                    change,
+                    float(np.abs(predictors - step.predictors).max() / (size or 1)),
+                )
+                if change < TOLERANCE or (
+                    change < STALLED and (before <= change or count == MAX_STEPS - 1)
+                ):
                     self._refuse_separation(step, free)
                     return system, step
+                # The estimates and the correlation can chase each other round a cycle.
+                damped |= structure is not None and count > 2 and change > 0.7 * before
+            if count == SEPARATION_STEPS:
+                self._refuse_separation(step, free)
             moved, unknowns, objective = self._descend(
-                system, step, predictors, unknowns, objective
+                system, step, predictors, unknowns, objective, damped
             )
+            if moved is step:
+                break
             step = self.correlated(moved, structure, step.correlation)
-            system = SplineSystem.of(step.cohort, system.design, system.penalty)
+            # In a linear model only the correlation changes, and moments do not depend on it.
+            sums = (
+                sums.of(step.cohort)
+                if linear and sums
+                else RowSums(step.cohort, design.edges, design.degree)
+            )
+            system = SplineSystem(step.cohort, design, sums.equations(design), system.penalty)
             if not system.regular:
                 break
         self._refuse_separation(step, free)
@@ -162,6 +181,7 @@ class Scoring:
         predictors: Floats,
         before: Floats | None,
         objective: float,
+        damped: bool,
     ) -> tuple[Step, Floats | None, float]:
         """Take the step, halved until the means are valid and the penalised deviance does not rise.
 
@@ -169,30 +189,37 @@ class Scoring:
         """
         unknowns: Floats | None = system.unknowns
         allowed = objective * (2 if step.correlation else 1 + 1e-9)
-        for _ in range(MAX_HALVINGS):
-            moved = self.at(predictors)
-            value = math.inf if unknowns is None else moved.deviance + system.roughness(unknowns)
-            if self.family._is_linear or (math.isfinite(moved.deviance) and value <= allowed):
-                return moved, unknowns, value
+        for halvings in range(MAX_HALVINGS):
+            if halvings or not damped:
+                moved = self.at(predictors)
+                value = (
+                    math.inf if unknowns is None else moved.deviance + system.roughness(unknowns)
+                )
+                if self.family._is_linear or (math.isfinite(moved.deviance) and value <= allowed):
+                    return moved, unknowns, value
             predictors = (predictors + step.predictors) / 2
             unknowns = None if before is None or unknowns is None else (unknowns + before) / 2
         return step, before, objective
 
-    def _refuse_separation(self, step: Step, free: SplineDesign) -> None:
-        """Raise if part of the fit rests only on rows whose means have run off to a limit."""
+    def extreme_rows(self, step: Step) -> Mask:
+        """The rows whose means have run off to a limit of the family's range."""
         if self.family._name not in {"binomial", "poisson"}:
-            return
+            return np.zeros(0, bool)
         weights, prior = np.asarray(step.cohort.rows.weight.values), self._outcomes.weight.values
         usual = 1 if self.family._name == "binomial" else self.cohort.observed.mean() or 1
-        informative = weights >= EXTREME * usual * (1 if prior is None else prior)
-        if informative.all():
+        return weights < EXTREME * usual * (1 if prior is None else prior)
+
+    def _refuse_separation(self, step: Step, free: SplineDesign) -> None:
+        """Raise if part of the fit rests only on extreme rows."""
+        extreme = self.extreme_rows(step)
+        if not extreme.any():
             return
-        rows = step.cohort.rows._replace(weight=Column(weights * informative))
+        rows = step.cohort.rows
+        rows = rows._replace(weight=Column(np.where(extreme, 0, np.asarray(rows.weight.values))))
         part = undetermined_part(self.cohort.working(rows, 0.0), free)
         if part is not None:
             limit = "0 or 1" if self.family._name == "binomial" else "0"
             raise SeparationError(
                 f"There is separation in {part}: the fitted means run off to {limit}, and the "
-                "estimates to infinity. Use smoothing splines or fewer knots, merge rare levels, "
-                "or remove the term."
+                "estimates to infinity. Smooth it more, merge rare levels, or remove the term."
             )

@@ -52,7 +52,7 @@ def check_seed(seed: int) -> int:
 
 
 def replicate(estimate: Estimate, cohort: Cohort, probe: Probe, bootstrap: Bootstrap) -> Floats:
-    """The probe in each replicate that can be fitted, as [replicate][probe]."""
+    """The probe as [replicate][probe]. It is NaN where a replicate fails, or where most do."""
     n_subjects, wanted = cohort.n_subjects, bootstrap.replicates
     size = len(probe.weights) * len(probe.times)
     check_array(wanted * size, "replicates", "Ask for fewer replicates or times.")
@@ -69,13 +69,16 @@ def replicate(estimate: Estimate, cohort: Cohort, probe: Probe, bootstrap: Boots
             values[start : start + step] = estimate.resampled(probe, counts)
             advance(len(counts))
 
-    failed = np.isnan(values[:, ~np.isnan(estimate.values(probe))]).any(axis=1)
-    if failed.any():
+    expected = ~np.isnan(estimate.values(probe))
+    usable = expected & ((~np.isnan(values)).sum(axis=0) >= max(2, wanted / 2))
+    n_failed = int(np.isnan(values[:, usable if usable.any() else expected]).any(axis=1).sum())
+    if n_failed:
         message = (
-            f"{failed.sum():,} of {wanted:,} bootstrap replicates could not be fitted, because a "
-            "few subjects determine part of the fit."
+            f"{n_failed:,} of {wanted:,} bootstrap replicates could not be fitted everywhere, "
+            "because a few subjects determine part of the fit."
         )
-        if wanted - failed.sum() < max(2, wanted / 2):
+        if not usable.any():
             raise IdentificationError(f"{message} Simplify the model, or smooth it more.")
-        warn(f"{message} They are left out, which may understate the errors.")
-    return values[~failed]
+        warn(f"{message} They are left out there, which may understate the errors.")
+    values[:, ~usable] = np.nan
+    return values

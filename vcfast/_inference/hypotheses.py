@@ -15,7 +15,7 @@ from vcfast._estimator import Estimate, Probe
 from vcfast._inference.limits import two_sided_pvalues
 from vcfast._inference.spread import Spread
 from vcfast._input.cohort import Cohort
-from vcfast._limits import MAX_BAND_POINTS, check_limit
+from vcfast._limits import MAX_BAND_POINTS
 from vcfast._types import Floats
 
 NULLS = ("zero", "constant", "linear")
@@ -64,15 +64,16 @@ def wald_test(
     """Test the combinations `weights` of the standardised terms, plus `offsets`."""
     from scipy.special import fdtrc
 
-    times = _grid(cohort)
-    check_limit(
-        len(weights) * len(times), MAX_BAND_POINTS, "points in one test", "Test fewer terms."
-    )
+    cohort.verify()
+    only_constants = not weights[:, cohort.terms.functions].any()
+    if only_constants and null == "zero" and len(weights) == 1:
+        return _constant_test(estimate, cohort, weights, offsets, names)
+    times = cohort.middle_time if only_constants else _grid(cohort, len(weights))
     probe = Probe(weights, times)
     jackknife = estimate.covariance(probe, "jackknife")
     if np.isnan(jackknife).any():
         times = times[~np.isnan(np.diag(jackknife).reshape(len(weights), -1)).any(axis=0)]
-        if len(times) < 2:
+        if len(times) < 2 - only_constants:
             raise IdentificationError(
                 "The curves are undefined at nearly all times, so none is tested."
             )
@@ -108,27 +109,30 @@ def wald_test(
     )
 
 
-def constant_test(estimate: Estimate, cohort: Cohort, weights: Floats, name: str) -> HypothesisTest:
+def _constant_test(
+    estimate: Estimate, cohort: Cohort, weights: Floats, offsets: Floats, names: tuple[str, ...]
+) -> HypothesisTest:
     """The t test of one constant against zero, as an F test."""
-    probe = Probe(weights @ cohort.units.mixing, cohort.middle_time)
+    probe = Probe(weights, cohort.middle_time)
     spread = Spread(estimate, cohort, probe, None)
-    value, error = estimate.values(probe) + weights @ cohort.units.offset, spread.standard_errors()
+    value, error = estimate.values(probe) + offsets, spread.standard_errors()
     pvalue, freedom = two_sided_pvalues(value, error, spread)[0], spread.degrees_of_freedom()[0]
     statistic = float((value[0] / error[0]) ** 2) if error[0] else np.inf
-    return HypothesisTest((name,), "zero", statistic, float(pvalue), 1, float(freedom))
+    return HypothesisTest(names, "zero", statistic, float(pvalue), 1, float(freedom))
 
 
-def _grid(cohort: Cohort) -> Floats:
+def _grid(cohort: Cohort, n_curves: int) -> Floats:
     """Times that are dense where the data are."""
-    distinct = cohort.distinct_times(GRID_POINTS)
+    count = min(GRID_POINTS, MAX_BAND_POINTS // n_curves)
+    distinct = cohort.distinct_times(count)
     if distinct is not None:
         return distinct
-    return cohort.spread_times(np.arange(0.5, GRID_POINTS) / GRID_POINTS, evenness=0.1)
+    return cohort.spread_times(np.arange(0.5, count) / count, evenness=0.1)
 
 
 def _shapes(times: Floats, count: int, null: str) -> Floats:
     """Orthonormal columns for a line and then slow cosines, less those that the null allows."""
     ranks = (np.arange(len(times)) + 0.5) / len(times)
-    line = (times - times[0]) / (times[-1] - times[0])
+    line = (times - times[0]) / (times[-1] - times[0] or 1)
     columns = [np.ones(len(times)), line, *(np.cos(k * np.pi * ranks) for k in range(2, count))]
     return np.linalg.qr(np.column_stack(columns[:count]))[0][:, NULLS.index(null) :]

@@ -25,7 +25,10 @@ def pointwise(centre: Floats, spread: Spread, level: float, textbook: bool) -> F
 
     tail = (1 - level) / 2
     if spread.by_percentile:
-        return np.quantile(spread.replicates, [tail, 1 - tail], axis=0)
+        defined = ~np.isnan(spread.replicates).all(axis=0)
+        limits = np.full((2, len(centre)), np.nan)
+        limits[:, defined] = np.nanquantile(spread.replicates[:, defined], [tail, 1 - tail], axis=0)
+        return limits
     return _around(centre, spread.standard_errors(), -ndtri(tail), spread, textbook)
 
 
@@ -37,7 +40,8 @@ def simultaneous(centre: Floats, spread: Spread, level: float, textbook: bool, s
     if not varies.any():
         return centre + np.outer([-1, 1], errors)
     if spread.by_percentile:
-        suprema = np.abs((spread.replicates - centre)[:, varies] / errors[varies]).max(axis=1)
+        distances = np.abs((spread.replicates - centre)[:, varies] / errors[varies])
+        suprema = np.nanmax(distances[~np.isnan(distances).all(axis=1)], axis=1)
     else:
         correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])
         suprema = _gaussian_suprema(correlation, seed)

@@ -46,14 +46,22 @@ class Spread:
         assert isinstance(self.kind, Bootstrap)
         return replicate(self._estimate, self._cohort, self._probe, self.kind)
 
+    def _deviations(self) -> Floats:
+        """From the replicates' mean, scaled so that their squares add up to the variance."""
+        fitted = ~np.isnan(self.replicates)
+        counts = np.where(fitted.any(axis=0), fitted.sum(axis=0), np.nan)
+        means = np.nansum(self.replicates, axis=0) / counts
+        return np.where(fitted, self.replicates - means, 0) / np.sqrt(counts - 1)
+
     def standard_errors(self) -> Floats:
         if isinstance(self.kind, Bootstrap):
-            return self.replicates.std(axis=0, ddof=1)
+            return np.linalg.norm(self._deviations(), axis=0)
         return np.sqrt(self._estimate.variance(self._probe, self.kind))
 
     def covariance(self) -> Floats:
         if isinstance(self.kind, Bootstrap):
-            return np.atleast_2d(np.cov(self.replicates, rowvar=False))
+            deviations = self._deviations()
+            return deviations.T @ deviations
         return self._estimate.covariance(self._probe, self.kind)
 
     def degrees_of_freedom(self) -> Floats:

@@ -19,7 +19,7 @@ def read_formula(text: str, table: Table) -> tuple[Formula, Variables]:
 
     from vcfast._input.general_formula import GeneralFormula  # formulaic is slow to import
 
-    general = GeneralFormula(text, table.names)
+    general = GeneralFormula(text, table)
     return general, read_variables(general.variables, table)
 
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -13,6 +13,8 @@ import pandas as pd
 from formulaic.materializers import PandasMaterializer
 
 from vcfast._errors import InputError, VcfastError, listed
+from vcfast._input.screen import take_rows
+from vcfast._input.table import Table
 from vcfast._input.terms import (
     ModelColumns,
     Terms,
@@ -26,7 +28,8 @@ _TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(|.""", re.DOTALL)
 
 
 class GeneralFormula:
-    def __init__(self, text: str, columns: Collection[Hashable]) -> None:
+    def __init__(self, text: str, table: Table) -> None:
+        columns = table.names
         left, _, right = text.partition("~")
         varying, constant, whole = _split_constants(right)
         with _explained(text):
@@ -36,13 +39,18 @@ class GeneralFormula:
                 if str(term) != "1":  # const(1) takes the place of the implied intercept
                     raise both_curve_and_constant(str(term))
         self._text = text
+        # Numbers arrive as floats, but the levels of C(x) are named as the caller wrote them.
+        factors = [
+            name for name in re.findall(r"\bC\(\s*`?([^,()`]+?)`?\s*[,)]", text) if name in columns
+        ]
+        self._kinds = {name: table.column(name).dtype.kind for name in factors}
         self._inputs = _variables(self._right, columns)
         self.variables = tuple(dict.fromkeys(_variables(self._left, columns) + self._inputs))
 
     def evaluate(self, variables: Variables, n_rows: int) -> ModelColumns:
         with _explained(self._text):
-            response = _materialize(self._left, variables, n_rows)
-            matrix = _materialize(self._right, variables, n_rows)
+            response = _materialize(self._left, variables, n_rows, self._kinds)
+            matrix = _materialize(self._right, variables, n_rows, self._kinds)
         name = " + ".join(map(str, self._left))
         kinds = {kind.value for kind, _ in response.model_spec.encoder_state.values()}
         if response.shape[1] != 1 or kinds != {"numerical"}:
@@ -58,8 +66,10 @@ class GeneralFormula:
             tuple(term in self._constant for term in owners),
             tuple(self._is_smooth(term) for term in owners),
         )
-        encoder = GeneralEncoder(self._text, spec, self._inputs)
-        return ModelColumns(name, _columns(response)[0], terms, [*_columns(matrix)], encoder)
+        covariates = _columns(matrix)
+        encoder = GeneralEncoder(self._text, spec, self._inputs, self._kinds)
+        encoder = replace(encoder, unrepeatable=_unrepeatable(encoder, variables, covariates))
+        return ModelColumns(name, _columns(response)[0], terms, [*covariates], encoder)
 
     def _is_smooth(self, term: Any) -> bool:
         if not any(re.search(r"(?<![\w.`])smooth\(", factor.expr) for factor in term.factors):
@@ -84,10 +94,42 @@ class GeneralEncoder:
     text: str
     spec: Any
     variables: tuple[str, ...]
+    kinds: dict[str, str]
+    unrepeatable: tuple[str, ...] = ()
 
     def encode(self, variables: Variables, n_rows: int) -> list[Floats | None]:
+        if self.unrepeatable:
+            raise InputError(
+                f"{listed(self.unrepeatable)} depends on other rows than its own, so it would mean "
+                "something else in new data. Use center() or scale(), or add it as a column."
+            )
         with _explained(self.text):
-            return [*_columns(_materialize(self.spec, variables, n_rows))]
+            return [*_columns(_materialize(self.spec, variables, n_rows, self.kinds))]
+
+
+def _unrepeatable(
+    encoder: GeneralEncoder, variables: Variables, covariates: list[Floats]
+) -> tuple[str, ...]:
+    """The terms, such as I(x - x.mean()), that change when a row is encoded on its own."""
+    found = []
+    for term, indices in encoder.spec.term_indices.items():
+        expressions = " ".join(
+            part.expr for part in term.factors if part.eval_method.value == "python"
+        )
+        if not re.search(r"(\.\w+|\b(min|max|sum|len))\(", expressions):
+            continue
+        row = np.array([np.argmax(covariates[indices[0]])])
+        try:
+            alone = encoder.encode(
+                {name: take_rows(variables[name], row) for name in encoder.variables}, 1
+            )
+            same = all(
+                np.allclose(np.asarray(alone[i]), covariates[i][row], 1e-9, 0) for i in indices
+            )
+        except InputError:
+            same = False
+        found += [] if same else [str(term)]
+    return tuple(found)
 
 
 class _CheckedMaterializer(PandasMaterializer):  # type: ignore[misc]
@@ -122,9 +164,15 @@ class _CheckedMaterializer(PandasMaterializer):  # type: ignore[misc]
                 )
 
 
-def _materialize(spec: Any, variables: Variables, n_rows: int) -> Any:
+def _materialize(spec: Any, variables: Variables, n_rows: int, kinds: dict[str, str]) -> Any:
+    def factor(values: Any, *args: Any, **options: Any) -> Any:
+        kind = kinds.get(getattr(values, "name", ""), "f")
+        if kind in "iub" and values.dtype.kind == "f" and (values % 1 == 0).all():
+            values = values.astype(bool if kind == "b" and values.isin([0, 1]).all() else np.int64)
+        return formulaic.transforms.C(values, *args, **options)
+
     frame = pd.DataFrame(dict(variables), index=pd.RangeIndex(n_rows), copy=False)
-    materializer = _CheckedMaterializer(frame, context={"smooth": _smooth})
+    materializer = _CheckedMaterializer(frame, context={"smooth": _smooth, "C": factor})
     materializer.levels, materializer.model_spec = {}, formulaic.ModelSpec.from_spec(spec)
     with np.errstate(all="ignore"):  # the caller reports values that are not finite
         matrix: Any = materializer.get_model_matrix(spec, na_action="ignore", output="pandas")

@@ -1,6 +1,6 @@
 """A matrix of covariates as a table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,20 @@ from vcfast._input.table import Table
 from vcfast._input.terms import check_term_count
 
 
+def column_labels(matrix: Any) -> tuple[Hashable, ...] | None:
+    """The labels of a table's columns, or None for an array."""
+    is_table = isinstance(matrix, Mapping) or hasattr(matrix, "columns")
+    return tuple(Table(matrix).names) if is_table else None
+
+
 def matrix_table(
-    matrix: Any, names: Sequence[str] | None, by_name: bool = False
+    matrix: Any, names: Sequence[str] | None, labels: Sequence[Hashable] | None = None
 ) -> tuple[Table, tuple[str, ...]]:
-    """The columns under `names`. With `by_name`, a table that has those names is used as it is."""
+    """The columns under `names`: in order, or from a table those with these `labels`."""
     columns: list[Any]
-    if isinstance(matrix, Mapping) or hasattr(matrix, "columns"):
+    if (own := column_labels(matrix)) is not None:
         table = Table(matrix)
-        if by_name and names is not None and any(name in table.names for name in names):
-            return table, tuple(names)
-        columns = [table.column(name) for name in table.names]
+        columns = [table.column(label) for label in labels or own]
     elif isinstance(matrix, pd.Series):
         columns = [matrix]
     else:
@@ -36,5 +40,5 @@ def matrix_table(
         raise InputError(
             f"X has {len(columns)} columns, which need as many distinct names: {names!r}."
         )
-    labels = tuple(map(str, names))
-    return Table(dict(zip(labels, columns, strict=True))), labels
+    texts = tuple(map(str, names))
+    return Table(dict(zip(texts, columns, strict=True))), texts

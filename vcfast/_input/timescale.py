@@ -39,9 +39,9 @@ class TimeScale:
 
     def encode(self, times: Any) -> Floats:
         if not isinstance(times, pd.Series):
-            times = [times] if np.ndim(times) == 0 else times
-            if np.ndim(times) != 1:
-                raise InputError(f"Times must form a flat list, not shape {np.shape(times)}.")
+            times = times if pd.api.types.is_list_like(times) else [np.asarray(times)[()]]
+            if getattr(times, "ndim", 1) != 1 or pd.api.types.is_list_like(next(iter(times), None)):
+                raise InputError("Times must form a flat list.")
             times = pd.Series(times, name=self.name)
         if self.kind == "numbers":
             return as_numbers(times)

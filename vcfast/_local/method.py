@@ -115,6 +115,11 @@ class LocalPolynomial(Method):
                 notes.append(
                     f"The chosen window is at the edge of the range searched ({listed(at_edge)})."
                 )
+        if model.baselines and abs(model.baselines.y.mean()) > 2 * model.baselines.y.std():
+            notes.append(
+                "This estimator's errors grow with the response's distance from zero. Put "
+                "center() around the response to narrow them."
+            )
         estimate = model.estimate(windows)
         if isinstance(estimate, ProfiledEstimate):
             estimate.require_constants()
@@ -161,10 +166,10 @@ class _Model:
     def __init__(self, cohort: Cohort, method: LocalPolynomial) -> None:
         order, terms, columns = RowOrder(cohort), cohort.terms, cohort.rows.columns
         self.names = list(terms.names) if method.componentwise else [method._setting]
-        self._baselines = None
+        self.baselines = None
         if method.componentwise:
-            self._baselines = Baselines(cohort, order, method.kernel, method.degree)
-            self._smoother = self._baselines.smoother
+            self.baselines = Baselines(cohort, order, method.kernel, method.degree)
+            self._smoother = self.baselines.smoother
         else:
             responses = [columns[term] for term in (*terms.constants, -1)]
             records = order.records([columns[term] for term in terms.curves], responses)
@@ -173,9 +178,9 @@ class _Model:
 
     def estimate(self, windows: Windows, degree: int | None = None) -> LocalEstimate:
         smoother = self._smoother if degree is None else self._smoother.of_degree(degree)
-        if self._baselines is None:
+        if self.baselines is None:
             return ProfiledEstimate(smoother, windows[0])
-        return ComponentwiseEstimate(self._baselines, smoother, windows)
+        return ComponentwiseEstimate(self.baselines, smoother, windows)
 
 
 def _check_bandwidth(bandwidth: Any) -> Any:

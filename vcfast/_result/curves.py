@@ -1,6 +1,6 @@
 """Curves of a fit, or combinations of them, with their errors, limits and tests."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -198,16 +198,16 @@ class Curves:
         # A centred function is zero exactly when it is constant.
         shape = "constant" if null == "zero" and weights[:, cohort.terms.smooths].any() else null
         combinations = weights @ cohort.units.mixing, weights @ cohort.units.offset
-        return replace(
-            wald_test(self._centre("auto"), cohort, *combinations, tuple(names), shape), null=null
-        )
+        # Constants are reported, and so tested, from the fit itself.
+        estimate = self._centre(bool(weights[:, cohort.terms.functions].any()) and "auto")
+        return replace(wald_test(estimate, cohort, *combinations, tuple(names), shape), null=null)
 
     def _select(self, terms: str | Sequence[str]) -> tuple[list[str], Floats]:
         wanted = [choose("terms", name, self._names) for name in np.atleast_1d(terms).tolist()]
         return wanted, self._weights[[self._names.index(name) for name in wanted]]
 
     def _centre(self, undersmooth: str | bool) -> Estimate:
-        if not isinstance(undersmooth, bool):
+        if not isinstance(undersmooth, bool | np.bool_):
             choose("undersmooth", undersmooth, ("auto",))
         search = self._fitted.search
         if undersmooth is True and search is None:
@@ -220,9 +220,10 @@ class Curves:
         if t is None:
             times = np.linspace(*cohort.time_range, GRID_POINTS)
         else:
-            if hasattr(t, "__len__") and not isinstance(t, np.ndarray | str):
-                check_limit(len(t), MAX_TIMES, "times", "Ask for fewer at once.")
-            check_limit(np.size(t), MAX_TIMES, "times", "Ask for fewer at once.")
+            sized = isinstance(t, Sized) and not isinstance(t, np.ndarray)
+            check_limit(
+                len(t) if sized else np.size(t), MAX_TIMES, "times", "Ask for fewer at once."
+            )
             times = cohort.timescale.encode(t)
         check_array(len(times) * len(weights), "results", "Ask for fewer times at once.")
         answerable, usable = answerable_times(cohort, times, extrapolate)

@@ -14,7 +14,7 @@ from vcfast._estimator import Fitted, Method, Probe
 from vcfast._family import Family
 from vcfast._gee.correlation import WorkingCorrelation
 from vcfast._inference import limits
-from vcfast._inference.hypotheses import HypothesisTest, constant_test
+from vcfast._inference.hypotheses import HypothesisTest
 from vcfast._inference.spread import ErrorKind, Spread
 from vcfast._input.cohort import Cohort
 from vcfast._result.curves import Contrast, Curves, exponentiated
@@ -116,7 +116,6 @@ class Fit(Curves):
         )
         return [*self._fitted.notes, centred] if names else list(self._fitted.notes)
 
-    @serial_blas
     def test(self, term: str | Sequence[str], null: str = "zero") -> HypothesisTest:
         """Test that a curve is ``"zero"``, ``"constant"`` or ``"linear"``.
 
@@ -125,11 +124,7 @@ class Fit(Curves):
         """
         if isinstance(term, str) and term in self.smooths:
             return self.smooth(term).test(null=null)
-        names, weights = self._select(term)
-        terms = self._cohort.terms
-        if null == "zero" and len(names) == 1 and terms.constant[terms.names.index(names[0])]:
-            return constant_test(self._fitted.estimate, self._cohort, weights, names[0])
-        return self._test(names, weights, null)
+        return self._test(*self._select(term), null)
 
     def contrast(self, weights: Mapping[str, float], name: str | None = None) -> Contrast:
         """A weighted sum of terms, such as the difference between two arms.

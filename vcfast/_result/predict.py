@@ -11,7 +11,7 @@ from vcfast._errors import InputError, warn
 from vcfast._estimator import Estimate, Probe
 from vcfast._input.cohort import Cohort
 from vcfast._input.formula import read_variables
-from vcfast._input.matrix import matrix_table
+from vcfast._input.matrix import column_labels, matrix_table
 from vcfast._input.screen import Scanner, missing_rows, refuse_rows, take_rows
 from vcfast._input.table import Table
 from vcfast._input.terms import Encoder
@@ -28,6 +28,7 @@ class Predictor:
     offset_column: Hashable | None
     has_offset: bool
     takes_matrix: bool
+    matrix_labels: tuple[Hashable, ...] | None  # where the fit's matrix was a table
 
     def predict(
         self,
@@ -39,7 +40,7 @@ class Predictor:
         extrapolate: bool,
     ) -> pd.Series:
         names = self.encoder.variables
-        table = matrix_table(data, names, by_name=True)[0] if self.takes_matrix else Table(data)
+        table = self._table(data)
         variables = read_variables(names, table)
         times = cohort.timescale.encode(_role(table, "time", time, self.time_column))
         offsets = np.zeros(len(times))
@@ -77,6 +78,19 @@ class Predictor:
             predictions[inside] += estimate.values(Probe(cohort.units.mixing[[term]], values))
             predictions[~inside] = np.nan
         return pd.Series(predictions + offsets, index=table.index, name="predicted")
+
+    def _table(self, data: Any) -> Table:
+        """After fit_arrays, find columns by the fit's labels, else its names, else by position."""
+        names, labels, own = (
+            self.encoder.variables,
+            self.matrix_labels,
+            set(column_labels(data) or ()),
+        )
+        if not self.takes_matrix or (
+            own.issuperset(names) and not (labels and own.issuperset(labels))
+        ):
+            return Table(data)
+        return matrix_table(data, names, labels)[0]
 
 
 def _role(table: Table, role: str, given: Any, fitted_column: Hashable | None) -> pd.Series:

@@ -115,6 +115,9 @@ class RegressionSpline(Method):
             notes,
         )
 
+    def _smoothest(self, cohort: Cohort) -> "RegressionSpline":
+        return replace(self, max_knots=0)
+
     def _search(
         self, cohort: Cohort, fixed: dict[int, Basis], degrees: dict[int, int], notes: list[str]
     ) -> KnotSearch:

@@ -110,6 +110,11 @@ class SmoothingSpline(Method):
             notes,
         )
 
+    def _smoothest(self, cohort: Cohort) -> "SmoothingSpline":
+        given = per_curve("penalty", self.penalty, "cv", cohort.terms)
+        lines = {term: math.inf if penalty == "cv" else penalty for term, penalty in given.items()}
+        return replace(self, penalty=by_name(lines, cohort.terms))
+
     def _search(
         self, cohort: Cohort, knots: dict[int, Any], given: Floats, notes: list[str]
     ) -> PenaltySearch:

@@ -1,11 +1,12 @@
 """Normal equations from the rows: through moments where they are banded, or else directly."""
 
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from vcfast._core import kernels
+from vcfast._core import Rows, kernels
 from vcfast._input.cohort import Cohort
 from vcfast._limits import check_array
 from vcfast._spline.design import SplineDesign
@@ -54,15 +55,20 @@ class RowSums:
         self._mesh = edges, degree
         self._sets = self.n_sets, cohort.folds(folds) if folds else None, multiplicities
         self._moments = None
-        model = cohort.rows.correlation
-        if not cohort.rows.arguments and (
-            model is None or (model.table is None and not model.serial)
-        ):
+        if _uses_moments(cohort.rows):
             size = self.n_sets * set_size(cohort, edges, degree)
             check_array(size, "moments", "Use fewer knots, terms or folds.")
             self._moments = kernels.accumulate(
                 cohort.rows, edges, degree, cohort.threads, *self._sets
             )
+
+    def of(self, cohort: Cohort) -> "RowSums":
+        """For the same rows, with other parameters in the same kind of working correlation."""
+        if self._moments is None or not _uses_moments(cohort.rows):
+            return RowSums(cohort, *self._mesh)
+        other = copy.copy(self)
+        other._cohort = cohort
+        return other
 
     def equations(self, design: SplineDesign, independent: bool = False) -> Equations:
         """With `independent`, without the working correlation, as a loss is measured."""
@@ -87,6 +93,11 @@ class RowSums:
         """From the folds' `equations`, those that score each fold and those that fit without it."""
         correlated = self._cohort.rows.correlation is not None
         return self.equations(design, True) if correlated else equations, equations.complements()
+
+
+def _uses_moments(rows: Rows) -> bool:
+    model = rows.correlation
+    return not rows.arguments and (model is None or (model.table is None and not model.serial))
 
 
 def set_size(cohort: Cohort, edges: Floats, degree: int) -> int:
