@@ -5,11 +5,13 @@
 #include <pthread.h>
 #include <stdatomic.h>
 #include <string.h>
+#include <time.h>
 
 #include "arena.h"
 
 enum { MAX_THREADS = 256, WAVE_DOUBLES_PER_THREAD = 1 << 17, WAVE_TASKS_PER_THREAD = 512 };
-static const double WAVE_NANOSECONDS = 5e7;
+/* Long enough to pay for waking the threads, short enough to answer an interrupt promptly. */
+static const double WAVE_NANOSECONDS = 2e8;
 static const double NANOSECONDS_WORTH_A_THREAD = 2e5;
 
 typedef struct {
@@ -57,14 +59,29 @@ static void run_slot(void *data, int64_t slot)
     wave->statuses[slot] = wave->job->run(wave->job->data, wave->first_task + slot, partial);
 }
 
+static double nanoseconds_now(void)
+{
+    struct timespec now = {0};
+    timespec_get(&now, TIME_UTC);
+    return 1e9 * (double)now.tv_sec + (double)now.tv_nsec;
+}
+
+static int64_t tasks_in_wave(double task_nanoseconds, int64_t most)
+{
+    double fitting = WAVE_NANOSECONDS / task_nanoseconds;
+    return fitting < 1 ? 1 : fitting < (double)most ? (int64_t)fitting : most;
+}
+
 vcf_status vcf_run(const vcf_context *context, const vcf_job *job)
 {
     double cost = job->task_nanoseconds + 1;
     int64_t useful = (int64_t)(cost * (double)job->n_tasks / NANOSECONDS_WORTH_A_THREAD);
     int64_t n_threads = vcf_max(1, vcf_min(vcf_min(context->n_threads, MAX_THREADS), useful));
-    int64_t each = vcf_min((int64_t)(WAVE_NANOSECONDS / cost), WAVE_TASKS_PER_THREAD);
-    each = vcf_max(1, vcf_min(each, WAVE_DOUBLES_PER_THREAD / (job->partial_size + 1)));
-    int64_t n_slots = vcf_min(n_threads * each, job->n_tasks);
+    int64_t most =
+        vcf_min(WAVE_TASKS_PER_THREAD, 1 + WAVE_DOUBLES_PER_THREAD / (job->partial_size + 1));
+    int64_t n_slots = vcf_min(n_threads * most, job->n_tasks);
+    /* The estimate of the cost may be well short. Later waves follow the clock. */
+    int64_t each = tasks_in_wave(4 * cost, most);
 
     vcf_arena arena = {0};
     task_wave wave = {.job = job, .stride = vcf_pad(job->partial_size)};
@@ -72,12 +89,13 @@ vcf_status vcf_run(const vcf_context *context, const vcf_job *job)
     wave.statuses = VCF_NEW(&arena, vcf_status, n_slots);
     vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
 
-    for (; status == VCF_OK && wave.first_task < job->n_tasks; wave.first_task += n_slots) {
+    while (status == VCF_OK && wave.first_task < job->n_tasks) {
         if (wave.first_task > 0 && context->interrupted && context->interrupted(context->user)) {
             status = VCF_INTERRUPTED;
             break;
         }
-        int64_t count = vcf_min(n_slots, job->n_tasks - wave.first_task);
+        int64_t count = vcf_min(n_threads * each, job->n_tasks - wave.first_task);
+        double start = nanoseconds_now();
         (context->parallel_for ? context->parallel_for : run_on_new_threads)(
             context->user, (int)vcf_min(n_threads, count), count, run_slot, &wave);
         for (int64_t slot = 0; slot < count && status == VCF_OK; slot++) {
@@ -85,6 +103,9 @@ vcf_status vcf_run(const vcf_context *context, const vcf_job *job)
             if (status == VCF_OK && job->merge)
                 job->merge(job->data, wave.first_task + slot, wave.partials + slot * wave.stride);
         }
+        wave.first_task += count;
+        each =
+            tasks_in_wave((nanoseconds_now() - start + 1) / (double)each, vcf_min(most, 4 * each));
     }
     vcf_release(&arena);
     return status;

@@ -9,6 +9,7 @@ import vcfast as vc
 from tests import naive
 from tests.helpers import METHODS, TIMES, assert_close, assert_same_fit, fit
 from vcfast._gee import scoring
+from vcfast._spline.knot_search import KnotSearch
 
 SPLINES = [name for name in METHODS if name.startswith(("regression", "smoothing"))]
 
@@ -116,18 +117,19 @@ def test_the_same_trials_in_every_row(binary):
     assert_same_fit(tripled, fit(binary, family="binomial"))
 
 
-@pytest.mark.filterwarnings("ignore:The fitted means")
-@pytest.mark.parametrize("method", [vc.RegressionSpline(), vc.SmoothingSpline()])
-def test_selection_on_rare_events_does_not_run_into_separation(method):
-    rescued = 0
-    for seed in range(15):
-        data = vc.datasets.cohort(40, (6, 6), seed).data
-        data["y"] = np.random.default_rng([seed, 1]).random(240) < 0.1
-        result = fit(data, method, "y ~ x2", family="binomial")
-        smoothest = fit(data, method._smoothest(result._cohort), "y ~ x2", family="binomial")
-        assert result.coef().abs().max(axis=None) < 25 or result.cv_score() <= smoothest.cv_score()
-        rescued += "safer choice" in result.summary()
-    assert rescued or isinstance(method, vc.SmoothingSpline)
+def test_a_choice_that_runs_into_separation_is_replaced(binary, monkeypatch):
+    binary.loc[binary["t"].between(0.3, 0.7), "y"] = 0
+    run = KnotSearch.run
+
+    def misled(self, limits, search):
+        most = run(self, limits, search)
+        self.best = most
+        return most
+
+    monkeypatch.setattr(KnotSearch, "run", misled)
+    result = fit(binary, vc.RegressionSpline(max_knots=14), "y ~ 1", family="binomial")
+    assert_same_fit(result, fit(binary, vc.RegressionSpline(0), "y ~ 1", family="binomial"))
+    assert "safer choice" in result.notes[-1]
 
 
 @pytest.mark.parametrize("seed", range(8))
