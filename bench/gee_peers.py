@@ -40,12 +40,8 @@ def compare(subjects: int, rounds: int) -> None:
         times["geepack"], numbers = min(runs, key=lambda run: run[0])
         answers["geepack"] = numbers[:56], numbers[56:].reshape(56, 56)
 
-    print(
-        f"\nExchangeable fit and sandwich errors, {len(data):,} rows: {1000 * times['vcfast']:.0f} ms"
-    )
+    print(f"\nExchangeable fit and errors, {len(data):,} rows: {1000 * times['vcfast']:.0f} ms")
     for peer, answer in answers.items():
         difference = check_agreement(exchangeable_fit(data), *answer, TOLERANCE)
         ratio = times[peer] / times["vcfast"]
-        print(
-            f"{peer}: {times[peer]:.1f} s, {ratio:.0f} times as long; agrees to {difference:.0e} errors"
-        )
+        print(f"{peer}: {times[peer]:.1f} s, {ratio:.0f} times; agrees to {difference:.0e} errors")

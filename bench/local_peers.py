@@ -56,9 +56,7 @@ def report(peer: str, data: pd.DataFrame, scores: list[Callable[..., float]], ro
         name: partial(score, data) for name, score in zip(("vcfast", peer), scores, strict=True)
     }
     ours, theirs = best_times(calls, rounds).values()
-    print(
-        f"{peer}, {len(data):,} rows: {theirs:.2f} s against {1000 * ours:.1f} ms, {theirs / ours:.0f} times"
-    )
+    print(f"{peer}, {len(data):,} rows: {theirs:.3f} s to {ours:.4f}, {theirs / ours:.0f} times")
 
 
 def compare(subjects: int, rounds: int) -> None:

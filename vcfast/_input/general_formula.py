@@ -43,7 +43,7 @@ class GeneralFormula:
         factors = [
             name for name in re.findall(r"\bC\(\s*`?([^,()`]+?)`?\s*[,)]", text) if name in columns
         ]
-        self._kinds = {name: table.column(name).dtype.kind for name in factors}
+        self._kinds = {str(name): str(table.column(name).dtype.kind) for name in factors}
         self._inputs = _variables(self._right, columns)
         self.variables = tuple(dict.fromkeys(_variables(self._left, columns) + self._inputs))
 
