@@ -7,6 +7,8 @@ names(v) <- c("id", "t", "x1", "x2", "x3", "y")
 seconds <- system.time({
   knots <- c(rep(min(v$t), 3), seq(min(v$t), max(v$t), length.out = 12), rep(max(v$t), 3))
   B <- splines::splineDesign(knots, v$t)
-  fit <- geese.fit(cbind(B, B * v$x1, B * v$x2, B * v$x3), v$y, v$id, corstr = "exchangeable")
+  X <- cbind(B, B * v$x1, B * v$x2, B * v$x3)
+  colnames(X) <- seq_len(ncol(X))
+  fit <- geese.fit(X, v$y, v$id, corstr = "exchangeable")
 })[["elapsed"]]
 cat(sprintf("%.12g", c(seconds, fit$beta, fit$vbeta)))

@@ -1,3 +1,8 @@
+#ifdef __linux__
+#define _DEFAULT_SOURCE
+#include <sys/mman.h>
+#endif
+
 #include "arena.h"
 
 #include <stdlib.h>
@@ -10,6 +15,18 @@
 
 enum { ALIGNMENT = 64, OVERHEAD = ALIGNMENT + sizeof(void *) };
 
+/* Huge pages spare a large block most of its page faults. */
+static void advise_huge_pages(char *block, size_t bytes)
+{
+#ifdef MADV_HUGEPAGE
+    const size_t huge = 1 << 21, skipped = -(uintptr_t)block & (huge - 1);
+    if (bytes >= 4 * huge)
+        madvise(block + skipped, (bytes - skipped) & ~(huge - 1), MADV_HUGEPAGE);
+#else
+    (void)block, (void)bytes;
+#endif
+}
+
 void *vcf_allocate(vcf_arena *arena, int64_t count, size_t size)
 {
     void **block = NULL;
@@ -19,6 +36,7 @@ void *vcf_allocate(vcf_arena *arena, int64_t count, size_t size)
         arena->failed = 1;
         return NULL;
     }
+    advise_huge_pages((char *)block, (size_t)count * size);
     *block = arena->newest;
     arena->newest = block;
     char *start = (char *)(block + 1);

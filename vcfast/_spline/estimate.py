@@ -147,7 +147,7 @@ class SplineEstimate:
     def cv_score(self, folds: int | None) -> float:
         cohort, design = self._cohort, self._design
         if folds is None:
-            return float(caller_score(self._usable_deleted.loss, cohort))
+            return float(caller_score(self._deleted_loss, cohort))
         cohort.verify()
         sums = RowSums(cohort, design.edges, design.degree, folds)
         held_out, training = sums.split(design, sums.equations(design))
@@ -179,6 +179,13 @@ class SplineEstimate:
     @cached_property
     def _deleted(self) -> _Pass:
         return self._pass(deleted=True)
+
+    @cached_property
+    def _deleted_loss(self) -> float:
+        """The score alone needs none of the jackknife's sums."""
+        self._cohort.verify()
+        loss, n_essential = self.system.pass_subjects(deleted=True)
+        return self._usable_deleted.loss if n_essential else loss
 
     @property
     def _usable_deleted(self) -> _Pass:

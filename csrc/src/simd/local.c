@@ -239,14 +239,14 @@ static void load_rows(const local_state *state, const int64_t *rows, int count)
     transpose_records(state, records);
 }
 
-/* The subjects' rows lie far apart; asking for them now hides the wait behind the window sums. */
-static void prefetch_own_rows(const local_state *state, const int64_t *rows, int count)
+/* The subjects' rows lie far apart; asking for them a block ahead hides the wait. */
+SPECIALIZED void prefetch_own_rows(const local_state *state, const int64_t *rows, int count)
 {
     const vcf_smoother *smoother = &state->tree->smoother;
     for (int lane = 0; lane < count; lane++) {
         int64_t at = smoother->twin[rows[lane]];
         for (int64_t row = vcf_max(at - 3, 0); row < vcf_min(at + 4, smoother->n_rows); row++)
-            __builtin_prefetch(smoother->by_subject + row * state->record_size);
+            __builtin_prefetch(smoother->by_subject + row * state->record_size, 0, 2);
     }
 }
 
@@ -257,7 +257,7 @@ static void solve_block(local_state *state, const vcf_queries *queries, int64_t 
     if (rows)
         load_rows(state, rows, count);
     if (queries->leave_out)
-        prefetch_own_rows(state, rows, count);
+        prefetch_own_rows(state, rows + count, (int)vcf_min(LANES, queries->count - first - count));
     vector time = load_lanes(
         rows ? (const double *)&state->record[VCF_RECORD_TIME] : queries->times + first, 1, count);
     vector bandwidth = load_lanes(queries->bandwidths + first, 1, count);

@@ -4,6 +4,7 @@
 
 #include "../column.h"
 #include "../moments.h"
+#include "vector.h"
 
 /* Not a power of two, which would map a row of every column to the same cache set. */
 enum { TILE_STRIDE = VCF_TILE_ROWS + 8 };
@@ -52,8 +53,9 @@ static inline void load_tile(row_tile *tile, const vcf_moment_plan *plan, int64_
 }
 
 /* Asks for the cache lines of rows that a later tile will read. Doing so a subject at a time
- * overlaps the wait for memory with arithmetic. */
-static inline void prefetch_rows(const vcf_rows *rows, int64_t first, int64_t end)
+ * overlaps the wait for memory with arithmetic. Unless inlined, GCC drops it as having no effect.
+ */
+SPECIALIZED void prefetch_rows(const vcf_rows *rows, int64_t first, int64_t end)
 {
     end = vcf_min(end, rows->starts[rows->n_subjects]);
     for (int64_t row = vcf_pad(first); row < end; row += 8) {

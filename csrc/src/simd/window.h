@@ -7,7 +7,7 @@
 #include "../tree.h"
 #include "vector.h"
 
-enum { BATCH_SOURCES = 32, MAX_POWERS = 2 * VCF_MAX_LOCAL_DEGREE + 1 };
+enum { BATCH_SOURCES = 24, MAX_POWERS = 2 * VCF_MAX_LOCAL_DEGREE + 1 };
 
 /* Gaussian weights beyond this many standard deviations are zero; their squares would underflow. */
 #define GAUSSIAN_REACH 26.0
@@ -96,36 +96,57 @@ static inline vector kernel_weight(vcf_window window, vector u)
     return wide * (2 * wide - 0.7071067811865476);
 }
 
-static inline void fill_factors(const window_lanes *lanes, vector distance, bit_vector mask,
-                                vector *factors_out)
+SPECIALIZED void fill_factors_of(vcf_window window, int n_powers, const window_lanes *lanes,
+                                 vector distance, bit_vector mask, vector *factors_out)
 {
     /* The reciprocal's rounding must not give weight to a time on the window's edge. */
-    vcf_window window = lanes->smoother->window;
     if (window < VCF_UNIFORM)
         mask &= (bit_vector)(absolute(distance) < lanes->reach);
     vector u = WHERE(mask, distance * lanes->inverse_bandwidth);
     vector factor = WHERE(mask, kernel_weight(window, u));
-    for (int power = 0; power < lanes->n_powers; power++, factor *= u)
+    for (int power = 0; power < n_powers; power++, factor *= u)
         factors_out[power] = factor;
+}
+
+SPECIALIZED void fill_factors(const window_lanes *lanes, vector distance, bit_vector mask,
+                              vector *factors_out)
+{
+    vcf_window window = lanes->smoother->window;
+    if (window == VCF_EPANECHNIKOV && lanes->n_powers == 3) /* the default, without branches */
+        fill_factors_of(VCF_EPANECHNIKOV, 3, lanes, distance, mask, factors_out);
+    else
+        fill_factors_of(window, lanes->n_powers, lanes, distance, mask, factors_out);
+}
+
+/* Updates eight products of `n_powers` adjacent powers, all held in registers. */
+SPECIALIZED void flush_block(int n_powers, const window_lanes *lanes, int power, int first)
+{
+    const int count = lanes->n_waiting, width = lanes->width;
+    const vector *factors = lanes->factors + power;
+    vector *sums = lanes->sums + power * width + first, held[3][8];
+    UNROLLED_FOR (int k = 0; k < n_powers; k++)
+        UNROLLED_FOR (int p = 0; p < 8; p++)
+            held[k][p] = sums[k * width + p];
+    for (int s = 0; s < count; s++, factors += MAX_POWERS) {
+        const double *products = lanes->products[s] + first;
+        UNROLLED_FOR (int p = 0; p < 8; p++)
+            UNROLLED_FOR (int k = 0; k < n_powers; k++)
+                held[k][p] += factors[k] * products[p];
+    }
+    UNROLLED_FOR (int k = 0; k < n_powers; k++)
+        UNROLLED_FOR (int p = 0; p < 8; p++)
+            sums[k * width + p] = held[k][p];
 }
 
 static inline void flush_sources(window_lanes *lanes)
 {
-    const int count = lanes->n_waiting;
-    for (int power = 0; power < lanes->n_powers; power++)
-        for (int first = 0; first < lanes->width; first += 8) {
-            vector *sums = lanes->sums + power * lanes->width + first, held[8];
-            UNROLLED_FOR (int p = 0; p < 8; p++)
-                held[p] = sums[p];
-            for (int s = 0; s < count; s++) {
-                vector factor = lanes->factors[s * MAX_POWERS + power];
-                const double *products = lanes->products[s] + first;
-                UNROLLED_FOR (int p = 0; p < 8; p++)
-                    held[p] += factor * products[p];
-            }
-            UNROLLED_FOR (int p = 0; p < 8; p++)
-                sums[p] = held[p];
-        }
+    for (int first = 0; first < lanes->width; first += 8) {
+        int power = 0;
+        for (; LANES == 8 && power + 3 <= lanes->n_powers; power += 3) /* has 32 registers */
+            flush_block(3, lanes, power, first);
+        for (; power < lanes->n_powers; power++)
+            flush_block(1, lanes, power, first);
+    }
     lanes->n_waiting = 0;
 }
 
