@@ -27,7 +27,7 @@ STUDIED = {
     "regression": SPLINE_DESIGNS,
     "local": [*VISIT_EXTREMES, *(name for name in SPLINE_DESIGNS if not DESIGNS[name].options)],
 }
-COLUMNS = ["band", "pointwise", "size", "power", "width", "x textbook", "textbook"]
+COLUMNS = ["band", "pointwise", "size", "power", "width", "widening", "textbook"]
 NULLS = ["zero", "constant", "linear"]
 # The textbook band only sets the scale of widths, which a share of the runs does well enough.
 TEXTBOOK_EVERY = 10
@@ -65,7 +65,7 @@ def one_run(method: str, design: str, seed: int) -> list[dict[str, object]]:
         }
         if "textbook" in frames:
             record["textbook"] = covered["textbook"][row].all()
-            record["x textbook"] = widths["band"][row] / widths["textbook"][row]
+            record["widening"] = widths["band"][row] / widths["textbook"][row]
         false_nulls = NULLS[: NULLS.index(shapes[term])] if term in shapes else NULLS
         if term in shapes:
             record["size"] = rejects(term, shapes[term])
@@ -91,7 +91,7 @@ def as_markdown(design: str, table: pd.DataFrame) -> str:
         "pointwise": (93.5, 96.5),
         "size": (3.5, 6.5),
     }
-    formats = {"power": ".0f", "width": ".3g", "x textbook": ".2f", "textbook": ".0f"}
+    formats = {"power": ".0f", "width": ".3g", "widening": ".2f", "textbook": ".0f"}
 
     def cell(column: str, value: float) -> str:
         least, most = targets.get(column, (-np.inf, np.inf))

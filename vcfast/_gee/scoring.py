@@ -130,41 +130,31 @@ class Scoring:
         free: SplineDesign,
     ) -> tuple[SplineSystem, Step]:
         """Iterate from `system`, which solves `step`. `free` is the design's unpenalised part."""
-        linear, design = self.family._is_linear, system.design
-        if linear and not isinstance(structure, str):
-            return system, step._replace(predictors=system.predictors())
-        unknowns, objective, change, damped, sums = None, math.inf, math.inf, False, None
-        for count in range(MAX_STEPS):
+        design, sums, unknowns = system.design, None, None
+        objective, change, damped = math.inf, math.inf, False
+        for count in range(1, MAX_STEPS + 1):
             predictors = system.predictors()
-            if len(step.predictors):
-                size = (
-                    np.abs(predictors).max() if self.family.link in {"identity", "inverse"} else 1
-                )
-                before, change = (
-                    change,
-                    float(np.abs(predictors - step.predictors).max() / (size or 1)),
-                )
-                if change < TOLERANCE or (
-                    change < STALLED and (before <= change or count == MAX_STEPS - 1)
-                ):
-                    self._refuse_separation(step, free)
-                    return system, step
-                # The estimates and the correlation can chase each other round a cycle.
-                damped |= structure is not None and count > 2 and change > 0.7 * before
+            if self.family._is_linear and not isinstance(structure, str):
+                return system, step._replace(predictors=predictors)
+            before, change = change, self._largest_change(step.predictors, predictors)
+            stalled = change < STALLED and (change >= before or count == MAX_STEPS)
+            if change < TOLERANCE or stalled:
+                self._refuse_separation(step, free)
+                return system, step
             if count == SEPARATION_STEPS:
                 self._refuse_separation(step, free)
+            # The estimates and the correlation can chase each other round a cycle.
+            damped |= structure is not None and count > 3 and change > 0.7 * before
             moved, unknowns, objective = self._descend(
                 system, step, predictors, unknowns, objective, damped
             )
             if moved is step:
                 break
             step = self.correlated(moved, structure, step.correlation)
-            # In a linear model only the correlation changes, and moments do not depend on it.
-            sums = (
-                sums.of(step.cohort)
-                if linear and sums
-                else RowSums(step.cohort, design.edges, design.degree)
-            )
+            if sums and self.family._is_linear:  # only the correlation has changed
+                sums = sums.of(step.cohort)
+            else:
+                sums = RowSums(step.cohort, design.edges, design.degree)
             system = SplineSystem(step.cohort, design, sums.equations(design), system.penalty)
             if not system.regular:
                 break
@@ -173,6 +163,11 @@ class Scoring:
             f"The fit did not converge: its linear predictor was still moving by {change:.2g}. "
             "Try fewer knots, a stronger penalty, another link or a simpler working correlation."
         )
+
+    def _largest_change(self, before: Floats, after: Floats) -> float:
+        has_units = self.family.link in {"identity", "inverse"}
+        size = np.abs(after).max() if has_units else 1
+        return float(np.abs(after - before).max() / (size or 1))
 
     def _descend(
         self,
