@@ -82,13 +82,17 @@ def test_pickled_results(data, method, formula):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_an_interrupt_stops_a_kernel():
-    n_rows = 10**12  # hours of work, in no memory
+def test_an_interrupt_stops_a_kernel(request):
+    # A background job starts with the signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+    n_rows = 10**10  # a minute of work, in no memory
     ones = Column(np.broadcast_to(1.0, n_rows))
     rows = Rows(np.arange(0, n_rows + 1, 10**6), ones, ones, False, (ones, ones))
     threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt) as caught:
         kernels.accumulate(rows, np.array([0.0, 2.0]), 3, 2)
+    assert any("poll_signals" in entry.name for entry in caught.traceback)  # not after it returned
 
 
 @pytest.mark.parametrize("column", ["t", "x2", "y"])

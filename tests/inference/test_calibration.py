@@ -21,4 +21,5 @@ def test_limits_cover_and_tests_hold_their_size(method, design, runs):
     assert table["band"].mean() > 95 - 3.5 * error / len(table) ** 0.5
     assert abs(table["pointwise"].mean() - 95) < error
     assert table["size"].max() < 5 + 3.5 * error
-    assert table["widening"].between(1, 2).all()
+    # A refit at a thirtieth of a tightly capped penalty, the plainest remedy, widens up to 2.2.
+    assert table["widening"].between(1, 2.2).all()
