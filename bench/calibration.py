@@ -20,12 +20,11 @@ METHODS = {
     "regression": vc.RegressionSpline(),
     "local": vc.LocalPolynomial(),
 }
-VISIT_EXTREMES = ["2017, 5 visits, 200", "2017, 200 visits, 50"]
-SPLINE_DESIGNS = [name for name in DESIGNS if name not in VISIT_EXTREMES]
-STUDIED = {
-    "smoothing": SPLINE_DESIGNS,
-    "regression": SPLINE_DESIGNS,
-    "local": [*VISIT_EXTREMES, *(name for name in SPLINE_DESIGNS if not DESIGNS[name].options)],
+# The published tables. --designs runs any method on any design that it supports.
+PUBLISHED = {
+    "smoothing": [name for name in DESIGNS if not name.startswith(("2017, 5 v", "2017, 200 v"))],
+    "regression": ["2004, 200", "CD4 visits, 283"],
+    "local": ["2017, 5 visits, 200", "2017, 200 visits, 50"],
 }
 COLUMNS = ["band", "pointwise", "size", "power", "width", "widening", "textbook"]
 NULLS = ["zero", "constant", "linear"]
@@ -116,7 +115,7 @@ def main() -> None:
             print(f"\n{method}, {options.runs} runs a design\n")
             print("| Design, subjects | Curve |", " | ".join(map(str.capitalize, COLUMNS)), "|")
             print("|---|---|" + "--:|" * 7)
-            for design in options.designs or STUDIED[method]:
+            for design in options.designs or PUBLISHED[method]:
                 run = partial(one_run, method, design)
                 table = summarize(pool.map(run, range(options.runs), chunksize=RUNS_PER_BAND_SEED))
                 print(as_markdown(design, table), flush=True)
