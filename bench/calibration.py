@@ -23,8 +23,8 @@ METHODS = {
 # The published tables. --designs runs any method on any design that it supports.
 PUBLISHED = {
     "smoothing": [name for name in DESIGNS if not name.startswith(("2017, 5 v", "2017, 200 v"))],
-    "regression": ["2004, 200", "CD4 visits, 283"],
-    "local": ["2017, 5 visits, 200", "2017, 200 visits, 50"],
+    "regression": ["2004, 200", "CD4 visits, 283", "2017, 200", "cohort, 50"],
+    "local": ["2017, 5 visits, 200", "2017, 200 visits, 50", "CD4 visits, 283"],
 }
 COLUMNS = ["band", "pointwise", "size", "power", "width", "widening", "textbook"]
 NULLS = ["zero", "constant", "linear"]
