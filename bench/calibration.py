@@ -21,9 +21,10 @@ METHODS = {
     "local": vc.LocalPolynomial(),
 }
 # The published tables. --designs runs any method on any design that it supports.
+SPLINE_DESIGNS = [name for name in DESIGNS if not name.startswith(("2017, 5 v", "2017, 200 v"))]
 PUBLISHED = {
-    "smoothing": [name for name in DESIGNS if not name.startswith(("2017, 5 v", "2017, 200 v"))],
-    "regression": ["2004, 200", "CD4 visits, 283", "2017, 200", "cohort, 50"],
+    "smoothing": SPLINE_DESIGNS,
+    "regression": SPLINE_DESIGNS,
     "local": ["2017, 5 visits, 200", "2017, 200 visits, 50", "CD4 visits, 283"],
 }
 COLUMNS = ["band", "pointwise", "size", "power", "width", "widening", "textbook"]
