@@ -15,6 +15,7 @@ python.extension_module(
   '_kernels',
   'vcfast/_core/_kernels.pyx',
   dependencies: core_dependency,
+  override_options: ['optimization=1'],  # it has no hot loop, and builds much faster
   install: true,
   subdir: 'vcfast/_core',
 )
@@ -29,5 +30,6 @@ install_subdir(
   exclude_directories: [
     '__pycache__', '_core/__pycache__', '_gee/__pycache__', '_inference/__pycache__',
     '_input/__pycache__', '_local/__pycache__', '_result/__pycache__', '_spline/__pycache__',
+    '_step/__pycache__',
   ],
 )

@@ -18,6 +18,8 @@ from vcfast._errors import (
 )
 from vcfast._family import Binomial, Gamma, Gaussian, Poisson
 from vcfast._gee.correlation import AR1, Exchangeable, Serial, Unstructured
+from vcfast._gee.surface import CovarianceSurface
+from vcfast._inference.bands import Bonferroni
 from vcfast._inference.bootstrap import Bootstrap
 from vcfast._inference.hypotheses import HypothesisTest
 from vcfast._local.method import LocalPolynomial
@@ -25,16 +27,19 @@ from vcfast._result.curves import Contrast
 from vcfast._result.fit import Fit
 from vcfast._spline.regression import RegressionSpline
 from vcfast._spline.smoothing import SmoothingSpline
+from vcfast._step.method import StepSpline
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AR1",
     "Binomial",
+    "Bonferroni",
     "Bootstrap",
     "Contrast",
     "ConvergenceError",
     "CorrelationError",
+    "CovarianceSurface",
     "Exchangeable",
     "Fit",
     "Gamma",
@@ -48,6 +53,7 @@ __all__ = [
     "SeparationError",
     "Serial",
     "SmoothingSpline",
+    "StepSpline",
     "Unstructured",
     "VcfastError",
     "VcfastWarning",

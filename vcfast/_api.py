@@ -12,10 +12,10 @@ from vcfast._family import Family, as_family
 from vcfast._gee.correlation import WorkingCorrelation
 from vcfast._gee.driver import fit_gee, require_support
 from vcfast._gee.estimation import ESTIMATORS
-from vcfast._input.formula import read_formula
+from vcfast._input.formula import parse_formula, read_variables
 from vcfast._input.matrix import column_labels, matrix_table
 from vcfast._input.plain_formula import PlainEncoder, PlainFormula, PlainTerm
-from vcfast._input.prepare import Options, prepare
+from vcfast._input.prepare import Options, prepare, role_columns
 from vcfast._input.table import Table
 from vcfast._input.terms import Formula, Variables
 from vcfast._input.values import as_numbers
@@ -55,7 +55,7 @@ def fit(
         A pandas, Polars or Arrow table, or a dict of arrays, with a row a visit in any order.
     subject, time : column name or array
         Who was measured, and when. Times are numbers, dates or durations.
-    method : SmoothingSpline, RegressionSpline or LocalPolynomial, optional
+    method : SmoothingSpline, RegressionSpline, LocalPolynomial or StepSpline, optional
         By default smoothing splines, with penalties chosen by cross-validation.
     weights : {"auto", "subject", "observation"}
         Weigh each row by one over its subject's number of rows, or by one. ``"auto"`` is
@@ -64,7 +64,7 @@ def fit(
         Multiplies those weights. Rows of weight zero count as absent.
     family : {"gaussian", "binomial", "poisson", "gamma"} or a family object
         Objects such as ``vc.Binomial("probit", trials="n")`` choose the link and the trials.
-    correlation : {"independence", "exchangeable", "ar1", "serial", "unstructured"} or an object
+    correlation : {"independence", "exchangeable", "ar1", "serial", "unstructured", "surface"}
         The working correlation, estimated from the data unless an object such as ``vc.AR1(0.6)``
         fixes it. A good one narrows the intervals; they hold whatever the true one is.
     offset : column name or array, optional
@@ -88,7 +88,8 @@ def fit(
     """
     plan = _Plan(method, weights, family, correlation, missing, threads, progress)
     table = Table(data)
-    parsed, variables = read_formula(formula, table)
+    parsed = parse_formula(formula, table)
+    variables = read_variables(parsed.variables, table)
     roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
     return plan.run(table, parsed, variables, roles, " ".join(formula.split()))
 
@@ -208,14 +209,7 @@ class _Plan:
         matrix: Any = None,
     ) -> Fit:
         family = self._options.family
-        trials = getattr(family, "trials", None)
-        if is_integer(trials) and trials not in table.names:
-            trials = np.full(len(table.index), trials)
-        columns = {
-            role: table.column_or_values(given, role)
-            for role, given in {**roles, "trials": trials}.items()
-            if given is not None or role in {"subject", "time"}
-        }
+        columns = role_columns(table, roles, family)
         cohort, encoder = prepare(table, formula, variables, columns, self._options)
         if family._is_linear and self._structure is None:
             fitted, correlation = self._method._fit(cohort), None

@@ -44,10 +44,11 @@ def warn(message: str) -> None:
     warnings.warn(message, VcfastWarning, stacklevel=level)
 
 
-def listed(items: Iterable[object], most: int = 8) -> str:
+def listed(items: Iterable[object], most: int = 8, count: int | None = None) -> str:
+    """The first few items. With a `count`, they are only the first of that many."""
     texts = [repr(str(item)) for item in items]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
+    count = count or len(texts)
+    return ", ".join(texts[:most]) + (f" and {count - most:,} more" if count > most else "")
 
 
 def suggestion(value: object, options: Iterable[object]) -> str:

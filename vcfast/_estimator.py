@@ -1,9 +1,9 @@
 """What an estimator provides. Inference, summaries and plots rely on nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,16 @@ import pandas as pd
 from vcfast._errors import IdentificationError, InputError, choose, is_integer
 from vcfast._input.cohort import Cohort
 from vcfast._input.terms import Terms
-from vcfast._types import Counts, Floats, Indices
+from vcfast._types import Counts, Floats
 
 DEFAULT_FOLDS = 10
 EXACT_CV_MOST_ROWS = 20_000
 EXACT_CV_ANY_ROWS_SUBJECTS = 50
 
-# Influences come from this many of the most influential subjects and as many of the others.
-SAMPLED_SUBJECTS = 1000
-
 _Setting = TypeVar("_Setting")
+
+# The name of a kind of standard error, or a covariance surface from which to find it.
+Kind: TypeAlias = Hashable
 
 
 class Probe(NamedTuple):
@@ -34,11 +34,17 @@ class Probe(NamedTuple):
     derivative: int = 0
 
 
-class Influences(NamedTuple):
-    """How leaving out a subject moves a probe, for all subjects or for a weighted sample."""
+class Influences(Protocol):
+    """How evenly the subjects share the jackknife variance of a probe.
 
-    changes: Floats  # [subject][probe]
-    counts: Floats  # how many subjects each row stands for
+    If leaving out each subject moves something by a, its concentration is Σ|a|⁴ / (Σ|a|²)².
+    """
+
+    def concentrations(self) -> Floats:
+        """Of each point of the probe."""
+
+    def concentration(self, directions: Floats) -> Floats:
+        """Of the probe times each [point][direction] of a stack."""
 
 
 class Estimate(Protocol):
@@ -53,15 +59,18 @@ class Estimate(Protocol):
         """The effective degrees of freedom of each term."""
 
     def values(self, probe: Probe) -> Floats: ...
-    def variance(self, probe: Probe, kind: str) -> Floats: ...
-    def covariance(self, probe: Probe, kind: str) -> Floats: ...
+    def variance(self, probe: Probe, kind: Kind) -> Floats: ...
+    def covariance(self, probe: Probe, kind: Kind) -> Floats: ...
     def influences(self, probe: Probe) -> Influences: ...
 
     def resampled(self, probe: Probe, multiplicities: Counts) -> Floats:
         """The probe refitted with each row of subject counts, or NaN where that fails."""
 
     def residuals(self) -> Floats: ...
-    def pearson_residuals(self) -> Floats: ...
+
+    def pearson_rows(self) -> Cohort:
+        """The cohort whose one column is the Pearson residuals."""
+
     def cv_score(self, folds: int | None) -> float: ...
     def qic(self, scale: float | None) -> float: ...
 
@@ -94,6 +103,7 @@ class Fitted:
     settings: Mapping[str, Mapping[str, Any]]  # [setting][term], for the summary
     search: Search | None = None
     notes: list[str] = field(default_factory=list)
+    bins: int | None = None  # if each curve is this many nearly independent steps
 
 
 class Method(ABC):
@@ -157,14 +167,8 @@ def dispersion(loss: float, edf: float, cohort: Cohort) -> float:
     return float(loss / (cohort.n_rows - edf))
 
 
-def influence_sample(
-    n_subjects: int, distances: Callable[[], Floats]
-) -> tuple[Indices | None, Floats]:
-    """The subjects behind `Influences`, or None for all, and how many each stands for."""
-    if n_subjects <= 2 * SAMPLED_SUBJECTS:
-        return None, np.ones(n_subjects)
-    stride = n_subjects / SAMPLED_SUBJECTS - 1
-    others = (np.arange(0.5, SAMPLED_SUBJECTS) * stride).astype(int)
-    ranked = np.argsort(distances())
-    subjects = np.r_[ranked[others], ranked[-SAMPLED_SUBJECTS:]]
-    return subjects, np.repeat([stride, 1.0], SAMPLED_SUBJECTS)
+def pointwise_only(kind: Kind) -> InputError:
+    return InputError(
+        f"se={kind!r} gives pointwise errors only, so it cannot make a sup-t band. Use another "
+        "kind of band or of error."
+    )

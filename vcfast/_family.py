@@ -28,7 +28,7 @@ class Family:
         """The rows that the family cannot have produced, and what it can."""
         return np.zeros(len(response), bool), "finite"
 
-    def _start(self, observed: Floats, trials: Floats | None) -> Floats:
+    def _start(self, observed: Floats, trials: Floats | None, mean: float) -> Floats:
         """Predictors near the data, from which to iterate."""
         return observed
 
@@ -96,9 +96,9 @@ class Binomial(Family):
             ), "from 0 to 1, unless vc.Binomial is given trials"
         return (response < 0) | (response > trials), "from 0 to the number of trials"
 
-    def _start(self, observed: Floats, trials: Floats | None) -> Floats:
+    def _start(self, observed: Floats, trials: Floats | None, mean: float) -> Floats:
         counts = 1.0 if trials is None else trials
-        means = (counts * observed + observed.mean().clip(0.01, 0.99)) / (counts + 1)
+        means = (counts * observed + np.clip(mean, 0.01, 0.99)) / (counts + 1)
         if self.link == "cloglog":
             return np.log(-np.log1p(-means))
         logits = np.log(means / (1 - means))
@@ -117,8 +117,8 @@ class Poisson(Family):
     def _outside_range(self, response: Floats, trials: Floats | None) -> tuple[Mask, str]:
         return response < 0, "zero or more"
 
-    def _start(self, observed: Floats, trials: Floats | None) -> Floats:
-        return np.log((observed + (observed.mean() or 1)) / 2)
+    def _start(self, observed: Floats, trials: Floats | None, mean: float) -> Floats:
+        return np.log((observed + (mean or 1)) / 2)
 
 
 @dataclass(frozen=True)
@@ -138,8 +138,8 @@ class Gamma(Family):
     def _outside_range(self, response: Floats, trials: Floats | None) -> tuple[Mask, str]:
         return response <= 0, "positive"
 
-    def _start(self, observed: Floats, trials: Floats | None) -> Floats:
-        means = (observed + observed.mean()) / 2
+    def _start(self, observed: Floats, trials: Floats | None, mean: float) -> Floats:
+        means = (observed + mean) / 2
         return np.log(means) if self.link == "log" else 1 / means
 
 

@@ -10,6 +10,7 @@
 #define VCF_MAX_DEGREE 5
 #define VCF_MAX_ORDER (VCF_MAX_DEGREE + 1)
 #define VCF_TILE_ROWS 256
+#define VCF_MAX_RANK 24
 
 typedef enum {
     VCF_OK = 0,
@@ -47,14 +48,29 @@ typedef struct {
     double shift, scale;
 } vcf_column;
 
-/* The working correlation of a subject's rows: a `table` by visit time if there is one, and
- * otherwise noise I + intercept J + serial exp(-decay |t - s|). With a serial part, each
- * subject's rows must be in order of time. */
+/* Non-decreasing knots, with each end repeated degree + 1 times and no knot more often. */
+typedef struct {
+    int degree;
+    int size; /* basis functions; there are size + degree + 1 knots */
+    const double *knots;
+} vcf_basis;
+
+/* The working correlation of a subject's rows is one of three.
+ * - With a `table`, that by visit time.
+ * - With `variances`, a surface f(s)'f(t), where f is the basis times the loadings. A row's own
+ *   variance is the spline with those coefficients, and at least twice the `noise`. Where f'f
+ *   would come within the `noise` of it, f is scaled down.
+ * - Otherwise noise I + intercept J + serial exp(-decay |t - s|). With a serial part, each
+ *   subject's rows must be in order of time. */
 typedef struct {
     double noise, intercept, serial, decay;
     int n_times;
     const double *times; /* increasing */
     const double *table; /* [time][time] */
+    vcf_basis basis;
+    int rank;                /* at most VCF_MAX_RANK */
+    const double *loadings;  /* [function][rank] */
+    const double *variances; /* [function] */
 } vcf_correlation;
 
 typedef struct {
@@ -97,13 +113,6 @@ vcf_status vcf_fingerprint(const vcf_context *context, int64_t n_subjects, const
                            int n_columns, const vcf_column *columns, uint64_t *hashes_out);
 
 /* ---- B-splines ---- */
-
-/* Non-decreasing knots, with each end repeated degree + 1 times and no knot more often. */
-typedef struct {
-    int degree;
-    int size; /* basis functions; there are size + degree + 1 knots */
-    const double *knots;
-} vcf_basis;
 
 /* For each time, the first function that may be non-zero and degree + 1 values. Times beyond
  * the ends continue the outermost polynomials. */
@@ -259,6 +268,15 @@ vcf_status vcf_sum_pairs(const vcf_context *context, int64_t n_subjects, const i
 vcf_status vcf_sum_innovations(const vcf_rows *rows, double *log_variances_out,
                                double *squares_out);
 
+/* The length of a row's z = (B_k B_(k+i) for each k and i <= degree, e B_k for each k, e^2, 1),
+ * where B is the basis at its time and e its one column. */
+int64_t vcf_surface_side(const vcf_basis *basis);
+
+/* Adds to [side + 2][side]: sqrt(w w') z z' over the pairs of a row and an earlier one of its
+ * subject, then w z and w e^2 z over the rows. `divide_by_visits` is ignored. */
+vcf_status vcf_sum_surface(const vcf_context *context, const vcf_rows *rows, const vcf_basis *basis,
+                           double *sums);
+
 /* ---- Local polynomials ---- */
 
 #define VCF_MAX_LOCAL_DEGREE 3
@@ -319,10 +337,18 @@ typedef struct {
 vcf_status vcf_local_solve(const vcf_context *context, const vcf_tree *tree,
                            const vcf_queries *queries, const vcf_local_outputs *outputs);
 
-/* The solutions at times for each set of multiplicities: [set][query][response][unknown]. */
-vcf_status vcf_local_resample(const vcf_context *context, const vcf_smoother *smoother,
-                              int64_t n_subjects, const vcf_sets *sets, const vcf_queries *queries,
-                              double *solutions_out);
+/* Fits at times, with each subject counted as often as each set says. */
+typedef struct {
+    const vcf_smoother *smoother;
+    const vcf_queries *queries;
+    int64_t n_subjects;
+    const int64_t *starts; /* of the subjects in by_subject */
+    int n_sets;
+    const int32_t *multiplicity; /* [set][subject] */
+    double *solutions;           /* [set][query][response][unknown] */
+} vcf_resampling;
+
+vcf_status vcf_local_resample(const vcf_context *context, const vcf_resampling *resampling);
 
 /* What some subjects contribute to the fits at times, whose sums and solutions are given. */
 typedef struct {

@@ -52,21 +52,23 @@ int vcf_bases_are_equal(const vcf_basis *a, const vcf_basis *b)
            memcmp(a->knots, b->knots, (size_t)(a->size + a->degree + 1) * sizeof(double)) == 0;
 }
 
+int vcf_basis_at(const vcf_basis *basis, int derivative, double time, double *values_out)
+{
+    int degree = basis->degree, interval = find_interval(basis, time);
+    values_out[0] = derivative <= degree;
+    for (int step = 1; step <= degree; step++)
+        raise_degree(basis->knots, interval, step, step > degree - derivative, time, values_out);
+    return interval - degree;
+}
+
 vcf_status vcf_basis_evaluate(const vcf_basis *basis, int derivative, int64_t count,
                               const double *times, int64_t *first_out, double *values_out)
 {
     if (!vcf_basis_is_valid(basis) || derivative < 0)
         return VCF_INVALID_ARGUMENT;
-    int degree = basis->degree;
-    for (int64_t j = 0; j < count; j++) {
-        int interval = find_interval(basis, times[j]);
-        double *values = values_out + j * (degree + 1);
-        values[0] = derivative <= degree;
-        for (int step = 1; step <= degree; step++)
-            raise_degree(basis->knots, interval, step, step > degree - derivative, times[j],
-                         values);
-        first_out[j] = interval - degree;
-    }
+    for (int64_t j = 0; j < count; j++)
+        first_out[j] =
+            vcf_basis_at(basis, derivative, times[j], values_out + j * (basis->degree + 1));
     return VCF_OK;
 }
 

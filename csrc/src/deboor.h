@@ -14,6 +14,9 @@ typedef struct {
 void vcf_tabulate(const vcf_basis *basis, double left, double right, int degree,
                   vcf_span_table *table_out);
 
+/* For a valid basis, writes degree + 1 values and returns the first function that they are of. */
+int vcf_basis_at(const vcf_basis *basis, int derivative, double time, double *values_out);
+
 int vcf_basis_is_valid(const vcf_basis *basis);
 int vcf_bases_are_equal(const vcf_basis *a, const vcf_basis *b);
 

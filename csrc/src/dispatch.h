@@ -27,6 +27,8 @@ typedef vcf_status vcf_local_kernel(const vcf_tree *tree, const vcf_queries *que
 typedef vcf_status vcf_change_kernel(const vcf_smoother *smoother, const vcf_queries *queries,
                                      const vcf_contributions *contributions, int64_t first_subject,
                                      int64_t end_subject, double *changes_out);
+typedef vcf_status vcf_resample_kernel(const vcf_resampling *resampling, int64_t first_query,
+                                       int64_t end_query, int first_set, int end_set);
 
 typedef struct {
     vcf_summarize_kernel *summarize;
@@ -36,6 +38,7 @@ typedef struct {
     vcf_product_kernel *cross_products;
     vcf_local_kernel *local_solve;
     vcf_change_kernel *local_changes;
+    vcf_resample_kernel *local_resample;
 } vcf_kernels;
 
 /* Null where the instruction set is not available. */

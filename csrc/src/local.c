@@ -1,4 +1,6 @@
-/* Schedules the local fits; the arithmetic is in simd/local.c and simd/local_changes.c. */
+/* Schedules the local fits; the arithmetic is in the local files under simd. */
+#include <math.h>
+
 #include "dispatch.h"
 #include "parallel.h"
 #include "tree.h"
@@ -60,49 +62,63 @@ vcf_status vcf_local_solve(const vcf_context *context, const vcf_tree *tree,
 
 typedef struct {
     const vcf_kernels *kernels;
-    const vcf_smoother *smoother;
-    const vcf_queries *queries;
-    const int32_t *multiplicity;
-    int64_t n_subjects;
-    double *solutions;
+    const vcf_resampling *resampling;
+    int64_t n_lines; /* of eight queries */
+    int block_sets;
 } resample_work;
 
-static vcf_status solve_set(void *data, int64_t set, double *partial)
+static vcf_status solve_from_tree(void *data, int64_t set, double *partial)
 {
     (void)partial;
     const resample_work *work = data;
-    const vcf_smoother *smoother = work->smoother;
-    int64_t count = work->queries->count;
+    const vcf_resampling *given = work->resampling;
+    const vcf_smoother *smoother = given->smoother;
+    int64_t count = given->queries->count;
     int64_t size = count * smoother->n_responses * smoother->n_terms * (smoother->degree + 1);
-    vcf_local_outputs outputs = {.solutions = work->solutions + set * size};
+    vcf_local_outputs outputs = {.solutions = given->solutions + set * size};
     vcf_tree *tree;
     vcf_status status = vcf_tree_create(&(vcf_context){.n_threads = 1}, smoother,
-                                        work->multiplicity + set * work->n_subjects, &tree);
+                                        given->multiplicity + set * given->n_subjects, &tree);
     if (status == VCF_OK)
-        status = work->kernels->local_solve(tree, work->queries, 0, count, &outputs);
+        status = work->kernels->local_solve(tree, given->queries, 0, count, &outputs);
     vcf_tree_destroy(tree);
     return status;
 }
 
-vcf_status vcf_local_resample(const vcf_context *context, const vcf_smoother *smoother,
-                              int64_t n_subjects, const vcf_sets *sets, const vcf_queries *queries,
-                              double *solutions_out)
+static vcf_status solve_from_subjects(void *data, int64_t task, double *partial)
 {
-    resample_work work = {vcf_kernels_for(context->isa),
-                          smoother,
-                          queries,
-                          sets->multiplicity,
-                          n_subjects,
-                          solutions_out};
-    if (!work.kernels || !vcf_smoother_is_valid(smoother) || !sets->multiplicity ||
+    (void)partial;
+    const resample_work *work = data;
+    const vcf_resampling *given = work->resampling;
+    int64_t first = task % work->n_lines * 8, first_set = task / work->n_lines * work->block_sets;
+    return work->kernels->local_resample(given, first, vcf_min(first + 8, given->queries->count),
+                                         (int)first_set,
+                                         (int)vcf_min(first_set + work->block_sets, given->n_sets));
+}
+
+/* A set costs either a tree of its own or a sum over the subjects at every time. The choice
+ * ignores how many sets there are, so that no result depends on how they were batched. */
+vcf_status vcf_local_resample(const vcf_context *context, const vcf_resampling *resampling)
+{
+    enum { BLOCK_VECTORS = 4096 };
+    const vcf_smoother *smoother = resampling->smoother;
+    const vcf_queries *queries = resampling->queries;
+    resample_work work = {vcf_kernels_for(context->isa), resampling,
+                          vcf_divide_up(queries->count, 8), 0};
+    if (!work.kernels || !vcf_smoother_is_valid(smoother) || !resampling->multiplicity ||
         !queries->times || !queries_are_valid(smoother, queries))
         return VCF_INVALID_ARGUMENT;
-    vcf_job job = {.n_tasks = sets->count,
-                   .task_nanoseconds =
-                       5.0 * (double)(smoother->n_rows * vcf_product_width(smoother)) +
-                       (double)queries->count * query_nanoseconds(smoother),
-                   .run = solve_set,
-                   .data = &work};
+    double by_tree = 5.0 * (double)(smoother->n_rows * vcf_product_width(smoother)) +
+                     (double)queries->count * query_nanoseconds(smoother);
+    double by_line = (double)(resampling->n_subjects * vcf_window_size(smoother));
+    vcf_job job = {resampling->n_sets, by_tree, 0, solve_from_tree, NULL, &work};
+    if ((by_line + (double)smoother->n_rows) * (double)work.n_lines < by_tree) {
+        double fitting = fmin(BLOCK_VECTORS / (double)vcf_window_size(smoother), 1e8 / by_line);
+        work.block_sets = 1 + (int)fitting;
+        job.n_tasks = work.n_lines * vcf_divide_up(resampling->n_sets, work.block_sets);
+        job.task_nanoseconds = by_line * work.block_sets + 20 * (double)smoother->n_rows;
+        job.run = solve_from_subjects;
+    }
     return vcf_run(context, &job);
 }
 

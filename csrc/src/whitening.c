@@ -3,10 +3,25 @@
 #include <math.h>
 
 #include "column.h"
+#include "deboor.h"
 #include "plan.h"
 
 /* A row that the earlier ones predict this well makes the correlation singular. */
 static const double LEAST_INNOVATION = 1e-12;
+
+vcf_whitening vcf_new_whitening(const vcf_correlation *model, int64_t most_rows, vcf_arena *arena)
+{
+    vcf_whitening room = {0};
+    if (!model)
+        return room;
+    int64_t root_rows = vcf_min(most_rows, VCF_TILE_ROWS);
+    room.root = VCF_NEW(arena, double, root_rows *root_rows);
+    if (model->variances)
+        room.surface_steps = VCF_NEW(arena, double, most_rows * (2 * model->rank + 1));
+    else if (!model->table)
+        room.steps = VCF_NEW(arena, vcf_filter_step, most_rows);
+    return room;
+}
 
 int vcf_filter_steps(const vcf_rows *rows, int64_t subject, vcf_filter_step *steps_out)
 {
@@ -50,7 +65,7 @@ static void innovate(const vcf_filter_step *steps, int64_t n, double *values)
 
 vcf_status vcf_sum_innovations(const vcf_rows *rows, double *log_variances_out, double *squares_out)
 {
-    if (!rows->correlation || rows->correlation->table)
+    if (!rows->correlation || rows->correlation->table || rows->correlation->variances)
         return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};
     int64_t largest = vcf_largest_subject(rows, 0, rows->n_subjects);
@@ -78,7 +93,7 @@ vcf_status vcf_sum_innovations(const vcf_rows *rows, double *log_variances_out, 
     return status;
 }
 
-void vcf_filter_solve(const vcf_filter_step *steps, int64_t n, double *values)
+static void filter_solve(const vcf_filter_step *steps, int64_t n, double *values)
 {
     innovate(steps, n, values);
     /* Divide by the variances, and then apply the transpose of that sweep. */
@@ -88,6 +103,83 @@ void vcf_filter_solve(const vcf_filter_step *steps, int64_t n, double *values)
         values[j] += steps[j].gains[0] * constant + steps[j].gains[1] * process;
         constant -= values[j];
         process = (process - values[j]) * steps[j].carried;
+    }
+}
+
+static double dot(int n, const double *a, const double *b)
+{
+    double sum = 0;
+    for (int i = 0; i < n; i++)
+        sum += a[i] * b[i];
+    return sum;
+}
+
+/* Writes the surface's factors at a time, and returns the noise there. */
+static double surface_at(const vcf_correlation *model, double time, double *factors_out)
+{
+    double values[VCF_MAX_ORDER];
+    const int first = vcf_basis_at(&model->basis, 0, time, values), order = model->basis.degree + 1;
+    for (int k = 0; k < model->rank; k++) {
+        factors_out[k] = 0;
+        for (int i = 0; i < order; i++)
+            factors_out[k] += values[i] * model->loadings[(first + i) * model->rank + k];
+    }
+    double variance = fmax(dot(order, values, model->variances + first), 2 * model->noise);
+    double shared = dot(model->rank, factors_out, factors_out), most = variance - model->noise;
+    for (int k = 0; shared > most && k < model->rank; k++)
+        factors_out[k] *= sqrt(most / shared);
+    return variance - fmin(shared, most);
+}
+
+int vcf_surface_steps(const vcf_rows *rows, int64_t subject, double *steps_out)
+{
+    const int rank = rows->correlation->rank;
+    double unknown[VCF_MAX_RANK * VCF_MAX_RANK]; /* the factors' covariance, given earlier rows */
+    for (int i = 0; i < rank * rank; i++)
+        unknown[i] = i % (rank + 1) == 0;
+    for (int64_t row = rows->starts[subject]; row < rows->starts[subject + 1]; row++) {
+        double *factors = steps_out, *gains = factors + rank, shared[VCF_MAX_RANK];
+        double variance = surface_at(rows->correlation, vcf_value(&rows->time, row), factors);
+        for (int k = 0; k < rank; k++)
+            variance += factors[k] * (shared[k] = dot(rank, unknown + k * rank, factors));
+        if (!(variance > LEAST_INNOVATION))
+            return 0;
+        for (int k = 0; k < rank; k++) {
+            gains[k] = shared[k] / variance;
+            for (int i = 0; i < rank; i++)
+                unknown[k * rank + i] -= gains[k] * shared[i];
+        }
+        gains[rank] = 1 / sqrt(variance);
+        steps_out += 2 * rank + 1;
+    }
+    return 1;
+}
+
+static void surface_solve(int rank, const double *steps, int64_t n, double *values)
+{
+    double forward[VCF_MAX_RANK] = {0}, backward[VCF_MAX_RANK] = {0};
+    for (int64_t j = 0; j < n; j++) {
+        const double *factors = steps + j * (2 * rank + 1), *gains = factors + rank;
+        values[j] -= dot(rank, factors, forward);
+        for (int k = 0; k < rank; k++)
+            forward[k] += gains[k] * values[j];
+    }
+    for (int64_t j = n - 1; j >= 0; j--) {
+        const double *factors = steps + j * (2 * rank + 1), *gains = factors + rank;
+        values[j] = values[j] * gains[rank] * gains[rank] + dot(rank, gains, backward);
+        for (int k = 0; k < rank; k++)
+            backward[k] -= factors[k] * values[j];
+    }
+}
+
+static void fill_from_surface(const vcf_rows *rows, int64_t first, int n, double *matrix_out)
+{
+    const int rank = rows->correlation->rank;
+    double factors[VCF_TILE_ROWS][VCF_MAX_RANK];
+    for (int j = 0; j < n; j++) {
+        double noise = surface_at(rows->correlation, vcf_value(&rows->time, first + j), factors[j]);
+        for (int k = 0; k <= j; k++)
+            matrix_out[j * n + k] = dot(rank, factors[j], factors[k]) + (k == j ? noise : 0);
     }
 }
 
@@ -108,6 +200,10 @@ static int visit_of(const vcf_correlation *model, double time)
 static int fill_correlation(const vcf_rows *rows, int64_t first, int n, double *matrix_out)
 {
     const vcf_correlation *model = rows->correlation;
+    if (model->variances) {
+        fill_from_surface(rows, first, n, matrix_out);
+        return 1;
+    }
     int visits[VCF_TILE_ROWS];
     for (int j = 0; j < n; j++) {
         double time = vcf_value(&rows->time, first + j), *row = matrix_out + j * n;
@@ -188,4 +284,21 @@ void vcf_root_multiply_transposed(const double *root, int n, double *values)
             values[k] += root[j * n + k] * values[j];
         values[j] *= root[j * n + j];
     }
+}
+
+int vcf_correlation_solve(const vcf_rows *rows, int64_t subject, const vcf_whitening *room,
+                          double *values)
+{
+    int64_t n = rows->starts[subject + 1] - rows->starts[subject];
+    if (room->steps && vcf_filter_steps(rows, subject, room->steps)) {
+        filter_solve(room->steps, n, values);
+    } else if (room->surface_steps && vcf_surface_steps(rows, subject, room->surface_steps)) {
+        surface_solve(rows->correlation->rank, room->surface_steps, n, values);
+    } else if (rows->correlation->table && vcf_correlation_root(rows, subject, room->root)) {
+        vcf_root_solve(room->root, (int)n, values);
+        vcf_root_solve_transposed(room->root, (int)n, values);
+    } else {
+        return 0;
+    }
+    return 1;
 }

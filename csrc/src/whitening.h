@@ -1,10 +1,12 @@
 /* A subject's working correlation R = L L'.
  *
  * Under the serial structure a subject's errors are a constant, a Markov process and noise. The
- * Kalman filter for those two states applies L^-1 in time linear in the rows. */
+ * Kalman filter for those two states applies L^-1 in time linear in the rows. Under a surface
+ * the states are its factors. */
 #ifndef VCF_WHITENING_H
 #define VCF_WHITENING_H
 
+#include "arena.h"
 #include "core.h"
 
 typedef struct {
@@ -13,11 +15,22 @@ typedef struct {
     double inverse_root; /* of the innovation's variance */
 } vcf_filter_step;
 
-/* Returns 0 if the correlation is not positive definite. */
-int vcf_filter_steps(const vcf_rows *rows, int64_t subject, vcf_filter_step *steps_out);
+/* Room for the work on one subject. */
+typedef struct {
+    vcf_filter_step *steps;
+    double *surface_steps; /* [row]: the surface's factors, their gains, and the inverse root */
+    double *root;
+} vcf_whitening;
 
+/* `model` may be null. */
+vcf_whitening vcf_new_whitening(const vcf_correlation *model, int64_t most_rows, vcf_arena *arena);
+
+/* These three return 0 if the correlation is not positive definite. */
+int vcf_filter_steps(const vcf_rows *rows, int64_t subject, vcf_filter_step *steps_out);
+int vcf_surface_steps(const vcf_rows *rows, int64_t subject, double *steps_out);
 /* Replaces `values` by R^-1 times them. */
-void vcf_filter_solve(const vcf_filter_step *steps, int64_t n, double *values);
+int vcf_correlation_solve(const vcf_rows *rows, int64_t subject, const vcf_whitening *room,
+                          double *values);
 
 /* L itself, n by n, for a subject with few rows. Returns 0 if there is none. */
 int vcf_correlation_root(const vcf_rows *rows, int64_t subject, double *root_out);

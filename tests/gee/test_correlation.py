@@ -43,13 +43,32 @@ def uneven_cohort(on_schedule):
     return data.assign(w=rng.uniform(0.5, 2, len(data)))
 
 
+def working_covariance(name, data):
+    """The option, and the matrix that it stands for at some times."""
+    if name in STRUCTURES:
+        return STRUCTURES[name][0], lambda t: STRUCTURES[name][1](lags(t))
+    curved = data.assign(y=data["y"] + 3 * np.sin(data["id"] + 4 * data["t"]))
+    source = fit(curved)
+    surface, mean = source.covariance(3), np.mean(source.residuals**2)
+
+    def matrix(t):
+        factors = surface.components(t).to_numpy() * np.sqrt(surface.eigenvalues.clip(0) / mean)
+        variances = np.maximum(surface.variance(t).to_numpy() / mean, 0.1)
+        factors *= np.sqrt(np.minimum((variances - 0.05) / (factors**2).sum(axis=1), 1))[:, None]
+        return np.where(np.eye(len(t)), variances, factors @ factors.T)
+
+    return surface, matrix
+
+
 class DenseGls:
-    def __init__(self, data, correlation, penalty):
+    def __init__(self, data, covariance, penalty):
         self.plain = plain = naive.cohort_fit(
             data, weights=data["w"], penalties=[penalty] * 3 + [0]
         )
         roots = np.sqrt(plain.w)
-        inverses = [np.linalg.inv(correlation(lags(data["t"][rows]))) for rows in plain.subjects]
+        inverses = [
+            np.linalg.inv(covariance(data["t"][rows].to_numpy())) for rows in plain.subjects
+        ]
         self.weighted = plain.U.T @ (roots[:, None] * block_diag(*inverses) * roots)
         self.inverse = np.linalg.inv(self.weighted @ plain.U + plain.S)
 
@@ -66,9 +85,10 @@ class DenseGls:
 
 
 @pytest.mark.parametrize("penalty", [0, 0.01])
-@pytest.mark.parametrize("name", STRUCTURES)
+@pytest.mark.parametrize("name", [*STRUCTURES, "surface"])
 def test_everything_agrees_with_dense_generalised_least_squares(isa, name, penalty):
-    (correlation, matrix), data = STRUCTURES[name], uneven_cohort(name == "unstructured")
+    data = uneven_cohort(name == "unstructured")
+    correlation, matrix = working_covariance(name, data)
     method = vc.SmoothingSpline(penalty, 2) if penalty else vc.RegressionSpline(2)
     result = fit(data, method, correlation=correlation, sample_weight="w")
     dense, n = DenseGls(data, matrix, penalty), result.n_subjects
@@ -77,7 +97,7 @@ def test_everything_agrees_with_dense_generalised_least_squares(isa, name, penal
     assert_close(result.coef(TIMES), (rows @ gamma).T)
     assert_close(result.residuals, residuals)
 
-    generator, order = np.random.default_rng(0), result._cohort.canonical_order
+    generator, order = np.random.default_rng(0), result._cohort.batch.canonical_order
     draws = [np.bincount(order[generator.integers(n, size=n)], minlength=n) for _ in range(5)]
     replicates = np.array([dense.solve(counts) for counts in draws])
     for kind, moves in {

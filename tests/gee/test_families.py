@@ -63,7 +63,7 @@ def test_a_logistic_fit_agrees_with_dense_newton_steps(binary, penalty):
     refits = [dense.solve(folds != fold) for fold in range(3)]
     assert_close(result.cv_score(3), dense.deviance([refits[fold] for fold in folds]), 1e-7)
 
-    generator, order = np.random.default_rng(0), result._cohort.canonical_order
+    generator, order = np.random.default_rng(0), result._cohort.batch.canonical_order
     draws = [np.bincount(order[generator.integers(120, size=120)], minlength=120) for _ in range(4)]
     replicates = rows @ np.transpose([dense.solve(counts) for counts in draws])
     assert_close(result.se(TIMES, vc.Bootstrap(4)), replicates.std(axis=2, ddof=1).T, 1e-7)
@@ -162,8 +162,8 @@ def test_steps_are_halved_to_keep_the_means_valid(data, monkeypatch):
     data["y"] = np.exp(data["x2"] + 0.3 * data["y"])
     deviances, at = [], scoring.Scoring.at
 
-    def recorded(self, predictors):
-        step = at(self, predictors)
+    def recorded(self, *predictors):
+        step = at(self, *predictors)
         deviances.append(step.deviance)
         return step
 

@@ -12,7 +12,7 @@ from tests.helpers import METHODS, TIMES, assert_close, fit
 def test_replicates_are_refits_of_resampled_subjects(isa, data, name, knots, penalties):
     result = fit(data, METHODS[name])
     dense = naive.cohort_fit(data, (knots,) * 3, penalties=penalties)
-    generator, subjects = np.random.default_rng(5), result._cohort.canonical_order
+    generator, subjects = np.random.default_rng(5), result._cohort.batch.canonical_order
     counts = [
         np.bincount(subjects[generator.integers(60, size=60)], minlength=60) for _ in range(30)
     ]

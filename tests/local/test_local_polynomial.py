@@ -87,7 +87,7 @@ def test_one_step_for_the_constants_is_close_where_it_is_used(monkeypatch):
 
 def test_replicates_are_refits_of_resampled_subjects(isa, data):
     result, direct = fit(data, vc.LocalPolynomial(0.3), PLAIN), DirectFit(data, CURVES, 0.3)
-    generator, subjects = np.random.default_rng(0), result._cohort.canonical_order
+    generator, subjects = np.random.default_rng(0), result._cohort.batch.canonical_order
     counts = [
         np.bincount(subjects[generator.integers(60, size=60)], minlength=60) for _ in range(9)
     ]
@@ -117,6 +117,7 @@ def test_the_plug_in_formulas_approach_their_limits():
     assert_allclose(result.se(t, "sparse"), np.sqrt(sparse), rtol=0.03)
     assert_allclose(result.se(t, "dense"), np.sqrt(dense), rtol=0.1)
     assert_allclose(result.se(t, "sandwich"), np.sqrt(sparse + (1 - tau) * dense), rtol=0.05)
+    assert_allclose(result.se(t, "combined"), np.sqrt(sparse + (1 - tau) * dense), rtol=0.05)
 
 
 @pytest.mark.parametrize(

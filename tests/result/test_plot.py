@@ -6,6 +6,7 @@ import pytest
 
 import vcfast as vc
 from tests.helpers import METHODS, assert_close, fit
+from vcfast._result.fit import PLOTS
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +43,18 @@ def test_diagnostics_show_the_fit(data):
     assert labelled == str(result.influence()["cooks_distance"].idxmax())
 
 
+def test_the_covariance_and_the_subjects_lines(data):
+    result = fit(data)
+    surface = result.covariance(2, project=True)
+    plane, diagonal, components, _ = result.plot("covariance", se=surface).axes
+    assert_close(plane.collections[0].get_array(), surface.covariance())
+    assert_close(diagonal.lines[0].get_ydata(), surface.variance())
+    assert_close(components.lines[1].get_ydata(), surface.components()[1])
+    assert "indefinite" in result.plot("covariance").axes[0].get_title()
+    own = data[data["id"] == result.influence()["cooks_distance"].idxmax()].sort_values("t")
+    assert_close(result.plot("subjects").axes[0].lines[-3].get_ydata(), result.residuals[own.index])
+
+
 def test_ratios_smooths_and_the_variogram(data):
     data["y"] = data["y"] > 0.5
     result = fit(data, None, "y ~ x1 + smooth(x2)", family="binomial", correlation="exchangeable")
@@ -57,7 +70,7 @@ def test_ratios_smooths_and_the_variogram(data):
     assert axes.lines[1].get_ydata() == pytest.approx(1 - result.correlation.alpha)
 
 
-@pytest.mark.parametrize("kind", ["curves", "cv", "residuals", "influence", "variogram"])
+@pytest.mark.parametrize("kind", PLOTS)
 @pytest.mark.parametrize("origin", [pd.Timestamp("2020-01-01", tz="UTC"), pd.Timedelta(0)])
 def test_awkward_names_and_clocks_draw(data, kind, origin):
     name = r"=<b>$\oops$"

@@ -59,7 +59,7 @@ def test_one_curve_agrees_with_scipy(n_times, penalty):
 @pytest.mark.parametrize("most_dense", [1200, 0])
 def test_everything_agrees_with_refitting(data, monkeypatch, most_dense):
     monkeypatch.setattr(system, "MOST_DENSE", most_dense)
-    monkeypatch.setattr(system, "BLOCK_DOUBLES", 700)
+    monkeypatch.setattr("vcfast._spline.sweep.BLOCK_DOUBLES", 700)
     data.loc[data["id"] < 15, "id"] = 0  # one subject large enough to be solved in the unknowns
     result, dense = fit(data, FIXED), naive.cohort_fit(data, (6, 6, 6), penalties=[*PENALTIES, 0])
     assert_close(result.coef(TIMES), dense.coef(TIMES)[:, :3])

@@ -20,6 +20,7 @@ AVAILABLE_ISAS: tuple[str, ...]
 INSTRUCTION_SETS: tuple[str, ...]
 MAX_DEGREE: int
 MAX_LOCAL_DEGREE: int
+MAX_RANK: int
 TILE_ROWS: int
 WINDOWS: tuple[str, ...]
 
@@ -90,6 +91,7 @@ def sum_pairs(
     starts: Indices, time: Column, weight: Column, value: Column, decay: float, n_threads: int
 ) -> PairSums: ...
 def sum_innovations(rows: Rows) -> tuple[float, float]: ...
+def sum_surface(rows: Rows, basis: Knots, n_threads: int) -> Floats: ...
 
 class Tree:
     def __init__(

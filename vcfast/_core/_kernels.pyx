@@ -23,6 +23,7 @@ AVAILABLE_ISAS = tuple(
     [name for name in INSTRUCTION_SETS if vcf_isa_available(INSTRUCTION_SETS.index(name))]
 )
 MAX_DEGREE = VCF_MAX_DEGREE
+MAX_RANK = VCF_MAX_RANK
 TILE_ROWS = VCF_TILE_ROWS
 
 

@@ -5,6 +5,7 @@ cdef extern from "core.h" nogil:
     enum:
         VCF_MAX_DEGREE
         VCF_MAX_LOCAL_DEGREE
+        VCF_MAX_RANK
         VCF_RECORD_VALUES
         VCF_TILE_ROWS
 
@@ -31,11 +32,19 @@ cdef extern from "core.h" nogil:
         int64_t stride
         double shift, scale
 
+    ctypedef struct vcf_basis:
+        int degree, size
+        const double *knots
+
     ctypedef struct vcf_correlation:
         double noise, intercept, serial, decay
         int n_times
         const double *times
         const double *table
+        vcf_basis basis
+        int rank
+        const double *loadings
+        const double *variances
 
     ctypedef struct vcf_rows:
         int64_t n_subjects
@@ -50,10 +59,6 @@ cdef extern from "core.h" nogil:
         double least, greatest
         int finite
         uint64_t checksum
-
-    ctypedef struct vcf_basis:
-        int degree, size
-        const double *knots
 
     ctypedef struct vcf_mesh:
         int n_spans
@@ -141,6 +146,15 @@ cdef extern from "core.h" nogil:
         double *residuals
         double *leverages
 
+    ctypedef struct vcf_resampling:
+        const vcf_smoother *smoother
+        const vcf_queries *queries
+        int64_t n_subjects
+        const int64_t *starts
+        int n_sets
+        const int32_t *multiplicity
+        double *solutions
+
     ctypedef struct vcf_contributions:
         int64_t n_subjects
         const int64_t *first_rows
@@ -185,15 +199,15 @@ cdef extern from "core.h" nogil:
         const vcf_context *, int64_t, const int64_t *, const vcf_column *, const vcf_column *,
         const vcf_column *, double, vcf_pair_sums *)
     vcf_status vcf_sum_innovations(const vcf_rows *, double *, double *)
+    int64_t vcf_surface_side(const vcf_basis *)
+    vcf_status vcf_sum_surface(const vcf_context *, const vcf_rows *, const vcf_basis *, double *)
     vcf_status vcf_tree_create(
         const vcf_context *, const vcf_smoother *, const int32_t *, vcf_tree **)
     void vcf_tree_destroy(vcf_tree *)
     int64_t vcf_window_size(const vcf_smoother *)
     vcf_status vcf_local_solve(
         const vcf_context *, const vcf_tree *, const vcf_queries *, const vcf_local_outputs *)
-    vcf_status vcf_local_resample(
-        const vcf_context *, const vcf_smoother *, int64_t, const vcf_sets *, const vcf_queries *,
-        double *)
+    vcf_status vcf_local_resample(const vcf_context *, const vcf_resampling *)
     vcf_status vcf_local_changes(
         const vcf_context *, const vcf_smoother *, const vcf_queries *, const vcf_contributions *,
         double *)

@@ -75,3 +75,16 @@ def sum_innovations(rows):
         status = vcf_sum_innovations(&view, &log_variances, &squares)
     call.finish(status)
     return log_variances, squares
+
+
+def sum_surface(rows, basis, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef vcf_rows view = call.view_rows(rows)
+    cdef vcf_basis functions = view_basis(basis)
+    side = vcf_surface_side(&functions)
+    sums = np.zeros((side + 2, side))
+    cdef double *totals = doubles(sums, sums.shape)
+    with nogil:
+        status = vcf_sum_surface(&call.context, &view, &functions, totals)
+    call.finish(status)
+    return sums

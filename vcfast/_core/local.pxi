@@ -95,14 +95,19 @@ def local_resample(records, window, int degree, multiplicities, times, bandwidth
     cdef Call call = Call(n_threads)
     cdef vcf_smoother smoother = view_smoother(records, window, degree)
     cdef vcf_queries queries = view_queries(times, None, bandwidths, False)
-    cdef int64_t n_subjects = len(records.starts) - 1
-    cdef vcf_sets sets = view_sets(len(multiplicities), None, multiplicities, n_subjects)
-    solutions = np.empty((sets.count, *solution_shape(&smoother, queries.count)))
-    cdef double *solutions_out = doubles(solutions, solutions.shape)
+    n_sets, n_subjects = len(multiplicities), len(records.starts) - 1
+    solutions = np.empty((n_sets, *solution_shape(&smoother, queries.count)))
+    cdef vcf_resampling resampling = vcf_resampling(
+        smoother=&smoother,
+        queries=&queries,
+        n_subjects=n_subjects,
+        starts=view_starts(records.starts),
+        n_sets=n_sets,
+        multiplicity=<int32_t *> address(multiplicities, np.int32, (n_sets, n_subjects)),
+        solutions=doubles(solutions, solutions.shape),
+    )
     with nogil:
-        status = vcf_local_resample(
-            &call.context, &smoother, n_subjects, &sets, &queries, solutions_out
-        )
+        status = vcf_local_resample(&call.context, &resampling)
     call.finish(status)
     return solutions
 

@@ -31,6 +31,13 @@ class Correlation(NamedTuple):
     decay: float = 0.0
     times: Floats | None = None
     table: Floats | None = None
+    basis: "Knots | None" = None
+    loadings: Floats | None = None
+    variances: Floats | None = None
+
+    @property
+    def is_exchangeable(self) -> bool:
+        return self.table is None and self.basis is None and not self.serial
 
 
 class Outcomes(NamedTuple):
@@ -57,10 +64,6 @@ class Rows(NamedTuple):
     columns: tuple[Column, ...]  # the covariates, then the response
     arguments: tuple[Column, ...] = ()
     correlation: Correlation | None = None
-
-    @property
-    def banded(self) -> bool:
-        return not self.arguments and self.correlation is None
 
     def subjects(self, first: int, end: int) -> "Rows":
         return self._replace(starts=self.starts[first : end + 1])

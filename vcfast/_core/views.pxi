@@ -101,6 +101,12 @@ cdef class Call:
             require(view.n_times > 0, "an empty schedule")
             view.times = doubles(correlation.times, (view.n_times,))
             view.table = doubles(correlation.table, (view.n_times, view.n_times))
+        elif correlation.basis is not None:
+            view.basis = view_basis(correlation.basis)
+            view.rank = correlation.loadings.shape[1]
+            require(view.rank <= VCF_MAX_RANK, "the rank of a surface")
+            view.loadings = doubles(correlation.loadings, (view.basis.size, view.rank))
+            view.variances = doubles(correlation.variances, (view.basis.size,))
         return view
 
     cdef vcf_design view_design(self, design) except *:

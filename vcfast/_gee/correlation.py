@@ -177,7 +177,7 @@ def least_eigenvalue(matrix: Floats) -> float:
 
 
 def require_exchangeable(alpha: float, cohort: Cohort, adjective: str) -> None:
-    most = int(np.diff(cohort.rows.starts).max())
+    most = cohort.most_visits
     if min(1 - alpha, 1 + (most - 1) * alpha) < LEAST_EIGENVALUE:
         raise CorrelationError(
             f"{adjective} exchangeable correlation, {alpha:.4g}, is not positive definite for a "
@@ -187,14 +187,11 @@ def require_exchangeable(alpha: float, cohort: Cohort, adjective: str) -> None:
 
 def require_distinct_times(cohort: Cohort, structure: str) -> None:
     """Each subject's rows are in order of time here."""
-    tied = np.diff(cohort.times) == 0
-    tied[cohort.rows.starts[1:-1] - 1] = False
-    if tied.any():
-        row = int(np.argmax(tied))
-        subject = cohort.subjects[int(np.searchsorted(cohort.rows.starts, row, side="right")) - 1]
+    if cohort.first_tie:
+        subject, time = cohort.first_tie
         raise CorrelationError(
             f"Subject {str(subject)!r} has two rows at {cohort.timescale.name} "
-            f"{cohort.timescale.describe(*cohort.times[[row, row]])}, which {structure} would make "
+            f"{cohort.timescale.describe(time, time)}, which {structure} would make "
             "perfectly correlated. Use correlation='serial', which adds noise."
         )
 

@@ -42,11 +42,12 @@ def fit_gee(
     if family._is_linear and not isinstance(structure, str):
         return method._fit(scoring.correlated(scoring.start(), structure).cohort), structure
 
-    first = method._fit(scoring.start().cohort)
+    start = scoring.start()
+    first = method._fit(start.cohort)
     fits: list[tuple[Fitted, Step]] = []
     failure = None
     try:
-        fits.append(_from_independence(scoring, first, structure))
+        fits.append(_from_independence(scoring, start, first, structure))
         if first.search is not None:
             step = fits[0][1]
             fits.append(_converged(scoring, method._fit(step.cohort), step, structure))
@@ -54,14 +55,14 @@ def fit_gee(
         if first.search is None:
             raise
         failure = error
-    if failure or (first.search and scoring.extreme_rows(fits[-1][1]).any()):
+    if failure or (first.search and fits[-1][1].n_extreme):
         fits = [_safest(scoring, method, structure, fits, failure)]
 
     fitted, step = fits[-1]
-    if n_extreme := int(scoring.extreme_rows(step).sum()):
+    if step.n_extreme:
         note = (
-            f"The fitted means of {n_extreme:,} rows are at the edge of the family's range, which "
-            "is near to separation. Estimates there may be unreliable."
+            f"The fitted means of {step.n_extreme:,} rows are at the edge of the family's range, "
+            "which is near to separation. Estimates there may be unreliable."
         )
         warn(note)
         fitted = replace(fitted, notes=[*fitted.notes, note])
@@ -69,10 +70,10 @@ def fit_gee(
 
 
 def _from_independence(
-    scoring: Scoring, first: Fitted, structure: str | WorkingCorrelation | None
+    scoring: Scoring, start: Step, first: Fitted, structure: str | WorkingCorrelation | None
 ) -> tuple[Fitted, Step]:
     """Converge a fit to the starting problem, and then again with the correlation."""
-    fitted, step = _converged(scoring, first, scoring.start(), None)
+    fitted, step = _converged(scoring, first, start, None)
     if structure is None:
         return fitted, step
     step = scoring.correlated(step, structure)
@@ -102,8 +103,9 @@ def _safest(
     what it chose, and the smoothest model that it could have chosen, by the deviance itself."""
     assert isinstance(method, SmoothingSpline | RegressionSpline)
     try:
-        smoothest = method._smoothest(scoring.cohort)._fit(scoring.start().cohort)
-        fits = [_from_independence(scoring, smoothest, structure), *fits]
+        start = scoring.start()
+        smoothest = method._smoothest(scoring.cohort)._fit(start.cohort)
+        fits = [_from_independence(scoring, start, smoothest, structure), *fits]
     except (ConvergenceError, SeparationError):
         if not fits:
             raise

@@ -4,18 +4,28 @@ Its errors are those of its last working problem, so leaving out one subject is 
 from the full fit. Folds and bootstrap replicates are iterated to convergence.
 """
 
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import numpy as np
 
 from vcfast._errors import ConvergenceError, IdentificationError
 from vcfast._estimator import Probe
 from vcfast._gee.scoring import Scoring, Step
+from vcfast._gee.working import Linearization, RowValues
+from vcfast._input.batch import Batch
+from vcfast._input.cohort import Cohort
+from vcfast._input.folds import Dealer
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.estimate import SplineEstimate
+from vcfast._spline.sweep import Sweep
 from vcfast._spline.system import SplineSystem
-from vcfast._types import Counts, Floats
+from vcfast._types import Counts, Floats, Mask
 
 # A subject that is left out keeps this weight, since the correlated kernels divide by it.
 ABSENT = 1e-100
+
+_Members = Callable[[Batch], Mask]
 
 
 class GeneralizedEstimate(SplineEstimate):
@@ -27,48 +37,42 @@ class GeneralizedEstimate(SplineEstimate):
         self._step = step
 
     def residuals(self) -> Floats:
-        self._cohort.verify()
-        means = np.empty(self._cohort.n_rows)
-        self._scoring.deviance(self.system.predictors(), means)
-        return self._cohort.observed - means
+        batch = self._cohort.memory("Residuals").batch
+        means = np.empty(batch.n_rows)
+        self._scoring.model.deviance(self.system.sweep(False).predictors(batch), batch, means)
+        return batch.observed - means
 
-    def pearson_residuals(self) -> Floats:
-        self._cohort.verify()
-        return self._scoring.pearson_residuals(self._step)
+    def pearson_rows(self) -> Cohort:
+        return self._scoring.pearson_rows(self._step)
 
     def cv_score(self, folds: int | None) -> float:
-        cohort = self._cohort
+        cohort, model = self._cohort, self._scoring.model
         super().cv_score(folds)  # raises if some subjects cannot be left out
         cohort.verify()
-        predictors = np.empty(cohort.n_rows)
         if folds is None:
-            self.system.pass_subjects(True, residuals_out=predictors)
-            predictors = np.asarray(cohort.rows.columns[-1].values) - predictors
+            deviance = cohort.reduce(partial(model.deleted_deviance, self.system.sweep(True)))
         else:
-            fold_of = cohort.folds(folds)
-            fold_of_row = np.repeat(fold_of, np.diff(cohort.rows.starts))
-            for fold in range(folds):
-                held_out = fold_of_row == fold
-                predictors[held_out] = self._refit((fold_of != fold).astype(np.int32)).predictors()[
-                    held_out
-                ]
-        return self._scoring.deviance(predictors) / cohort.total_weight
+            members = [partial(_in_fold, cohort.dealer, folds, fold) for fold in range(folds)]
+            sweeps = [self._refit(partial(_outside, held)).sweep(False) for held in members]
+            deviance = cohort.reduce(partial(_held_out_deviance, model, members, sweeps))
+        return deviance / cohort.total_weight
 
     def resampled(self, probe: Probe, multiplicities: Counts) -> Floats:
         replicates = super().resampled(probe, multiplicities)  # NaN where not even identified
         for values, counts in zip(replicates, multiplicities, strict=True):
             try:
                 if not np.isnan(values).any():
-                    values[:] = self._design.values(probe, self._refit(counts).coefficients)
+                    refit = self._refit(partial(_counted, counts))
+                    values[:] = self._design.values(probe, refit.coefficients)
             except (ConvergenceError, IdentificationError):
                 values[:] = np.nan
         return replicates
 
-    def _refit(self, counts: Counts) -> SplineSystem:
-        """With subjects counted this often, and the correlation held as fitted."""
+    def _refit(self, multipliers: RowValues) -> SplineSystem:
+        """With each row's weight multiplied, and the correlation held as fitted."""
         full, correlation = self._scoring, self._step.correlation
-        multipliers = np.repeat(np.maximum(counts, ABSENT), np.diff(full.cohort.rows.starts))
         scoring = Scoring(full.cohort, full.family, multipliers)
+        assert self._step.predictors
         step = scoring.correlated(scoring.at(self._step.predictors), correlation)
         system = SplineSystem.of(step.cohort, self._design, self.system.penalty)
         return scoring.converge(system, step, correlation, self.unpenalised)[0]
@@ -76,5 +80,29 @@ class GeneralizedEstimate(SplineEstimate):
     def _deviance_and_scale(self) -> tuple[float, float]:
         if self._scoring.family._name == "gamma":
             return self._step.deviance, self._dispersion
-        weights = self._scoring.sampling_weights
-        return self._step.deviance, 1.0 if weights is None else float(weights.mean())
+        return self._step.deviance, self._cohort.reduce(_sampling_weight) / self._cohort.n_rows
+
+
+def _sampling_weight(batch: Batch) -> float:
+    return batch.n_rows if batch.sampling_weights is None else float(batch.sampling_weights.sum())
+
+
+def _counted(counts: Counts, batch: Batch) -> Floats:
+    return np.repeat(np.maximum(counts, ABSENT), batch.visits)
+
+
+def _in_fold(dealer: Dealer, count: int, fold: int, batch: Batch) -> Mask:
+    return np.repeat(dealer.folds(batch, count) == fold, batch.visits)
+
+
+def _outside(members: _Members, batch: Batch) -> Floats:
+    return np.where(members(batch), ABSENT, 1)
+
+
+def _held_out_deviance(
+    model: Linearization, members: Sequence[_Members], sweeps: Sequence[Sweep], batch: Batch
+) -> float:
+    predictors = np.empty(batch.n_rows)
+    for held, sweep in zip(members, sweeps, strict=True):
+        np.copyto(predictors, sweep.predictors(batch), where=held(batch))
+    return model.deviance(predictors, batch)

@@ -56,7 +56,7 @@ def replicate(estimate: Estimate, cohort: Cohort, probe: Probe, bootstrap: Boots
     n_subjects, wanted = cohort.n_subjects, bootstrap.replicates
     size = len(probe.weights) * len(probe.times)
     check_array(wanted * size, "replicates", "Ask for fewer replicates or times.")
-    cohort.verify()
+    order = cohort.memory("The bootstrap").batch.canonical_order
     generator = np.random.default_rng(bootstrap.seed)
     step = max(cohort.threads, min(BATCH_ROWS // cohort.n_rows, BATCH_COUNTS // n_subjects))
     values = np.empty((wanted, size))
@@ -65,7 +65,7 @@ def replicate(estimate: Estimate, cohort: Cohort, probe: Probe, bootstrap: Boots
             counts = np.empty((min(step, wanted - start), n_subjects), np.int32)
             for row in counts:
                 draws = generator.integers(n_subjects, size=n_subjects)
-                row[cohort.canonical_order] = np.bincount(draws, minlength=n_subjects)
+                row[order] = np.bincount(draws, minlength=n_subjects)
             values[start : start + step] = estimate.resampled(probe, counts)
             advance(len(counts))
 

@@ -6,20 +6,24 @@ smooth shapes from which the null's own shapes have been removed. The reference 
 with an effective number of subjects from their influences.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from vcfast._errors import IdentificationError, InputError, listed
 from vcfast._estimator import Estimate, Probe
+from vcfast._inference.bands import extreme_value_tail
 from vcfast._inference.limits import two_sided_pvalues
 from vcfast._inference.spread import Spread
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_BAND_POINTS
-from vcfast._types import Floats
+from vcfast._types import Floats, Indices
 
 NULLS = ("zero", "constant", "linear")
 GRID_POINTS = 40
+CORRIDOR_POINTS = 401
 SHAPES = 6
 SUBJECTS_PER_SHAPE = 4
 LEAST_VARIANCE = 1e-7
@@ -36,9 +40,10 @@ class HypothesisTest:
     null : str
         ``"zero"``, ``"constant"`` or ``"linear"``.
     statistic, pvalue : float
-        An F statistic and its upper tail probability.
+        An F statistic and its upper tail probability. For a step spline the statistic is the
+        largest departure from the null, in standard errors.
     df, df_denominator : float
-        The statistic's degrees of freedom.
+        The F statistic's degrees of freedom, or NaN for a step spline.
     """
 
     terms: tuple[str, ...]
@@ -53,6 +58,74 @@ class NothingToTest(InputError):
     """The fitted model cannot depart from the null."""
 
 
+class Projections(NamedTuple):
+    """Some curves projected on the shapes, in one fit or in several."""
+
+    values: Floats  # [fit][curve][shape]
+    covariance: Floats  # [fit][curve and shape][curve and shape]
+    # For some fits and [fit][curve and shape][direction], as in `Influences.concentration`.
+    concentration: Callable[[Indices, Floats], Floats]
+    n_times: int
+
+
+class Statistics(NamedTuple):
+    """For each fit. `df` is NaN where the fit is perfect, and zero where it is the null."""
+
+    statistic: Floats
+    df: Floats
+    denominator: Floats
+
+    def pvalues(self) -> Floats:
+        from scipy.special import fdtrc
+
+        usable = (self.df > 0) & (self.denominator >= 1)
+        return np.where(usable, fdtrc(self.df, self.denominator, self.statistic), np.nan)
+
+    def test(self, fit: int, names: tuple[str, ...], null: str) -> HypothesisTest:
+        statistic, df, denominator = (float(column[fit]) for column in self)
+        if np.isnan(df):
+            raise IdentificationError(
+                "The fit is perfect, so there is no variation to test against."
+            )
+        if df == 0:
+            raise NothingToTest(f"As fitted, {listed(names)} cannot be other than {null}.")
+        if denominator < 1:
+            raise IdentificationError(f"Too few subjects inform {listed(names)} for a joint test.")
+        pvalue = float(self.pvalues()[fit])
+        return HypothesisTest(names, null, statistic, pvalue, int(df), denominator)
+
+
+def hotelling(projections: Projections, null: str, n_subjects: int) -> Statistics:
+    """Each fit uses the most shapes for which it has enough subjects."""
+    values, covariance, concentration, n_times = projections
+    n_fits, n_curves, n_shapes = values.shape
+    variances = np.einsum("fii->fi", covariance).reshape(values.shape).sum(axis=2) / n_times
+    results, first = Statistics(*np.zeros((3, n_fits))), NULLS.index(null)
+    results.df[~(variances > 0).all(axis=1)] = np.nan
+    fits = np.flatnonzero(results.df == 0)
+    for end in range(n_shapes, first, -1):
+        used = (n_shapes * np.arange(n_curves)[:, None] + np.arange(first, end)).ravel()
+        scales = np.repeat(np.sqrt(variances[fits]), end - first, axis=1)
+        scaled = covariance[np.ix_(fits, used, used)] / (scales[:, None] * scales[..., None])
+        spreads, directions = np.linalg.eigh(scaled)
+        kept = spreads > LEAST_VARIANCE
+        results.df[fits] = kept.sum(axis=1)
+        whitening = np.zeros((len(fits), n_curves * n_shapes, len(used)))
+        roots = np.sqrt(np.where(kept, spreads, np.inf))
+        whitening[:, used] = directions / (scales[..., None] * roots[:, None])
+
+        fits, whitening = fits[kept.any(axis=1)], whitening[kept.any(axis=1)]
+        df = results.df[fits]
+        freedom = np.minimum((df + 2) / (df * concentration(fits, whitening)), n_subjects - 1)
+        squares = np.square(values[fits].reshape(len(fits), 1, values[0].size) @ whitening)
+        results.denominator[fits] = freedom - df + 1
+        results.statistic[fits] = squares.sum(axis=(1, 2)) * (freedom - df + 1) / (freedom * df)
+        fits = fits[freedom < SUBJECTS_PER_SHAPE * df]
+        if len(fits) == 0:
+            break
+    return results
+
+
 def wald_test(
     estimate: Estimate,
     cohort: Cohort,
@@ -62,13 +135,11 @@ def wald_test(
     null: str,
 ) -> HypothesisTest:
     """Test the combinations `weights` of the standardised terms, plus `offsets`."""
-    from scipy.special import fdtrc
-
     cohort.verify()
     only_constants = not weights[:, cohort.terms.functions].any()
     if only_constants and null == "zero" and len(weights) == 1:
         return _constant_test(estimate, cohort, weights, offsets, names)
-    times = cohort.middle_time if only_constants else _grid(cohort, len(weights))
+    times = cohort.middle_time if only_constants else grid_for_tests(cohort, len(weights))
     probe = Probe(weights, times)
     jackknife = estimate.covariance(probe, "jackknife")
     if np.isnan(jackknife).any():
@@ -82,31 +153,17 @@ def wald_test(
     values = estimate.values(probe) + np.repeat(offsets, len(times))
     # The jackknife overshoots by about as much as the sandwich falls short.
     covariance = (jackknife + estimate.covariance(probe, "sandwich")) / 2
-    changes, counts = estimate.influences(probe)
-    scales = np.sqrt(np.diag(covariance).reshape(len(weights), -1).mean(axis=1))
-    if not scales.all():
-        raise IdentificationError("The fit is perfect, so there is no variation to test against.")
-
-    for n_shapes in range(SHAPES, NULLS.index(null), -1):
-        projection = np.kron(np.diag(1 / scales), _shapes(times, n_shapes, null))
-        variances, directions = np.linalg.eigh(projection.T @ covariance @ projection)
-        kept = variances > LEAST_VARIANCE
-        if not kept.any():
-            raise NothingToTest(f"As fitted, {listed(names)} cannot be other than {null}.")
-        whitening = projection @ (directions[:, kept] / np.sqrt(variances[kept]))
-        df = int(kept.sum())
-        shares = np.square(changes @ whitening).sum(axis=1)
-        shares *= df / (counts @ shares)
-        freedom = min(df * (df + 2) / (counts @ shares**2), cohort.n_subjects - 1)
-        if freedom >= SUBJECTS_PER_SHAPE * df:
-            break
-    denominator = float(freedom - df + 1)
-    if denominator < 1:
-        raise IdentificationError(f"Too few subjects inform {listed(names)} for a joint test.")
-    statistic = float(np.square(values @ whitening).sum() * denominator / (freedom * df))
-    return HypothesisTest(
-        names, null, statistic, float(fdtrc(df, denominator, statistic)), df, denominator
+    influences, projection = (
+        estimate.influences(probe),
+        np.kron(np.eye(len(weights)), shapes(times)),
     )
+    projections = Projections(
+        (values @ projection).reshape(1, len(weights), -1),
+        (projection.T @ covariance @ projection)[None],
+        lambda fits, whitening: influences.concentration(projection @ whitening),
+        len(times),
+    )
+    return hotelling(projections, null, cohort.n_subjects).test(0, names, null)
 
 
 def _constant_test(
@@ -121,7 +178,29 @@ def _constant_test(
     return HypothesisTest(names, "zero", statistic, float(pvalue), 1, float(freedom))
 
 
-def _grid(cohort: Cohort, n_curves: int) -> Floats:
+def corridor_test(
+    n_bins: int,
+    estimate: Estimate,
+    cohort: Cohort,
+    weights: Floats,
+    offsets: Floats,
+    names: tuple[str, ...],
+    null: str,
+) -> HypothesisTest:
+    """One less the level at which the extreme-value band first holds the null's least-squares
+    curve (Gu, Wang, Härdle and Yang 2014, section 6). Several curves share it by Bonferroni."""
+    times = np.linspace(*cohort.time_range, CORRIDOR_POINTS)
+    probe, allowed = Probe(weights, times), shapes(times)[:, : NULLS.index(null)]
+    values = estimate.values(probe).reshape(len(weights), -1) + offsets[:, None]
+    errors = np.sqrt(estimate.variance(probe, "plugin")).reshape(values.shape)
+    if not errors.all():
+        raise IdentificationError("The fit is perfect, so there is no variation to test against.")
+    largest = float((np.abs(values - values @ allowed @ allowed.T) / errors).max())
+    pvalue = min(len(weights) * extreme_value_tail(n_bins, largest), 1.0)
+    return HypothesisTest(names, null, largest, pvalue, np.nan, np.nan)
+
+
+def grid_for_tests(cohort: Cohort, n_curves: int) -> Floats:
     """Times that are dense where the data are."""
     count = min(GRID_POINTS, MAX_BAND_POINTS // n_curves)
     distinct = cohort.distinct_times(count)
@@ -130,9 +209,9 @@ def _grid(cohort: Cohort, n_curves: int) -> Floats:
     return cohort.spread_times(np.arange(0.5, count) / count, evenness=0.1)
 
 
-def _shapes(times: Floats, count: int, null: str) -> Floats:
-    """Orthonormal columns for a line and then slow cosines, less those that the null allows."""
+def shapes(times: Floats) -> Floats:
+    """Orthonormal columns for a constant, a line and then slow cosines."""
     ranks = (np.arange(len(times)) + 0.5) / len(times)
     line = (times - times[0]) / (times[-1] - times[0] or 1)
-    columns = [np.ones(len(times)), line, *(np.cos(k * np.pi * ranks) for k in range(2, count))]
-    return np.linalg.qr(np.column_stack(columns[:count]))[0][:, NULLS.index(null) :]
+    columns = [np.ones(len(times)), line, *(np.cos(k * np.pi * ranks) for k in range(2, SHAPES))]
+    return np.linalg.qr(np.column_stack(columns))[0]

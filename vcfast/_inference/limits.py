@@ -25,11 +25,16 @@ def pointwise(centre: Floats, spread: Spread, level: float, textbook: bool) -> F
 
     tail = (1 - level) / 2
     if spread.by_percentile:
+        if (needed := round(0.5 / tail)) > len(spread.replicates):
+            raise InputError(
+                f"Percentile limits this far out need at least {needed:,} "
+                "replicates. Ask for more, or set percentile=False."
+            )
         defined = ~np.isnan(spread.replicates).all(axis=0)
         limits = np.full((2, len(centre)), np.nan)
         limits[:, defined] = np.nanquantile(spread.replicates[:, defined], [tail, 1 - tail], axis=0)
         return limits
-    return _around(centre, spread.standard_errors(), -ndtri(tail), spread, textbook)
+    return around(centre, -ndtri(tail), spread, textbook)
 
 
 def simultaneous(centre: Floats, spread: Spread, level: float, textbook: bool, seed: int) -> Floats:
@@ -52,15 +57,16 @@ def simultaneous(centre: Floats, spread: Spread, level: float, textbook: bool, s
     from scipy.special import ndtri
 
     critical = max(float(np.quantile(suprema, level)), ndtri((1 + level) / 2))
-    return _around(centre, errors, critical, spread, textbook)
+    return around(centre, critical, spread, textbook, errors)
 
 
-def _around(
-    centre: Floats, errors: Floats, critical: float, spread: Spread, textbook: bool
+def around(
+    centre: Floats, critical: float, spread: Spread, textbook: bool, errors: Floats | None = None
 ) -> Floats:
     """Limits at a normal critical value, or at the t quantiles with the same tail."""
     from scipy.special import ndtr, stdtrit
 
+    errors = spread.standard_errors() if errors is None else errors
     multiple = critical if textbook else -stdtrit(spread.degrees_of_freedom(), ndtr(-critical))
     return centre + np.outer([-1, 1], multiple * errors)
 

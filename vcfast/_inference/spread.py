@@ -6,23 +6,28 @@ import numpy as np
 
 from vcfast._cached import cached_property
 from vcfast._errors import choose
-from vcfast._estimator import Estimate, Probe
+from vcfast._estimator import Estimate, Kind, Probe
+from vcfast._gee.surface import CovarianceSurface
 from vcfast._inference.bootstrap import Bootstrap, replicate
 from vcfast._input.cohort import Cohort
 from vcfast._types import Floats
 
-ErrorKind: TypeAlias = str | Bootstrap | None
+ErrorKind: TypeAlias = str | Bootstrap | CovarianceSurface | None
 
 BLOCK_POINTS = 2048
 
 
 class Spread:
     def __init__(self, estimate: Estimate, cohort: Cohort, probe: Probe, kind: ErrorKind) -> None:
-        if kind is None:
-            kind = "jackknife"
+        self.kind: Kind = kind
+        if isinstance(kind, CovarianceSurface):
+            choose("se", "covariance", estimate.error_kinds)
+            self.kind = kind._standardized(cohort)
         elif not isinstance(kind, Bootstrap):
-            kind = choose("se", kind, (*estimate.error_kinds, "bootstrap"))
-        self.kind = Bootstrap() if kind == "bootstrap" else kind
+            name = choose(
+                "se", "jackknife" if kind is None else kind, (*estimate.error_kinds, "bootstrap")
+            )
+            self.kind = Bootstrap() if name == "bootstrap" else name
         self.by_percentile = isinstance(self.kind, Bootstrap) and self.kind.percentile
         self._estimate = estimate
         self._cohort = cohort
@@ -34,6 +39,8 @@ class Spread:
     ) -> list["Spread"]:
         """The spreads of probes that differ only in their weights, from one set of replicates."""
         spreads = [cls(estimate, cohort, probe, kind) for probe in probes]
+        for spread in spreads:
+            spread.kind = spreads[0].kind  # an estimate remembers a surface by its identity
         if isinstance(spreads[0].kind, Bootstrap):
             whole = probes[0]._replace(weights=np.vstack([probe.weights for probe in probes]))
             parts = np.hsplit(cls(estimate, cohort, whole, kind).replicates, len(probes))
@@ -65,12 +72,7 @@ class Spread:
         return self._estimate.covariance(self._probe, self.kind)
 
     def degrees_of_freedom(self) -> Floats:
-        """For t quantiles: 2 (Σa²)² / Σa⁴ from the subjects' influences a, from 3 to n - 1.
-
-        Satterthwaite's factor for normal influences would be 3. That overstates the freedom just
-        when the errors come out too small, because the sample happens to lack large influences.
-        Only the jackknife has t quantiles; the other kinds take normal ones.
-        """
+        """Only the jackknife has t quantiles; the other kinds take normal ones."""
         probe = self._probe
         freedom = np.full((len(probe.weights), len(probe.times)), np.inf)
         if self.kind != "jackknife":
@@ -78,11 +80,17 @@ class Spread:
         step = max(1, BLOCK_POINTS // len(probe.weights))
         for start in range(0, len(probe.times), step):
             part = probe._replace(times=probe.times[start : start + step])
-            changes, counts = self._estimate.influences(part)
-            shares = np.square(changes)
-            shares /= np.maximum(counts @ shares, np.finfo(float).tiny)
-            concentration = counts @ np.square(shares, out=shares)
-            most = self._cohort.n_subjects - 1
-            block = np.minimum(np.maximum(2 / np.maximum(concentration, 2 / most), 3), most)
+            concentrations = self._estimate.influences(part).concentrations()
+            block = t_freedom(concentrations, self._cohort.n_subjects)
             freedom[:, start : start + step] = block.reshape(len(freedom), -1)
         return freedom.ravel()
+
+
+def t_freedom(concentrations: Floats, n_subjects: int) -> Floats:
+    """2 (Σa²)² / Σa⁴ from the subjects' influences a, from 3 to n - 1.
+
+    Satterthwaite's factor for normal influences would be 3. That overstates the freedom just
+    when the errors come out too small, because the sample happens to lack large influences.
+    """
+    most = n_subjects - 1
+    return np.minimum(np.maximum(2 / np.maximum(concentrations, 2 / most), 3), most)

@@ -1,77 +1,96 @@
-"""The data as every estimator sees them."""
+"""The data as every estimator sees them: a description, and passes over the rows."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from vcfast._cached import cached_property
-from vcfast._core import Column, Rows, kernels
-from vcfast._errors import InputError
+from vcfast._core import Column, Correlation, Rows
+from vcfast._input import folds, timeline
+from vcfast._input.batch import Batch
+from vcfast._input.folds import Dealer
+from vcfast._input.store import Memory, Merge, Result, Store, Transform, add
 from vcfast._input.terms import Terms
 from vcfast._input.timescale import TimeScale
 from vcfast._input.units import Units
-from vcfast._types import Counts, Floats, Indices, Mask
+from vcfast._limits import MAX_KNOTS, MAX_STREAMED_TIMES, check_limit
+from vcfast._types import Counts, Floats, Mask
 
-_HISTOGRAM_BINS = 512
-_GOLDEN_FRACTION = 0.6180339887498949
-
-
-@dataclass(frozen=True)
-class Borrowed:
-    """The caller's arrays that are read in place.
-
-    Holding their Series makes pandas copy before it writes. Checksums catch any other edit.
-    """
-
-    names: tuple[str, ...]
-    arrays: tuple[Floats, ...]
-    checksums: tuple[int, ...]
-    owners: tuple[Any, ...] = ()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Borrowed, (self.names, self.arrays, self.checksums)
-
-    def verify(self, threads: int) -> None:
-        if not self.arrays:
-            return
-        now = kernels.summarize([Column(a) for a in self.arrays], len(self.arrays[0]), threads)
-        for name, checksum, summary in zip(self.names, self.checksums, now, strict=True):
-            if summary.checksum != checksum:
-                raise InputError(
-                    f"{name!r} was edited in place after the fit, and this result needs the "
-                    "original rows. Fit again, or pass the fit a copy."
-                )
+_Fact = tuple[Callable[[Batch], Any], Merge[Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Complete rows, grouped by subject and standardised."""
-
-    rows: Rows  # call `verify` before reading these after the fit has returned
+    store: Store = field(repr=False)
     terms: Terms
     units: Units
     timescale: TimeScale
     time_range: tuple[float, float]
-    subjects: pd.Index
+    argument_ranges: Mapping[int, tuple[float, float]]  # of the smooth() terms
     response_name: str
-    observed: Floats  # the response before any offset, as a proportion of any trials
-    offset: Floats | None
-    trials: Floats | None
-    measurements: tuple[Column, ...]  # all that varies, on [0, 1]: time first, the response last
-    index: pd.Index  # the caller's row labels
-    source_rows: Indices | None  # where each row is in the caller's table, if it has moved
+    n_rows: int
+    n_subjects: int
     n_dropped: int
-    borrowed: Borrowed = field(repr=False)
+    divide_by_visits: bool
+    weighted: bool  # by sample_weight
     threads: int
     progress: bool | None
+    correlation: Correlation | None = None
     origin: "Cohort | None" = None  # of a working cohort
     loss_shift: float = 0.0  # added to a weighted sum of squares before it is reported
 
-    def working(self, rows: Rows, loss_shift: float) -> "Cohort":
+    def reduce(self, function: Callable[[Batch], Result], merge: Merge[Result] = add) -> Result:
+        return self.store.reduce(function, merge)
+
+    def verify(self) -> None:
+        self.store.verify()
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.store, Memory)
+
+    def memory(self, purpose: str) -> Memory:
+        """The rows, checked for edits, or an error that says that `purpose` needs them."""
+        memory = self.store.memory(purpose)
+        memory.verify()
+        return memory
+
+    @property
+    def batch(self) -> Batch:
+        return self.store.memory("This").batch
+
+    @property
+    def rows(self) -> Rows:
+        return self.batch.rows
+
+    @property
+    def times(self) -> Floats:
+        return self.batch.times
+
+    @property
+    def subjects(self) -> pd.Index:
+        return self.batch.subjects
+
+    def working(self, transform: Transform) -> "Cohort":
         """The same subjects and folds, with the weights and responses of one step of a fit."""
-        return replace(self, rows=rows, origin=self.origin or self, loss_shift=loss_shift)
+        return replace(self, store=self.store.mapped(transform), origin=self.origin or self)
+
+    def correlated(self, correlation: Correlation) -> "Cohort":
+        working = self.working(partial(_with_correlation, correlation))
+        return replace(working, correlation=correlation)
+
+    def residuals(self, find: Callable[[Batch], Floats]) -> "Cohort":
+        """The cohort whose one column is what `find` gives, and whose weights are the caller's."""
+        return replace(self.working(partial(_as_residuals, find)), correlation=None)
+
+    @property
+    def banded(self) -> bool:
+        """Whether the normal equations of a spline are."""
+        return self.correlation is None and not self.argument_ranges
 
     def along(self, term: int) -> "Cohort":
         """The cohort with a term's own variable as its time."""
@@ -80,37 +99,20 @@ class Cohort:
 
     @cached_property
     def _axes(self) -> dict[int, "Cohort"]:
-        axes = {}
-        for term in self.terms.smooths:
-            values = np.asarray(self.rows.arguments[term].values)
-            axes[term] = replace(
+        return {
+            term: replace(
                 self,
-                rows=self.rows._replace(time=Column(values)),
+                store=self.store.mapped(partial(_along, term)),
                 timescale=TimeScale(self.terms.names[term].removeprefix("smooth(")[:-1], "numbers"),
-                time_range=(float(values.min()), float(values.max())),
+                time_range=ends,
             )
-        return axes
-
-    @property
-    def n_subjects(self) -> int:
-        return len(self.subjects)
-
-    @property
-    def n_rows(self) -> int:
-        return int(self.rows.starts[-1])
-
-    @property
-    def times(self) -> Floats:
-        assert self.rows.time.values is not None
-        return self.rows.time.values
+            for term, ends in self.argument_ranges.items()
+        }
 
     @property
     def middle_time(self) -> Floats:
         """A time at which to ask for a constant."""
         return np.array([sum(self.time_range) / 2])
-
-    def verify(self) -> None:
-        self.borrowed.verify(self.threads)
 
     def undefined_at(self, times: Floats, undefined: Mask, subject: str) -> str:
         """A warning's text for the times at which a result is NaN."""
@@ -123,92 +125,135 @@ class Cohort:
             "are empty or singular, or hold too few subjects. Widen them, or use splines."
         )
 
-    def aligned(self, values: Floats, name: str) -> pd.Series:
-        """One value a row, put back in the caller's order with NaN at rows that were not used."""
-        if self.source_rows is not None:
-            values, grouped = np.full(len(self.index), np.nan), values
-            values[self.source_rows] = grouped
-        return pd.Series(values, index=self.index, name=name, copy=False)
-
-    @cached_property
+    @property
     def total_weight(self) -> float:
-        if self.origin:
-            return self.origin.total_weight
-        weights, starts = self.rows.weight.values, self.rows.starts
-        if self.trials is not None:
-            weights = self.trials if weights is None else weights * self.trials
-        if weights is None:
-            return float(self.n_subjects if self.rows.divide_by_visits else self.n_rows)
-        totals = np.add.reduceat(weights, starts[:-1])
-        return float((totals / np.diff(starts) if self.rows.divide_by_visits else totals).sum())
+        return float(self._fact("weight"))
+
+    @property
+    def mean_response(self) -> float:
+        return float(self._fact("response")) / self.n_rows
+
+    @property
+    def first_tie(self) -> tuple[object, float] | None:
+        """A subject with two rows at one time, and that time, if rows are in order of time."""
+        return self._fact("tie")
+
+    @property
+    def most_visits(self) -> int:
+        return int(self._fact("visits"))
 
     @cached_property
-    def canonical_order(self) -> Indices:
-        """The subjects in an order that owes nothing to their labels, row order or units.
-
-        It follows a hash of the visit times. Covariates, and then the response, only break ties.
-        """
+    def dealer(self) -> Dealer:
         if self.origin:
-            return self.origin.canonical_order
-        rows, columns = self.rows, self.measurements
-        keys = kernels.fingerprint(rows.starts, columns[:1], self.threads)
-        order = np.argsort(keys)
-        if (np.diff(keys[order]) == 0).any():
-            design, whole = (
-                kernels.fingerprint(rows.starts, part, self.threads)
-                for part in (columns[:-1], columns)
-            )
-            order = np.lexsort((whole, design, keys))
-        return order
+            return self.origin.dealer
+        many = self.n_subjects > folds.MOST_SORTED
+        if many and folds.hashes_are_spread(self._fact("hashes")):
+            return Dealer(by_hash=True)
+        if self.in_memory:
+            return Dealer()
+        sorting = folds.sort_keys, folds.merge_keys
+        return Dealer.in_turn(self.reduce(*sorting) if many else self._fact("hashes"))
 
     def folds(self, count: int) -> Counts:
-        """The fold of each subject, dealt out in the canonical order."""
-        folds = np.empty(self.n_subjects, np.int32)
-        folds[self.canonical_order] = np.arange(self.n_subjects, dtype=np.int32) % count
-        return folds
+        return self.dealer.folds(self.batch, count)
 
     def distinct_times(self, most: int) -> Floats | None:
         """The sorted distinct times, or None if there are more than `most`."""
-        found = np.empty(0)
-        start, step = 0, 2 * most + 1000
-        while start < self.n_rows and len(found) <= most:
-            found = np.union1d(found, pd.unique(self.times[start : start + step]))
-            start, step = start + step, min(4 * step, 2**18)
+        if self.in_memory:
+            found = timeline.distinct_times(most, self.batch)
+        else:
+            found = self._fact("distinct")
         return found if len(found) <= most else None
 
     def spread_times(self, fractions: Floats, evenness: float) -> Floats:
         """Quantiles of a mixture of the weighted times and, by `evenness`, of their range."""
-        edges, shares = self._time_distribution
+        edges = timeline.histogram_edges(*self.time_range)
+        weights = np.r_[0, np.cumsum(self._fact("histogram"))]
         even = (edges - edges[0]) / (edges[-1] - edges[0])
-        return np.interp(fractions, evenness * even + (1 - evenness) * shares, edges)
+        return np.interp(fractions, evenness * even + (1 - evenness) * weights / weights[-1], edges)
 
     @cached_property
-    def _time_distribution(self) -> tuple[Floats, Floats]:
-        """A fine grid of times, and the share of the weight that lies before each."""
-        start, end = self.time_range
-        # Irrational edges keep round times in the same bin under any change of units.
-        inner = (np.arange(_HISTOGRAM_BINS) + _GOLDEN_FRACTION) / _HISTOGRAM_BINS
-        edges = np.unique(np.r_[start, np.minimum(start + (end - start) * inner, end), end])
-        rows = self.rows._replace(columns=(Column(),), arguments=())
-        weights = np.cumsum(kernels.accumulate(rows, edges, 0, self.threads)[0, :, 0, 0])
-        return edges, np.r_[0, weights / weights[-1]]
+    def time_counts(self) -> timeline.TimeCounts:
+        return self.reduce(timeline.TimeCounts.of, _merge_time_counts)
 
-    def select(self, subjects: Indices) -> Rows:
-        """A copy of some subjects' rows."""
-        visits = self.rows.starts[subjects + 1] - self.rows.starts[subjects]
-        starts = np.r_[0, np.cumsum(visits)]
-        picked = np.arange(starts[-1]) + np.repeat(self.rows.starts[subjects] - starts[:-1], visits)
+    def _fact(self, name: str) -> Any:
+        """In memory each fact is found when needed. Elsewhere one pass finds them all."""
+        if self.origin:
+            return self.origin._fact(name)
+        if name not in self._facts:
+            facts = self._fact_finders()
+            wanted = {name: facts[name]} if self.in_memory else facts
+            self._facts.update(self.reduce(partial(_find, wanted), partial(_merge, wanted)))
+        return self._facts[name]
 
-        def copied(column: Column) -> Column:
-            return (
-                column if column.values is None else column._replace(values=column.values[picked])
-            )
+    @cached_property
+    def _facts(self) -> dict[str, Any]:
+        return {}
 
-        rows = self.rows
-        return rows._replace(
-            starts=starts,
-            time=copied(rows.time),
-            weight=copied(rows.weight),
-            columns=tuple(map(copied, rows.columns)),
-            arguments=tuple(map(copied, rows.arguments)),
-        )
+    def _fact_finders(self) -> dict[str, _Fact]:
+        most, many = MAX_KNOTS + 2, self.n_subjects > folds.MOST_SORTED
+        return {
+            "weight": (_total_weight, add),
+            "response": (_response_sum, add),
+            "tie": (timeline.first_tie, _either),
+            "visits": (_most_visits, max),
+            "histogram": (partial(_histogram, self.time_range), add),
+            "distinct": (
+                partial(timeline.distinct_times, most),
+                partial(timeline.merge_distinct, most),
+            ),
+            "hashes": (folds.hash_counts, add) if many else (folds.sort_keys, folds.merge_keys),
+        }
+
+
+def _find(facts: dict[str, _Fact], batch: Batch) -> dict[str, Any]:
+    return {name: find(batch) for name, (find, _) in facts.items()}
+
+
+def _merge(facts: dict[str, _Fact], first: dict[str, Any], second: dict[str, Any]) -> Any:
+    return {name: merge(first[name], second[name]) for name, (_, merge) in facts.items()}
+
+
+def _total_weight(batch: Batch) -> float:
+    if batch.rows.weight.values is None and batch.trials is None:
+        return batch.n_subjects if batch.rows.divide_by_visits else batch.n_rows
+    return float(np.sum(np.asarray(batch.prior_weights)))
+
+
+def _response_sum(batch: Batch) -> float:
+    return float(batch.observed.sum())
+
+
+def _either(first: Any, second: Any) -> Any:
+    return first or second
+
+
+def _most_visits(batch: Batch) -> int:
+    return int(batch.visits.max())
+
+
+def _histogram(ends: tuple[float, float], batch: Batch) -> Floats:
+    return timeline.histogram(timeline.histogram_edges(*ends), batch)
+
+
+def _merge_time_counts(first: timeline.TimeCounts, second: timeline.TimeCounts) -> Any:
+    merged = first.merged(second)
+    check_limit(
+        len(merged.times), MAX_STREAMED_TIMES, "distinct times for placement='quantile'",
+        "Give the knots' positions, or round the times.",
+    )  # fmt: skip
+    return merged
+
+
+def _with_correlation(correlation: Correlation, batch: Batch) -> Batch:
+    rows = batch.rows._replace(correlation=correlation)
+    return batch.working(rows, batch.predictors, batch.deviance)
+
+
+def _as_residuals(find: Callable[[Batch], Floats], batch: Batch) -> Batch:
+    given = (batch.origin or batch).rows
+    return batch.working(given._replace(columns=(Column(find(batch)),), arguments=()))
+
+
+def _along(term: int, batch: Batch) -> Batch:
+    return batch.working(batch.rows._replace(time=Column(batch.rows.arguments[term].values)))

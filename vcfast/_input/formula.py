@@ -4,23 +4,26 @@ from vcfast._errors import InputError
 from vcfast._input.plain_formula import parse_plain
 from vcfast._input.table import Table
 from vcfast._input.terms import Formula, Variables
-from vcfast._input.values import as_covariate
+from vcfast._input.values import as_covariate, holds_numbers
 
 
-def read_formula(text: str, table: Table) -> tuple[Formula, Variables]:
-    """The parsed formula and the columns that it reads."""
+def parse_formula(text: str, table: Table) -> Formula:
+    """Only the names and types of the table's columns matter."""
     if not isinstance(text, str) or "~" not in text or not text.partition("~")[0].strip():
         raise InputError(f"The formula must be text such as 'y ~ x + const(z)', not {text!r}.")
     plain = parse_plain(text)
-    if plain is not None:
-        variables = read_variables(plain.variables, table)
-        if all(values.dtype == float for values in variables.values()):
-            return plain, variables
+    # Without an intercept a factor is coded in another way.
+    if plain and (plain.has_intercept or all(_is_numeric(table, x) for x in plain.variables)):
+        return plain
 
     from vcfast._input.general_formula import GeneralFormula  # formulaic is slow to import
 
-    general = GeneralFormula(text, table)
-    return general, read_variables(general.variables, table)
+    return GeneralFormula(text, table)
+
+
+def _is_numeric(table: Table, name: str) -> bool:
+    column = table.column(name)
+    return column.dtype != object and holds_numbers(column)
 
 
 def read_variables(names: tuple[str, ...], table: Table) -> Variables:

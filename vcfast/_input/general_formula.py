@@ -1,11 +1,13 @@
 """Formulas with factors, interactions and transforms, through formulaic."""
 
+import ast
+import copy
 import math
 import re
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -13,21 +15,45 @@ import pandas as pd
 from formulaic.materializers import PandasMaterializer
 
 from vcfast._errors import InputError, VcfastError, listed
+from vcfast._input.expressions import is_learning, learning_calls, unsafe_part
 from vcfast._input.screen import take_rows
 from vcfast._input.table import Table
+from vcfast._input.tally import Levels, Moments, Tally
 from vcfast._input.terms import (
     ModelColumns,
     Terms,
     Variables,
     both_curve_and_constant,
     check_term_count,
+    one_level,
+    unknown_levels,
 )
 from vcfast._types import Floats
 
 _TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(|.""", re.DOTALL)
 
 
+class Learnt(NamedTuple):
+    """All that formulaic needs to encode new rows as it did the old."""
+
+    transforms: Mapping[str, Mapping[str, Any]]  # by call
+    levels: Mapping[str, Sequence[Any]]  # by factor
+
+    def applied_to(self, formula: Any) -> Any:
+        categorical = formulaic.parser.types.Factor.Kind.CATEGORICAL
+        return formulaic.ModelSpec(
+            formula,
+            transform_state={call: dict(state) for call, state in self.transforms.items()},
+            encoder_state={
+                name: (categorical, {"categories": list(levels)})
+                for name, levels in self.levels.items()
+            },
+        )
+
+
 class GeneralFormula:
+    learns = True
+
     def __init__(self, text: str, table: Table) -> None:
         columns = table.names
         left, _, right = text.partition("~")
@@ -46,19 +72,56 @@ class GeneralFormula:
         self._kinds = {str(name): str(table.column(name).dtype.kind) for name in factors}
         self._inputs = _variables(self._right, columns)
         self.variables = tuple(dict.fromkeys(_variables(self._left, columns) + self._inputs))
+        self._settled: Learnt | None = None
+
+    def tally(self, variables: Variables, n_rows: int) -> Tally:
+        factors = [f for side in (self._left, self._right) for term in side for f in term.factors]
+        for factor in factors:
+            if factor.eval_method.value == "python":
+                _require_mergeable(factor.expr)
+        recorders = {name: _recording(name) for name in ("center", "scale")}
+        spec = formulaic.ModelSpec.from_spec(self._right, na_action="ignore")
+        materializer = _materializer(spec, variables, n_rows, self._kinds, recorders)
+        with _explained(self._text), np.errstate(all="ignore"):
+            for factor in factors:
+                materializer._evaluate_factor(factor, spec, set())
+        made = {
+            name: pd.Categorical(found).categories
+            for name, found in materializer.levels.items()
+            if not isinstance(found, pd.Categorical)
+        }
+        return Tally(
+            {call: state["moments"] for call, state in spec.transform_state.items()},
+            {name: Levels.of(name, found, found) for name, found in made.items()},
+        )
+
+    def settled(self, tally: Tally) -> "GeneralFormula":
+        transforms = {
+            call: {
+                "center": mean,
+                "scale": math.sqrt(squares / (size - 1 or 1)) if call.startswith("scale") else None,
+            }
+            for call, (size, mean, squares) in tally.moments.items()
+        }
+        other = copy.copy(self)
+        other._settled = Learnt(transforms, {k: v.in_order() for k, v in tally.levels.items()})
+        return other
 
     def evaluate(self, variables: Variables, n_rows: int) -> ModelColumns:
+        sides = [self._left, self._right]
+        if self._settled:
+            sides = [self._settled.applied_to(side) for side in sides]
         with _explained(self._text):
-            response = _materialize(self._left, variables, n_rows, self._kinds)
-            matrix = _materialize(self._right, variables, n_rows, self._kinds)
+            response, matrix = (_materialize(s, variables, n_rows, self._kinds) for s in sides)
         name = " + ".join(map(str, self._left))
-        kinds = {kind.value for kind, _ in response.model_spec.encoder_state.values()}
+        states = response.model_spec.encoder_state
+        kinds = {states[f.expr][0].value for t in self._left for f in t.factors if f.expr in states}
         if response.shape[1] != 1 or kinds != {"numerical"}:
             raise InputError(f"The response {name!r} must be one column of numbers.")
         spec = matrix.model_spec
         for term, indices in spec.term_indices.items():
             if not indices:
-                raise InputError(f"The term '{term}' has one level in the rows used. Remove it.")
+                raise one_level(term)
         owners = [term for term, indices in spec.term_indices.items() for _ in indices]
         terms = Terms(
             tuple(spec.column_names),
@@ -77,6 +140,30 @@ class GeneralFormula:
         if len(term.factors) > 1 or term in self._constant or not str(term).startswith("smooth("):
             raise InputError(f"smooth() must be a term of its own, which it is not in '{term}'.")
         return True
+
+
+def _require_mergeable(expression: str) -> None:
+    part = unsafe_part(expression)
+    for call in [] if part else learning_calls(expression):
+        simple = ast.unparse(call.func) in {"center", "scale"} and len(call.args) == 1
+        if not simple or call.keywords or any(map(is_learning, ast.walk(call.args[0]))):
+            part = ast.unparse(call)
+    if part:
+        raise InputError(
+            f"{part!r} is not supported for data in batches, because it may depend on other rows. "
+            "Use arithmetic, NumPy's elementwise functions, C(), center(x) and scale(x), or add "
+            "it as a column."
+        )
+
+
+def _recording(name: str) -> Any:
+    """The transform, but noting the moments of its argument."""
+
+    def recorded(values: Any, _state: Any = None) -> Any:
+        _state["moments"] = Moments.of(values)
+        return formulaic.transforms.TRANSFORMS[name](values)
+
+    return formulaic.transforms.stateful_transform(recorded)
 
 
 def _smooth(values: Any) -> Any:
@@ -158,13 +245,12 @@ class _CheckedMaterializer(PandasMaterializer):  # type: ignore[misc]
             known = spec.encoder_state.get(name, (None, {}))[1].get("categories")
             unknown = [] if known is None else [level for level in levels if level not in known]
             if unknown:
-                raise InputError(
-                    f"{name!r} has the level {listed(unknown)}, which the model does not know. "
-                    f"Its levels are {listed(known)}."
-                )
+                raise unknown_levels(name, unknown, known)
 
 
-def _materialize(spec: Any, variables: Variables, n_rows: int, kinds: dict[str, str]) -> Any:
+def _materializer(
+    spec: Any, variables: Variables, n_rows: int, kinds: dict[str, str], context: dict[str, Any]
+) -> _CheckedMaterializer:
     def factor(values: Any, *args: Any, **options: Any) -> Any:
         kind = kinds.get(getattr(values, "name", ""), "f")
         if kind in "iub" and values.dtype.kind == "f" and (values % 1 == 0).all():
@@ -172,8 +258,13 @@ def _materialize(spec: Any, variables: Variables, n_rows: int, kinds: dict[str, 
         return formulaic.transforms.C(values, *args, **options)
 
     frame = pd.DataFrame(dict(variables), index=pd.RangeIndex(n_rows), copy=False)
-    materializer = _CheckedMaterializer(frame, context={"smooth": _smooth, "C": factor})
+    materializer = _CheckedMaterializer(frame, context={"smooth": _smooth, "C": factor, **context})
     materializer.levels, materializer.model_spec = {}, formulaic.ModelSpec.from_spec(spec)
+    return materializer
+
+
+def _materialize(spec: Any, variables: Variables, n_rows: int, kinds: dict[str, str]) -> Any:
+    materializer = _materializer(spec, variables, n_rows, kinds, {})
     with np.errstate(all="ignore"):  # the caller reports values that are not finite
         matrix: Any = materializer.get_model_matrix(spec, na_action="ignore", output="pandas")
     materializer.refuse_unknown_levels(matrix.model_spec)  # left out of C(x, levels=...)

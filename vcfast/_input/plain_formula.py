@@ -1,14 +1,25 @@
-"""Formulas that only add up numeric columns. These are read in place, without formulaic."""
+"""Formulas that only add up columns. These are read in place, without formulaic."""
 
 import keyword
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from vcfast._errors import InputError
-from vcfast._input.terms import ModelColumns, Terms, Variables, both_curve_and_constant
+from vcfast._input.tally import Moments, Tally
+from vcfast._input.terms import (
+    ModelColumns,
+    Terms,
+    Variables,
+    both_curve_and_constant,
+    check_term_count,
+    one_level,
+    unknown_levels,
+)
 from vcfast._types import Floats
 
 
@@ -17,6 +28,11 @@ class PlainTerm(NamedTuple):
     variable: str | None  # None for the intercept
     constant: bool = False
     center: float | None = None  # the mean to subtract; NaN until it is known
+    levels: tuple[Any, ...] = ()  # of a factor, which has a column for each but the first
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.name}[T.{level}]" for level in self.levels[1:]] or [self.name]
 
 
 @dataclass(frozen=True)
@@ -28,13 +44,7 @@ class PlainEncoder:
         return tuple(dict.fromkeys(t.variable for t in self.terms if t.variable is not None))
 
     def encode(self, variables: Variables, n_rows: int) -> list[Floats | None]:
-        columns: list[Floats | None] = []
-        for term in self.terms:
-            values = None if term.variable is None else _numbers(variables, term.variable)
-            columns.append(
-                values if values is None or term.center is None else values - term.center
-            )
-        return columns
+        return [column for term in self.terms for column in _columns(term, variables)]
 
 
 @dataclass(frozen=True)
@@ -46,22 +56,39 @@ class PlainFormula:
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((self.response, *self.encoder.variables)))
 
-    def evaluate(self, variables: Variables, n_rows: int) -> ModelColumns:
+    @property
+    def learns(self) -> bool:
+        return any(term.center is not None for term in self.encoder.terms)
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(term.variable is None for term in self.encoder.terms)
+
+    def tally(self, variables: Variables, n_rows: int) -> Tally:
+        centred = (t for t in self.encoder.terms if t.variable and t.center is not None)
+        return Tally({t.name: Moments.of(_numbers(variables, str(t.variable))) for t in centred})
+
+    def settled(self, tally: Tally) -> "PlainFormula":
         terms = tuple(
-            term
-            if term.variable is None or term.center is None
-            else term._replace(center=float(_numbers(variables, term.variable).mean()))
+            term if term.center is None else term._replace(center=tally.moments[term.name].mean)
             for term in self.encoder.terms
         )
-        names = tuple(term.name for term in terms)
-        encoder = replace(self.encoder, terms=terms)
-        return ModelColumns(
-            self.response,
-            _numbers(variables, self.response),
-            Terms(names, names, tuple(term.constant for term in terms), (False,) * len(terms)),
-            encoder.encode(variables, n_rows),
-            encoder,
+        return replace(self, encoder=PlainEncoder(terms))
+
+    def evaluate(self, variables: Variables, n_rows: int) -> ModelColumns:
+        response = variables[self.response]
+        if not isinstance(response, np.ndarray):
+            raise InputError(f"The response {self.response!r} must be one column of numbers.")
+        encoder = PlainEncoder(tuple(_fitted(term, variables) for term in self.encoder.terms))
+        owners = [term for term in encoder.terms for _ in term.names]
+        terms = Terms(
+            tuple(name for term in encoder.terms for name in term.names),
+            tuple(term.name for term in owners),
+            tuple(term.constant for term in owners),
+            (False,) * len(owners),
         )
+        covariates = encoder.encode(variables, n_rows)
+        return ModelColumns(self.response, response, terms, covariates, encoder)
 
 
 def parse_plain(text: str) -> PlainFormula | None:
@@ -69,8 +96,11 @@ def parse_plain(text: str) -> PlainFormula | None:
     response, _, right = (side.strip() for side in text.partition("~"))
     if not _is_name(response):
         return None
+    parts = [part.strip() for part in right.split("+")]
     terms = {"Intercept": PlainTerm("Intercept", None)}
-    for part in (part.strip() for part in right.split("+")):
+    if parts[0] == "0" and "1" not in parts:
+        terms, parts = {}, parts[1:]
+    for part in parts:
         name = _argument("const", part) or part
         variable = _argument("center", name) or name
         if part == "1":
@@ -93,6 +123,37 @@ def _is_name(text: str) -> bool:
 def _argument(function: str, text: str) -> str | None:
     match = re.fullmatch(rf"{function}\((.*)\)", text)
     return match[1].strip() if match else None
+
+
+def _fitted(term: PlainTerm, variables: Variables) -> PlainTerm:
+    """The term with its mean or its levels."""
+    if term.variable is None:
+        return term
+    if term.center is not None and np.isnan(term.center):
+        return term._replace(center=float(_numbers(variables, term.variable).mean()))
+    values = variables[term.variable]
+    if isinstance(values, np.ndarray):
+        return term
+    if len(values.categories) < 2:
+        raise one_level(term.name)
+    check_term_count(len(values.categories) - 1, f" from the levels of '{term.name}'")
+    return term._replace(levels=tuple(values.categories.tolist()))
+
+
+def _columns(term: PlainTerm, variables: Variables) -> Iterator[Floats | None]:
+    if term.variable is None:
+        yield None
+    elif not term.levels:
+        values = _numbers(variables, term.variable)
+        yield values if term.center is None else values - term.center
+    else:
+        factor = pd.Categorical(variables[term.variable])
+        positions = pd.Index(term.levels, dtype=object).get_indexer(factor.categories)
+        if (positions < 0).any():
+            raise unknown_levels(term.name, factor.categories[positions < 0], term.levels)
+        for position in range(1, len(term.levels)):
+            codes = np.flatnonzero(positions == position)
+            yield (factor.codes == (int(codes[0]) if len(codes) else -2)).astype(np.float64)
 
 
 def _numbers(variables: Variables, name: str) -> Floats:

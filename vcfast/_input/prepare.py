@@ -1,21 +1,29 @@
-"""From the caller's columns to a cohort: screen, evaluate the formula, group, standardise."""
+"""From the caller's columns to a cohort: screen, evaluate the formula, group, standardise.
 
+A table in memory goes through these steps once. Data in batches go through them batch by batch,
+with the `Survey` of all batches in place of each one's own.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from vcfast._core import Column, ColumnSummary, Rows, kernels
-from vcfast._errors import InputError
+from vcfast._errors import InputError, is_integer
 from vcfast._family import Family
-from vcfast._input.cohort import Borrowed, Cohort
+from vcfast._input.batch import Batch
+from vcfast._input.cohort import Cohort
 from vcfast._input.grouping import group_rows
 from vcfast._input.screen import Scanner, missing_rows, refuse_rows, take_rows
+from vcfast._input.store import Borrowed, Memory, Store
+from vcfast._input.survey import Survey
 from vcfast._input.table import Table
 from vcfast._input.terms import Encoder, Formula, ModelColumns, Variables
 from vcfast._input.timescale import TimeScale
-from vcfast._input.units import check_magnitude, standardize
+from vcfast._input.units import FAR_FROM_ZERO, Key, is_far
 from vcfast._input.values import as_numbers
 from vcfast._types import Floats, Indices
 
@@ -32,6 +40,71 @@ class Options:
     progress: bool | None
 
 
+class Screened(NamedTuple):
+    """The usable rows of a table."""
+
+    variables: Variables
+    roles: dict[str, Any]  # the subject, the time as numbers, and so on
+    names: dict[str, str]  # of the roles' columns
+    labels: pd.Index
+    kept: Indices | None  # None for all
+    n_dropped: int
+    scanner: Scanner
+
+
+class Grouped(NamedTuple):
+    """The model's arrays, by role or by term, with each subject's rows adjacent."""
+
+    arrays: dict[Key, Floats]
+    summaries: dict[Key, ColumnSummary]
+    labels: dict[Key, str]
+    starts: Indices
+    subjects: pd.Index
+    source_rows: Indices | None
+    n_dropped: int
+    model: ModelColumns
+
+    def survey(self) -> Survey:
+        ranges = {key: summary[:2] for key, summary in self.summaries.items()}
+        # What is far from zero in all batches together is at least half as far in each.
+        far = [key for key in ranges if is_far(*ranges[key], FAR_FROM_ZERO / 2)]
+        sums = {key: float(self.arrays[key].sum()) for key in far}
+        return Survey(
+            self.model.terms, self.labels, str(self.subjects.name), int(self.starts[-1]),
+            len(self.subjects), self.n_dropped, ranges, sums,
+        )  # fmt: skip
+
+    def batch(self, survey: Survey, options: Options, number: int = 0) -> Batch:
+        arrays, terms = self.arrays, survey.terms
+        scalings, _ = survey.standardized(options.family._is_linear)
+        arguments = [Column(arrays[t] if smooth else None) for t, smooth in enumerate(terms.smooth)]
+        rows = Rows(
+            self.starts,
+            Column(arrays["time"]),
+            Column(arrays.get("sample_weight")),
+            options.divide_by_visits,
+            tuple(scaling.column(arrays) for scaling in scalings),
+            tuple(arguments) if terms.smooths else (),
+        )
+        measurements = tuple(scaling.column(arrays) for scaling in survey.unit_scalings())
+        return Batch(
+            rows, self.subjects, arrays["observed"], arrays.get("offset"), arrays.get("trials"),
+            measurements, options.threads, number,
+        )  # fmt: skip
+
+
+def role_columns(table: Table, roles: Mapping[str, Any], family: Family) -> dict[str, pd.Series]:
+    """The subject, the time and any of sample_weight, offset and trials."""
+    trials = getattr(family, "trials", None)
+    if is_integer(trials) and trials not in table.names:
+        trials = np.full(len(table.index), trials)
+    return {
+        role: table.column_or_values(given, role)
+        for role, given in {**roles, "trials": trials}.items()
+        if given is not None or role in {"subject", "time"}
+    }
+
+
 def prepare(
     table: Table,
     formula: Formula,
@@ -39,29 +112,100 @@ def prepare(
     roles: dict[str, pd.Series],
     options: Options,
 ) -> tuple[Cohort, Encoder]:
-    """`roles` holds the subject, the time and any of sample_weight, offset and trials."""
-    scanner, timescale = Scanner(options.threads), TimeScale.of(roles["time"])
+    if len(table.index) == 0:
+        raise InputError("The data have no rows.")
+    timescale = TimeScale.of(roles["time"])
+    screened = screen(table, variables, roles, timescale, options)
+    if len(screened.labels) == 0:
+        columns = {**variables, **{str(series.name): series for series in roles.values()}}
+        absent = {name: int(pd.isna(values).sum()) for name, values in columns.items()}
+        raise no_usable_rows(absent, len(table.index))
+    grouped = group(screened, formula, options)
+    survey = grouped.survey()
+    survey.require_variation()
+
+    borrowed = Borrowed()
+    if grouped.source_rows is None:
+        keys = {id(values): key for key, values in grouped.arrays.items()}.values()
+        borrowed = Borrowed(
+            tuple(grouped.labels[key] for key in keys),
+            tuple(grouped.arrays[key] for key in keys),
+            tuple(grouped.summaries[key].checksum for key in keys),
+            tuple(table.handed_out),
+        )
+    memory = Memory(grouped.batch(survey, options), table.index, grouped.source_rows, borrowed)
+    return cohort_of(memory, survey, timescale, options), grouped.model.encoder
+
+
+def cohort_of(store: Store, survey: Survey, timescale: TimeScale, options: Options) -> Cohort:
+    return Cohort(
+        store=store,
+        terms=survey.terms,
+        units=survey.standardized(options.family._is_linear)[1],
+        timescale=timescale,
+        time_range=survey.ranges["time"],
+        argument_ranges={term: survey.ranges[term] for term in survey.terms.smooths},
+        response_name=survey.labels["response"],
+        n_rows=survey.n_rows,
+        n_subjects=survey.n_subjects,
+        n_dropped=survey.n_dropped,
+        divide_by_visits=options.divide_by_visits,
+        weighted="sample_weight" in survey.ranges,
+        threads=options.threads,
+        progress=options.progress,
+    )
+
+
+def screen(
+    table: Table,
+    variables: Variables,
+    roles: dict[str, pd.Series],
+    timescale: TimeScale,
+    options: Options,
+) -> Screened:
+    scanner = Scanner(options.threads)
     given: dict[str, Any] = {"subject": roles["subject"], "time": timescale.encode(roles["time"])}
     given |= {role: as_numbers(series) for role, series in roles.items() if role not in given}
-    named = [(str(roles[role].name), values) for role, values in given.items()]
-    weights = {
-        role: values for role, values in given.items() if role in {"sample_weight", "trials"}
-    }
-    kept, n_dropped = _usable_rows([*variables.items(), *named], weights, table, scanner, options)
-
-    index = table.index if kept is None else table.index[kept]
-    model = formula.evaluate({n: take_rows(v, kept) for n, v in variables.items()}, len(index))
-    given = {role: take_rows(values, kept) for role, values in given.items()}
-    subject = given.pop("subject")
-    arrays = _model_arrays(model, given, index, scanner, options.family)
     names = {role: str(series.name) for role, series in roles.items()}
-    names |= {"observed": model.response_name, "response": model.response_name}
+
+    weightless = None
+    for role in ("sample_weight", "trials"):
+        if role in given and scanner[weight := given[role]].least <= 0:
+            refuse_rows(weight < 0, table.index, f"{role} is negative", "Use zero or more.")
+            weightless = weight == 0 if weightless is None else weightless | (weight == 0)
+    columns = [*variables.items(), *((names[role], values) for role, values in given.items())]
+    missing = missing_rows(columns, table.index, scanner, options.refuse_missing, weightless)
+    unused = [mask for mask in (missing, weightless) if mask is not None]
+    kept = np.flatnonzero(~np.logical_or.reduce(unused)) if unused else None
+    return Screened(
+        {name: take_rows(values, kept) for name, values in variables.items()},
+        {role: take_rows(values, kept) for role, values in given.items()},
+        names,
+        table.index if kept is None else table.index[kept],
+        kept,
+        0 if missing is None else int(missing.sum()),
+        scanner,
+    )
+
+
+def no_usable_rows(n_missing: Mapping[str, int], n_rows: int) -> InputError:
+    name = max(n_missing, key=lambda name: n_missing[name])
+    return InputError(
+        "No row has both a positive weight and a value in every column used. "
+        f"{name!r} is missing in {n_missing[name]:,} of {n_rows:,} rows."
+    )
+
+
+def group(screened: Screened, formula: Formula, options: Options) -> Grouped:
+    model = formula.evaluate(screened.variables, len(screened.labels))
+    given = dict(screened.roles)
+    subject, scanner, kept = given.pop("subject"), screened.scanner, screened.kept
+    arrays = _model_arrays(model, given, screened.labels, scanner, options.family)
+    names = screened.names | dict.fromkeys(("observed", "response"), model.response_name)
     summaries = {key: scanner[values] for key, values in arrays.items()}
     labels = {key: model.terms.names[key] if isinstance(key, int) else names[key] for key in arrays}
 
     order, starts, subjects = group_rows(subject, arrays["time"] if options.in_time_order else None)
-    _require_variation(subjects, model, labels, summaries)
-    borrowed = Borrowed((), (), ())
     if order is not None:
         distinct = {id(values): [Column(values)] for values in arrays.values()}
         moved = {
@@ -69,62 +213,7 @@ def prepare(
         }
         arrays = {key: moved[id(values)] for key, values in arrays.items()}
         kept = order if kept is None else kept[order]
-    elif kept is None:
-        keys = {id(values): key for key, values in arrays.items()}.values()
-        borrowed = Borrowed(
-            tuple(labels[key] for key in keys),
-            tuple(arrays[key] for key in keys),
-            tuple(summaries[key].checksum for key in keys),
-            tuple(table.handed_out),
-        )
-
-    terms = model.terms
-    roles_in_order = [
-        *(None if smooth else term for term, smooth in enumerate(terms.smooth)),
-        "response",
-    ]
-    columns, units = standardize(
-        terms,
-        model.response_name,
-        [arrays.get(key) for key in roles_in_order],
-        [summaries.get(key) for key in roles_in_order],
-        options.family._is_linear,
-    )
-    arguments = tuple(
-        Column(arrays[t] if smooth else None) for t, smooth in enumerate(terms.smooth)
-    )
-    rows = Rows(
-        starts,
-        Column(arrays["time"]),
-        Column(arrays.get("sample_weight")),
-        options.divide_by_visits,
-        columns,
-        arguments if terms.smooths else (),
-    )
-    cohort = Cohort(
-        rows=rows,
-        terms=terms,
-        units=units,
-        timescale=timescale,
-        time_range=summaries["time"][:2],
-        subjects=subjects,
-        response_name=model.response_name,
-        observed=arrays["observed"],
-        offset=arrays.get("offset"),
-        trials=arrays.get("trials"),
-        measurements=tuple(
-            Column(arrays[key], least, 1 / (greatest - least))
-            for key, (least, greatest, *_) in summaries.items()
-            if greatest > least and key != "observed"
-        ),
-        index=table.index,
-        source_rows=kept,
-        n_dropped=n_dropped,
-        borrowed=borrowed,
-        threads=options.threads,
-        progress=options.progress,
-    )
-    return cohort, model.encoder
+    return Grouped(arrays, summaries, labels, starts, subjects, kept, screened.n_dropped, model)
 
 
 def _model_arrays(
@@ -148,53 +237,3 @@ def _model_arrays(
         refuse_rows(outside, index, problem, f"It must be {allowed}.")
     response = observed - given["offset"] if "offset" in given and family._is_linear else observed
     return {**given, **made, "observed": observed, "response": response}
-
-
-def _usable_rows(
-    columns: list[tuple[str, Any]],
-    weights: dict[str, Floats],
-    table: Table,
-    scanner: Scanner,
-    options: Options,
-) -> tuple[Indices | None, int]:
-    """The rows to keep, or None for all, and how many were dropped for missing values."""
-    if len(table.index) == 0:
-        raise InputError("The data have no rows.")
-    weightless = None
-    for role, weight in weights.items():
-        if scanner[weight].least <= 0:
-            refuse_rows(weight < 0, table.index, f"{role} is negative", "Use zero or more.")
-            weightless = weight == 0 if weightless is None else weightless | (weight == 0)
-    missing = missing_rows(columns, table.index, scanner, options.refuse_missing, weightless)
-    unused = [mask for mask in (missing, weightless) if mask is not None]
-    if not unused:
-        return None, 0
-    kept = np.flatnonzero(~np.logical_or.reduce(unused))
-    if len(kept) == 0:
-        name, values = max(columns, key=lambda column: pd.isna(column[1]).sum())
-        raise InputError(
-            "No row has both a positive weight and a value in every column used. "
-            f"{name!r} is missing in {pd.isna(values).sum():,} of {len(values):,} rows."
-        )
-    return kept, 0 if missing is None else int(missing.sum())
-
-
-def _require_variation(
-    subjects: pd.Index,
-    model: ModelColumns,
-    labels: dict[Any, str],
-    summaries: dict[Any, ColumnSummary],
-) -> None:
-    if len(subjects) < 2:
-        raise InputError(
-            f"{subjects.name!r} has one subject in the rows used. Errors come from the variation "
-            "between subjects, so at least two are needed."
-        )
-    for key in ("time", *model.terms.smooths):
-        if summaries[key].least == summaries[key].greatest:
-            raise InputError(
-                f"{labels[key]!r} has one distinct value in the rows used. A curve needs two."
-            )
-        check_magnitude(labels[key], summaries[key].greatest - summaries[key].least)
-    if "sample_weight" in summaries:
-        check_magnitude("sample_weight", summaries["sample_weight"].greatest)

@@ -1,12 +1,13 @@
 """The columns of a model, and the interface of the formulas that make them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
 import pandas as pd
 
 from vcfast._errors import InputError, listed, suggestion
+from vcfast._input.tally import Tally
 from vcfast._limits import MAX_TERMS, check_limit
 from vcfast._types import Floats
 
@@ -68,6 +69,17 @@ def both_curve_and_constant(name: str) -> InputError:
     )
 
 
+def one_level(term: object) -> InputError:
+    return InputError(f"The term '{term}' has one level in the rows used. Remove it.")
+
+
+def unknown_levels(factor: str, unknown: Iterable[object], known: Iterable[object]) -> InputError:
+    return InputError(
+        f"{factor!r} has the level {listed(unknown)}, which the model does not know. Its levels "
+        f"are {listed(known)}."
+    )
+
+
 class Encoder(Protocol):
     """Makes the fitted model's covariates from new data. None stands for the intercept."""
 
@@ -90,3 +102,13 @@ class Formula(Protocol):
     def variables(self) -> tuple[str, ...]: ...
 
     def evaluate(self, variables: Variables, n_rows: int) -> ModelColumns: ...
+
+    @property
+    def learns(self) -> bool:
+        """Whether, factor columns aside, what it makes of a row depends on the other rows."""
+
+    def tally(self, variables: Variables, n_rows: int) -> Tally:
+        """What it learns from one batch."""
+
+    def settled(self, tally: Tally) -> "Formula":
+        """The formula that evaluates any batch with what it has learnt from all."""

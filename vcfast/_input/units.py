@@ -1,12 +1,13 @@
 """The shifts and scales that keep the arithmetic well conditioned."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from vcfast._core import Column, ColumnSummary
+from vcfast._core import Column
 from vcfast._errors import InputError
 from vcfast._input.terms import Terms
 from vcfast._types import Floats
@@ -14,6 +15,19 @@ from vcfast._types import Floats
 # A column this many half-ranges from zero is collinear with the intercept to six digits.
 FAR_FROM_ZERO = 1e3
 LARGEST_MAGNITUDE = 1e60
+
+Key: TypeAlias = str | int  # one of the model's arrays: a role, or the position of a term
+
+
+class Scaling(NamedTuple):
+    """How an array becomes a column. Without a key it is a column of ones."""
+
+    key: Key | None = None
+    shift: float = 0.0
+    scale: float = 1.0
+
+    def column(self, arrays: Mapping[Key, Floats]) -> Column:
+        return Column(None if self.key is None else arrays[self.key], self.shift, self.scale)
 
 
 @dataclass(frozen=True)
@@ -29,32 +43,36 @@ class Units:
 
 def standardize(
     terms: Terms,
-    response_name: str,
-    arrays: Sequence[Floats | None],
-    summaries: Sequence[ColumnSummary | None],
+    labels: Mapping[Key, str],
+    ranges: Mapping[Key, tuple[float, float]],
+    means: Mapping[Key, float],
     linear: bool,
-) -> tuple[tuple[Column, ...], Units]:
+) -> tuple[list[Scaling], Units]:
     """Standardise the covariates, and in a `linear` model the response, which comes last."""
     n_terms = len(terms.names)
-    intercepts = [i for i in range(n_terms) if _is_intercept(summaries[i]) and not terms.smooth[i]]
+    intercepts = [i for i in range(n_terms) if _is_intercept(ranges.get(i)) and not terms.smooth[i]]
     intercept = intercepts[0] if intercepts else None
     if terms.smooths and intercept is None:
         raise InputError("smooth() terms are centred, so the model needs an intercept.")
 
+    def scaled(key: Key, may_shift: bool) -> Scaling:
+        least, greatest = ranges[key]
+        magnitude, shift = check_magnitude(labels[key], max(-least, greatest)), 0.0
+        if may_shift and least < greatest and is_far(least, greatest):
+            shift, magnitude = means[key], (greatest - least) / 2
+        return Scaling(key, shift, 2.0 ** -math.frexp(magnitude)[1])  # a power of two is exact
+
     columns = []
-    for index, (values, summary) in enumerate(zip(arrays, summaries, strict=True)):
-        if summary is None or values is None:
-            columns.append(Column())
-        elif index == n_terms and not linear:
-            columns.append(Column(values))
+    for index in range(n_terms):
+        if index not in ranges or terms.smooth[index]:
+            columns.append(Scaling())
         elif index == intercept:
-            columns.append(Column(None, 0.0, 1 / summary.least))
+            columns.append(Scaling(None, 0.0, 1 / ranges[index][0]))
         else:
             # Only a curve can absorb the shift of another curve.
-            is_curve = index < n_terms and not terms.constant[index]
-            may_shift = intercept is not None and not (is_curve and terms.constant[intercept])
-            name = (*terms.names, response_name)[index]
-            columns.append(_standard_column(name, values, summary, may_shift))
+            absorbed = intercept is not None and terms.constant[index] >= terms.constant[intercept]
+            columns.append(scaled(index, absorbed))
+    columns.append(scaled("response", intercept is not None) if linear else Scaling("response"))
 
     *covariates, response = columns
     scales = np.array([column.scale for column in covariates])
@@ -64,20 +82,15 @@ def standardize(
         mixing[intercept] -= scales[intercept] * shifts * scales / response.scale
         offset[intercept] = scales[intercept] * response.shift
     centred = tuple(index for index in terms.curves if shifts[index])
-    return tuple(columns), Units(mixing, offset, scales, response.scale, centred)
+    return columns, Units(mixing, offset, scales, response.scale, centred)
 
 
-def _is_intercept(summary: ColumnSummary | None) -> bool:
-    return summary is None or summary.least == summary.greatest != 0
+def is_far(least: float, greatest: float, half_ranges: float = FAR_FROM_ZERO) -> bool:
+    return half_ranges * (greatest - least) / 2 < max(-least, greatest)
 
 
-def _standard_column(name: str, values: Floats, summary: ColumnSummary, may_shift: bool) -> Column:
-    magnitude = check_magnitude(name, max(-summary.least, summary.greatest))
-    half_range = (summary.greatest - summary.least) / 2
-    shift = 0.0
-    if may_shift and 0 < FAR_FROM_ZERO * half_range < magnitude:
-        shift, magnitude = float(values.mean()), half_range
-    return Column(values, shift, 2.0 ** -math.frexp(magnitude)[1])  # a power of two rounds nothing
+def _is_intercept(ends: tuple[float, float] | None) -> bool:
+    return ends is None or ends[0] == ends[1] != 0
 
 
 def check_magnitude(name: str, magnitude: float) -> float:

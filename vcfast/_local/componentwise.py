@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from vcfast._cached import cached_property
-from vcfast._core import Column, kernels
-from vcfast._errors import InputError, listed
+from vcfast._core import Column
+from vcfast._errors import InputError
+from vcfast._input.baseline import baseline_covariates
 from vcfast._input.cohort import Cohort
 from vcfast._local.estimate import LocalEstimate
 from vcfast._local.records import RowOrder, responses_of
@@ -31,21 +32,12 @@ class Baselines:
             raise InputError(
                 "A bandwidth for each term does not go with const(). Use one bandwidth."
             )
-        weights, *covariates, y = kernels.gather(
-            [rows.weight, *rows.columns], np.arange(cohort.n_rows), cohort.threads
-        ).T
-        firsts, visits = rows.starts[:-1], np.diff(rows.starts)
-        for name, x in zip(terms.names, covariates, strict=True):
-            varies = np.minimum.reduceat(x, firsts) < np.maximum.reduceat(x, firsts)
-            if varies.any():
-                raise InputError(
-                    f"{name!r} changes within subject {listed(cohort.subjects[varies], 3)}, but a "
-                    "bandwidth for each term needs covariates that do not. Use one bandwidth."
-                )
-        self.x = np.column_stack([x[firsts] for x in covariates])
-        self.shares = np.add.reduceat(weights, firsts) / visits
+        self.x = baseline_covariates(cohort, "a bandwidth for each term", "Use one bandwidth.")
+        batch, y = cohort.batch, cohort.batch.response
+        self.shares = np.add.reduceat(batch.values(rows.weight), rows.starts[:-1]) / batch.visits
         self.y = y[order.by_time]
-        records = order.records([Column()], [Column(x * y) for x in covariates])
+        products = [Column(batch.values(x) * y) for x in rows.columns[:-1]]
+        records = order.records([Column()], products)
         self.smoother = Smoother(cohort, order, records, kernel, degree)
 
     def precision(self, counts: Counts | int = 1) -> Floats:

@@ -7,7 +7,9 @@ import numpy as np
 
 from vcfast._cached import cached_property
 from vcfast._errors import IdentificationError, InputError, listed, warn
-from vcfast._estimator import Influences, Probe, caller_score, dispersion, influence_sample
+from vcfast._estimator import Kind, Probe, caller_score, dispersion, pointwise_only
+from vcfast._influence import MOST_UNSAMPLED, Representatives, SubjectInfluences
+from vcfast._input.cohort import Cohort
 from vcfast._local.smoother import Smoother
 from vcfast._types import Counts, Floats, Indices
 
@@ -79,7 +81,7 @@ class LocalEstimate(ABC):
             return curves + beyond * find(terms, inside, 1, *more)
         return curves * (beyond == 0) if probe.derivative > 1 else curves
 
-    def variance(self, probe: Probe, kind: str) -> Floats:
+    def variance(self, probe: Probe, kind: Kind) -> Floats:
         if _question(probe, kind) in self._remembered:
             return np.diag(self.covariance(probe, kind))
         variance = np.zeros((len(probe.weights), len(probe.times)))
@@ -90,9 +92,9 @@ class LocalEstimate(ABC):
                 variance[:, start : start + BLOCK_TIMES] += squares.reshape(len(variance), -1)
         return variance.ravel()
 
-    def covariance(self, probe: Probe, kind: str) -> Floats:
+    def covariance(self, probe: Probe, kind: Kind) -> Floats:
         if kind not in LocalEstimate.error_kinds:
-            raise InputError(f"se={kind!r} gives pointwise errors only, so it cannot make a band.")
+            raise pointwise_only(kind)
 
         def find(asked: Probe) -> Floats:
             return np.asarray(sum(changes.T @ changes for changes in self._blocks(asked, kind)))
@@ -103,19 +105,19 @@ class LocalEstimate(ABC):
             probe, _from_all_terms(probe, self._for_all_terms(probe, kind, find)).T
         )
 
-    def influences(self, probe: Probe) -> Influences:
+    def influences(self, probe: Probe) -> SubjectInfluences:
         subjects, counts = self._sample
 
         def find(asked: Probe) -> Floats:
             return np.vstack([*self._blocks(asked, "jackknife", subjects)])
 
         if probe.weights.shape[-1] * len(probe.times) > MOST_REMEMBERED_POINTS:
-            return Influences(find(probe), counts)
-        return Influences(
+            return SubjectInfluences(find(probe), counts)
+        return SubjectInfluences(
             _from_all_terms(probe, self._for_all_terms(probe, "sample", find)), counts
         )
 
-    def _for_all_terms(self, probe: Probe, what: str, find: Callable[[Probe], Floats]) -> Floats:
+    def _for_all_terms(self, probe: Probe, what: Kind, find: Callable[[Probe], Floats]) -> Floats:
         """Bands and tests ask about each curve in turn, and one pass answers for all."""
         key = _question(probe, what)
         answer = self._remembered.get(key)
@@ -125,10 +127,17 @@ class LocalEstimate(ABC):
         return answer
 
     @cached_property
-    def _sample(self) -> tuple[Indices | None, Floats]:
-        return influence_sample(self._cohort.n_subjects, lambda: self._distances)
+    def _sample(self) -> tuple[Indices, Floats]:
+        sample = Representatives.everyone(self._cohort.n_subjects)
+        if self._cohort.n_subjects > MOST_UNSAMPLED:
+            sample = Representatives.by_distance(
+                self._distances, float(np.nanmean(self._distances))
+            )
+        return np.asarray(sample.rows, np.int64), sample.counts
 
-    def _blocks(self, probe: Probe, kind: str, subjects: Indices | None = None) -> Iterator[Floats]:
+    def _blocks(
+        self, probe: Probe, kind: Kind, subjects: Indices | None = None
+    ) -> Iterator[Floats]:
         """The changes in the probe, as [subject][probe], for a block of subjects at a time."""
         subjects = np.arange(self._cohort.n_subjects) if subjects is None else subjects
         deleted, terms = kind == "jackknife", _used_terms(probe)
@@ -164,8 +173,8 @@ class LocalEstimate(ABC):
     def residuals(self) -> Floats:
         return self._order.in_cohort_order(self._rows[0])
 
-    def pearson_residuals(self) -> Floats:
-        return self.residuals()
+    def pearson_rows(self) -> Cohort:
+        return self._cohort.residuals(lambda batch: self.residuals())
 
     def qic(self, scale: float | None) -> float:
         raise InputError("QIC compares spline fits. Compare local fits by their cv_score().")
@@ -237,7 +246,7 @@ class LocalEstimate(ABC):
         return distances
 
 
-def _question(probe: Probe, what: str) -> object:
+def _question(probe: Probe, what: Kind) -> object:
     return probe.times.tobytes(), probe.derivative, what
 
 

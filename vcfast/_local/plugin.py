@@ -1,7 +1,8 @@
-"""The limiting variances for sparse and for dense visits (Chen and Yao 2017, 2.10 and 2.11).
+"""The limiting variances for sparse and for dense visits (Chen and Yao 2017, 2.10, 2.11 and 3.3).
 
-Each keeps one of the two parts of the true variance and ignores the ends of the range, so both
-tend to be too small. The functions in them are kernel averages at the fit's own bandwidth.
+Each keeps one of the two parts of the true variance, and so tends to be too small; "combined" adds
+them. All ignore the ends of the range. The functions in them are kernel averages at the fit's own
+bandwidth.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from vcfast._estimator import Probe
 from vcfast._local.records import SUBJECT, TIME, WEIGHT, covariates_of
 from vcfast._types import Floats
 
+KINDS = ("sparse", "dense", "combined")
 _SHAPES: dict[str, Callable[[Floats], Floats]] = {
     "epanechnikov": lambda u: 1 - u**2,
     "biweight": lambda u: (1 - u**2) ** 2,
@@ -38,6 +40,15 @@ def variance(
     """`residuals` are records whose response is the residual, and the probe weighs the curves."""
     if kernel == "gaussian4" and degree:
         raise InputError(f"se={kind!r} with the kernel 'gaussian4' needs degree=0.")
+    if kind == "combined":
+        sparse, dense = (
+            variance(k, residuals, kernel, degree, probe, bandwidths) for k in KINDS[:2]
+        )
+        weights = residuals.by_subject[:, WEIGHT]
+        between_rows = (
+            1 - weights @ weights / np.square(np.add.reduceat(weights, residuals.starts[:-1])).sum()
+        )
+        return sparse + between_rows * np.nan_to_num(dense)
     # An average of squares must not go negative, as the fourth-order kernel's could.
     pilot = "gaussian" if kernel == "gaussian4" else kernel
     reach = _GAUSSIAN_REACH if pilot == "gaussian" else 1.0

@@ -10,7 +10,7 @@ import numpy as np
 from vcfast._cached import cached_property
 from vcfast._core import Records
 from vcfast._errors import IdentificationError, InputError, listed
-from vcfast._estimator import Probe
+from vcfast._estimator import Kind, Probe
 from vcfast._local import plugin
 from vcfast._local.estimate import LocalEstimate
 from vcfast._local.records import covariates_of, responses_of
@@ -25,7 +25,7 @@ LEAST_MARGIN = 1e-11
 
 
 class ProfiledEstimate(LocalEstimate):
-    error_kinds = (*LocalEstimate.error_kinds, "sparse", "dense")
+    error_kinds = (*LocalEstimate.error_kinds, *plugin.KINDS)
 
     def __init__(self, smoother: Smoother, window: Window) -> None:
         super().__init__(smoother)
@@ -155,8 +155,8 @@ class ProfiledEstimate(LocalEstimate):
         # A row in a singular window has no residual, and adds nothing to its neighbours' errors.
         return self._order.with_response(self._smoother.records, np.nan_to_num(self._rows[0]))
 
-    def variance(self, probe: Probe, kind: str) -> Floats:
-        if kind not in {"sparse", "dense"}:
+    def variance(self, probe: Probe, kind: Kind) -> Floats:
+        if kind not in plugin.KINDS:
             return super().variance(probe, kind)
         weights = probe.weights[:, self._cohort.terms.curves]
         bandwidths = self._window.bandwidths(self._order.times, probe.times)
@@ -164,7 +164,7 @@ class ProfiledEstimate(LocalEstimate):
             raise InputError(f"se={kind!r} is a formula for curves alone, not slopes or constants.")
         kernel = self._smoother.kernel, self._smoother.degree
         curves = probe._replace(weights=weights)
-        variance = plugin.variance(kind, self._residual_records, *kernel, curves, bandwidths)
+        variance = plugin.variance(str(kind), self._residual_records, *kernel, curves, bandwidths)
         return np.where(np.isnan(self.values(probe)), np.nan, variance)
 
     def _fit_rows(self) -> tuple[Floats, Floats]:

@@ -22,7 +22,7 @@ class RowOrder:
         self.times = cohort.times[self.by_time]
         changes = self.times[1:] != self.times[:-1]
         if not changes.all():
-            ranks = np.argsort(cohort.canonical_order)[self._subject_of_row[self.by_time]]
+            ranks = np.argsort(cohort.batch.canonical_order)[self._subject_of_row[self.by_time]]
             keys = np.r_[0, np.cumsum(changes)] * cohort.n_subjects + ranks
             self.by_time = self.by_time[np.argsort(keys, kind="stable")]
         self.subjects = self._subject_of_row[self.by_time]  # in order of time

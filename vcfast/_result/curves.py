@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,16 @@ from vcfast._errors import InputError, choose, warn, whole_number
 from vcfast._estimator import Estimate, Fitted, Probe
 from vcfast._family import Family
 from vcfast._inference import limits
+from vcfast._inference.bands import Bonferroni, extreme_value_quantile
 from vcfast._inference.bootstrap import check_seed
-from vcfast._inference.hypotheses import NULLS, HypothesisTest, wald_test
+from vcfast._inference.hypotheses import NULLS, HypothesisTest, corridor_test, wald_test
 from vcfast._inference.spread import ErrorKind, Spread
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_BAND_POINTS, MAX_TIMES, check_array, check_limit
 from vcfast._types import Floats, Mask
 
 GRID_POINTS = 100
+STEP_POINTS = 1000
 MAX_DERIVATIVE = 10
 # A time this share of the range outside it is a rounded end, not an extrapolation.
 END_TOLERANCE = 1e-9
@@ -84,10 +87,11 @@ class Curves:
 
         Parameters
         ----------
-        kind : str or Bootstrap, optional
+        kind : str, Bootstrap or CovarianceSurface, optional
             ``"jackknife"`` (the default), ``"sandwich"`` and ``"bootstrap"`` hold under any
-            correlation within a subject. Splines also have ``"model"``, and local polynomials
-            the plug-in formulas ``"sparse"`` and ``"dense"``.
+            correlation within a subject. Splines also have ``"model"`` and ``"covariance"``, step
+            splines ``"plugin"``, and local polynomials the limiting formulas ``"sparse"``,
+            ``"dense"`` and ``"combined"``.
         """
         query = self._query(self._weights, t, derivative, extrapolate)
         spread = Spread(self._fitted.estimate, self._cohort, query.probe, kind)
@@ -132,7 +136,7 @@ class Curves:
         self,
         t: Any = None,
         level: float = 0.95,
-        kind: str = "sup-t",
+        kind: str | Bonferroni = "sup-t",
         se: ErrorKind = None,
         undersmooth: str | bool = "auto",
         seed: int = 0,
@@ -146,33 +150,60 @@ class Curves:
 
         Parameters
         ----------
-        kind : {"sup-t"}
-            The critical value is a simulated quantile of the largest standardised error.
+        kind : {"sup-t", "bonferroni", "extreme-value"} or Bonferroni
+            The critical value is a simulated quantile of the largest standardised error; or
+            that of intervals which share the chance of a miss among the times; or, for a step
+            spline, the limiting quantile for its bins, by default with ``se="plugin"``.
         seed : int
-            The seed of that simulation.
+            The seed of the simulation.
         terms : str or sequence of str, optional
             The curves to return. A factor's name stands for all its levels.
         joint : bool
             Make the limits hold for all these curves at once, not for each on its own.
         """
         level, seed = limits.check_level(level), check_seed(seed)
-        choose("kind", kind, ("sup-t",))
+        if not isinstance(kind, Bonferroni):
+            choose("kind", kind, ("sup-t", "bonferroni", "extreme-value"))
+        cohort, bins = self._cohort, self._fitted.bins
+        if kind == "extreme-value" and bins is None:
+            raise InputError("kind='extreme-value' needs vc.StepSpline. Use kind='sup-t'.")
         estimate = self._centre(undersmooth)
         names, weights = (self._names, self._weights) if terms is None else self._select(terms)
         query = self._query(weights, t, derivative, extrapolate)
-        groups = [query.probe.weights] if joint else query.probe.weights[:, None]
-        n_points = len(query.probe.times) * (len(names) if joint else 1)
-        check_limit(n_points, MAX_BAND_POINTS, "points in one band", "Ask for fewer times.")
+        n_together = len(names) if joint else 1
 
-        def find() -> Floats:
+        def sup_t() -> Floats:
+            n_points = len(query.probe.times) * n_together
+            check_limit(n_points, MAX_BAND_POINTS, "points in one band", "Ask for fewer times.")
+            groups = [query.probe.weights] if joint else query.probe.weights[:, None]
             probes = [query.probe._replace(weights=group) for group in groups]
-            spreads = Spread.of_each(estimate, self._cohort, probes, se)
+            spreads = Spread.of_each(estimate, cohort, probes, se)
             return np.hstack([
                 limits.simultaneous(estimate.values(probe), spread, level, not undersmooth, seed)
                 for probe, spread in zip(probes, spreads, strict=True)
             ])  # fmt: skip
 
-        return self._long(query, names, find)
+        def bonferroni(times: Floats = query.probe.times) -> Floats:
+            probe, each = query.probe._replace(times=times), (1 - level) / len(times) / n_together
+            spread = Spread(estimate, cohort, probe, se)
+            return limits.pointwise(estimate.values(probe), spread, 1 - each, not undersmooth)
+
+        def extreme_value() -> Floats:
+            critical = extreme_value_quantile(bins or 0, 1 - (1 - level) / n_together)
+            spread = Spread(estimate, cohort, query.probe, se or "plugin")
+            if spread.by_percentile:
+                raise InputError("kind='extreme-value' does not support percentile=True.")
+            return limits.around(
+                estimate.values(query.probe), max(critical, 0), spread, not undersmooth
+            )
+
+        if isinstance(kind, Bonferroni):
+            bridged = partial(kind._limits, cohort, names, self._names, query.probe.times)
+            return self._long(query, names, partial(bridged, bonferroni))
+        finders: dict[str, Callable[[], Floats]] = {
+            "sup-t": sup_t, "bonferroni": bonferroni, "extreme-value": extreme_value,
+        }  # fmt: skip
+        return self._long(query, names, finders[kind])
 
     def ratios(
         self,
@@ -200,7 +231,15 @@ class Curves:
         combinations = weights @ cohort.units.mixing, weights @ cohort.units.offset
         # Constants are reported, and so tested, from the fit itself.
         estimate = self._centre(bool(weights[:, cohort.terms.functions].any()) and "auto")
-        return replace(wald_test(estimate, cohort, *combinations, tuple(names), shape), null=null)
+        bins = self._fitted.bins
+        test = partial(corridor_test, bins) if bins else wald_test
+        return replace(test(estimate, cohort, *combinations, tuple(names), shape), null=null)
+
+    def _drawn_times(self) -> pd.Index | None:
+        """Steps need more times than the default, or they would be drawn as ramps."""
+        if not self._fitted.bins:
+            return None
+        return self._cohort.timescale.decode(np.linspace(*self._cohort.time_range, STEP_POINTS))
 
     def _select(self, terms: str | Sequence[str]) -> tuple[list[str], Floats]:
         wanted = [choose("terms", name, self._names) for name in np.atleast_1d(terms).tolist()]

@@ -13,7 +13,9 @@ from vcfast._errors import InputError, choose, is_real, listed, warn, whole_numb
 from vcfast._estimator import Fitted, Method, Probe
 from vcfast._family import Family
 from vcfast._gee.correlation import WorkingCorrelation
+from vcfast._gee.surface import CovarianceSurface
 from vcfast._inference import limits
+from vcfast._inference.bands import Bonferroni
 from vcfast._inference.hypotheses import HypothesisTest
 from vcfast._inference.spread import ErrorKind, Spread
 from vcfast._input.cohort import Cohort
@@ -21,10 +23,13 @@ from vcfast._result.curves import Contrast, Curves, exponentiated
 from vcfast._result.predict import Predictor
 from vcfast._result.summary import Summary, summarize
 from vcfast._result.variogram import variogram
+from vcfast._spline.surface import MOST_KNOTS, estimate_surface
 from vcfast._types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+PLOTS = ("curves", "cv", "residuals", "subjects", "influence", "variogram", "covariance")
 
 
 class Fit(Curves):
@@ -219,19 +224,64 @@ class Fit(Curves):
         a share of the variance, which is one less the correlation.
         """
         bins = whole_number("bins", bins, 1, 10_000)
+        self._cohort.memory("The variogram")
+        return variogram(self._fitted.estimate.pearson_rows().batch, bins)
+
+    @serial_blas
+    def covariance(
+        self, knots: int | str | None = None, project: bool = False
+    ) -> CovarianceSurface:
+        """How the errors of one subject covary over time, from the Pearson residuals.
+
+        Parameters
+        ----------
+        knots : int or "cv", optional
+            Evenly spaced interior knots on each axis of a cubic surface. By default five, or
+            fewer if times are few. ``"cv"`` chooses up to ten, by five folds of subjects.
+        project : bool
+            Make it positive semidefinite, which the least-squares surface seldom is.
+
+        Examples
+        --------
+        >>> import vcfast as vc
+        >>> data = vc.datasets.cohort(300).data
+        >>> fit = vc.fit("y ~ x1 + x2 + x3", data, subject="id", time="t")
+        >>> surface = fit.covariance(project=True)
+        >>> fit.se([0.5], kind=surface).shape
+        (1, 4)
+        >>> better = vc.fit("y ~ x1 + x2 + x3", data, subject="id", time="t", correlation=surface)
+        """
+        if isinstance(knots, str):
+            choose("knots", knots, ("cv",))
+        elif knots is not None:
+            whole_number("knots", knots, 0, MOST_KNOTS)
         self._cohort.verify()
-        return variogram(self._cohort, self._fitted.estimate.pearson_residuals(), bins)
+        surface = estimate_surface(self._fitted.estimate.pearson_rows(), knots)
+        return CovarianceSurface._of(surface.project() if project else surface, self._cohort)
+
+    def variance_components(self) -> pd.DataFrame:
+        """What a step spline's ``"plugin"`` errors rest on, for each of a few pilot bins.
+
+        The rows are labelled by the time at which the bin starts. There is a column for the
+        variance of each term's coefficient between subjects, and a last one for the noise.
+        """
+        plugin, units = getattr(self._fitted.estimate, "plugin", None), self._cohort.units
+        if plugin is None:
+            raise InputError("Variance components need vc.StepSpline. See Fit.covariance.")
+        scales = np.r_[units.covariate_scales, 1] / units.response_scale
+        starts = self._cohort.timescale.decode(plugin.pilot.knots[:-1])
+        return pd.DataFrame(plugin.components * scales**2, starts, [*self._names, "noise"])
 
     @property
     def residuals(self) -> pd.Series:
         """The response less the fit, in the caller's rows. Rows that were not used hold NaN."""
-        return self._cohort.aligned(self._residuals.copy(), "residual")
+        return self._cohort.store.memory("Residuals").aligned(self._residuals.copy(), "residual")
 
     @property
     def fitted(self) -> pd.Series:
         """The fitted values, offset included, in the same rows as :attr:`residuals`."""
-        self._cohort.verify()
-        return self._cohort.aligned(self._cohort.observed - self._residuals, "fitted")
+        memory = self._cohort.memory("Fitted values")
+        return memory.aligned(memory.batch.observed - self._residuals, "fitted")
 
     @cached_property
     def _residuals(self) -> Floats:
@@ -279,6 +329,7 @@ class Fit(Curves):
         warning, for a subject that alone determines part of the fit.
         """
         cohort = self._cohort
+        cohort.store.memory("The influence of each subject")
         leverages, distances = self._fitted.estimate.leverages_and_distances()
         if np.isnan(distances).any():
             warn(
@@ -286,7 +337,7 @@ class Fit(Curves):
                 "the fit cannot be made without each of these subjects."
             )
         columns = {
-            "rows": np.diff(cohort.rows.starts),
+            "rows": cohort.batch.visits,
             "leverage": leverages,
             "cooks_distance": distances,
         }
@@ -305,50 +356,60 @@ class Fit(Curves):
         terms: str | Sequence[str] | None = None,
         level: float = 0.95,
         se: ErrorKind = None,
+        band: str | Bonferroni | None = None,
         ratios: bool = False,
     ) -> "Figure":
         """Draw the fit with Matplotlib.
 
         Parameters
         ----------
-        kind : {"curves", "cv", "residuals", "influence", "variogram"}
+        kind : {"curves", "cv", "residuals", "subjects", "influence", "variogram", "covariance"}
             A panel a curve or smooth, with its interval and band; the cross-validation score
-            along each one's smoothing; Pearson residuals; each subject's leverage and Cook's
-            distance; or the :meth:`variogram`.
+            along each one's smoothing; Pearson residuals; the same as a line for each subject;
+            each subject's leverage and Cook's distance; the :meth:`variogram`; or the
+            :meth:`covariance`, which is `se` if that is a surface.
         terms, level, se
             For ``"curves"``, as in :meth:`band`.
+        band : str or Bonferroni, optional
+            The kind of band. By default ``"sup-t"``, or a step spline's ``"extreme-value"``.
         ratios : bool
             Draw the curves as :meth:`ratios`, on a logarithmic axis.
         """
-        choose("kind", kind, ("curves", "cv", "residuals", "influence", "variogram"))
-        from vcfast._result import plot
+        choose("kind", kind, PLOTS)
+        from vcfast._result import diagnostic_plots, plot
 
         cohort, search = self._cohort, self._fitted.search
         if kind == "curves":
-            return plot.curves(
-                self._panels(terms, level, se),
-                level,
-                self._family._ratio_name() if ratios else None,
+            band = band or ("extreme-value" if self._fitted.bins else "sup-t")
+            se = se or ("plugin" if band == "extreme-value" else None)
+            ratio = self._family._ratio_name() if ratios else None
+            return plot.curves(self._panels(terms, level, se, band), level, ratio)
+        if kind in {"residuals", "subjects"}:
+            batch = cohort.memory("A plot of residuals").batch
+            errors = (
+                self._fitted.estimate.pearson_rows().batch.response / cohort.units.response_scale
             )
-        if kind == "residuals":
-            cohort.verify()
-            known = ~np.isnan(self._residuals)
-            errors = self._fitted.estimate.pearson_residuals() / cohort.units.response_scale
-            fitted = cohort.observed - self._residuals
-            return plot.residuals(
-                cohort.timescale, cohort.times[known], fitted[known], errors[known]
+            if kind == "subjects":
+                distances = self.influence()["cooks_distance"]
+                return diagnostic_plots.subjects(cohort.timescale, batch, errors, distances)
+            known, fitted = ~np.isnan(errors), batch.observed - self._residuals
+            return diagnostic_plots.residuals(
+                cohort.timescale, batch.times[known], fitted[known], errors[known]
             )
         if kind == "influence":
-            return plot.influence(self.influence())
+            return diagnostic_plots.influence(self.influence())
         if kind == "variogram":
             working = self._correlation._for_rows(cohort) if self._correlation else None
-            return plot.variogram(self.variogram(), working, cohort.timescale)
+            return diagnostic_plots.variogram(self.variogram(), working, cohort.timescale)
+        if kind == "covariance":
+            surface = se if isinstance(se, CovarianceSurface) else self.covariance()
+            return diagnostic_plots.covariance(surface, cohort.timescale.name)
         if search is None:
             raise InputError("This fit chose no smoothing, so it has no cross-validation curve.")
-        return plot.profiles(search.profiles())
+        return diagnostic_plots.profiles(search.profiles())
 
     def _panels(
-        self, terms: str | Sequence[str] | None, level: float, se: ErrorKind
+        self, terms: str | Sequence[str] | None, level: float, se: ErrorKind, kind: str | Bonferroni
     ) -> list[tuple[str, pd.DataFrame, pd.DataFrame]]:
         """The name of the axis, the interval and the band of each curve and smooth to draw."""
         wanted = [*self._names, *self.smooths] if terms is None else np.atleast_1d(terms).tolist()
@@ -360,7 +421,8 @@ class Fit(Curves):
             )
         panels = []
         for group in groups:
-            interval, band = group.interval(level=level, se=se), group.band(level=level, se=se)
+            times = group._drawn_times()
+            interval, band = group.interval(times, level, se), group.band(times, level, kind, se)
             for name in group._names:
                 own = band["term"] == name
                 panels.append((group._cohort.timescale.name, interval[own], band[own]))

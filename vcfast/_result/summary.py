@@ -56,8 +56,8 @@ def summarize(
         "Correlation": correlation._describe() if correlation else "independence",
         "Data": f"{cohort.n_rows:,} rows of {cohort.n_subjects:,} subjects{dropped}",
         "Time": f"{cohort.timescale.name} from {cohort.timescale.describe(*cohort.time_range)}",
-        "Weights": f"equal for each {'subject' if cohort.rows.divide_by_visits else 'row'}"
-        + ("" if cohort.rows.weight.values is None else ", times sample_weight"),
+        "Weights": f"equal for each {'subject' if cohort.divide_by_visits else 'row'}"
+        + (", times sample_weight" if cohort.weighted else ""),
         "Smoothing": _how_chosen(fitted),
     }
     errors, scored = "jackknife", "squared error" if family._is_linear else "one-step deviance"
@@ -65,14 +65,15 @@ def summarize(
         facts["CV score"] = f"{fit.cv_score():.6g} ({scored} of each subject left out)"
     except IdentificationError as error:
         errors = "sandwich"
-        notes.append(f"{error} Tests are left out, and sandwich errors may be too small.")
+        omitted = "" if fitted.bins else " Tests are left out."
+        notes.append(f"{error}{omitted} Sandwich errors may be too small.")
     facts["Errors"] = f"{errors} over subjects"
 
     tables = {}
     if cohort.terms.functions:
         curves = pd.DataFrame(fitted.settings).map(_number).assign(edf=fit.edf.map("{:.1f}".format))
         title = "Curves"
-        if errors == "jackknife":
+        if errors == "jackknife" or fitted.bins:
             title += ", with p-values for being zero, constant or linear"
             curves = _with_tests(curves, fit, cohort, notes)
         tables[title] = curves

@@ -4,27 +4,26 @@ import numpy as np
 import pandas as pd
 
 from vcfast._errors import InputError
-from vcfast._input.cohort import Cohort
-from vcfast._types import Floats
+from vcfast._input.batch import Batch
 
 # Rows up to this far apart within a subject are all paired; beyond it, a weighted sample is.
 ALL_OFFSETS = 64
 
 
-def variogram(cohort: Cohort, residuals: Floats, bins: int) -> pd.DataFrame:
+def variogram(batch: Batch, bins: int) -> pd.DataFrame:
     """Half the mean squared difference within subjects, over the variance, in bins of the lag."""
-    visits = np.diff(cohort.rows.starts)
+    visits, residuals = batch.visits, batch.response
     if visits.max() < 2:
         raise InputError("No subject has two rows, so there is no variogram.")
-    order = np.lexsort((cohort.times, np.repeat(np.arange(cohort.n_subjects), visits)))
-    times, residuals = cohort.times[order], residuals[order]
-    rows_after = np.repeat(cohort.rows.starts[1:], visits) - np.arange(1, cohort.n_rows + 1)
-    longest = (times[cohort.rows.starts[1:] - 1] - times[cohort.rows.starts[:-1]]).max()
+    order = np.lexsort((batch.times, np.repeat(np.arange(batch.n_subjects), visits)))
+    times, residuals = batch.times[order], residuals[order]
+    rows_after = np.repeat(batch.rows.starts[1:], visits) - np.arange(1, batch.n_rows + 1)
+    longest = (times[batch.rows.starts[1:] - 1] - times[batch.rows.starts[:-1]]).max()
 
     borders = np.unique(
         np.r_[1 : min(ALL_OFFSETS, visits.max()), np.geomspace(1, visits.max(), 200).round()]
     )
-    rows, sums = np.arange(cohort.n_rows), np.zeros((3, bins))
+    rows, sums = np.arange(batch.n_rows), np.zeros((3, bins))
     for offset, weight in zip(borders.astype(int), np.diff(borders), strict=False):
         rows = rows[rows_after[rows] >= offset]
         lags = times[rows + offset] - times[rows]

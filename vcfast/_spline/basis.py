@@ -41,6 +41,11 @@ class Basis:
             values[beyond != 0] = 0
         return first[:, None] + np.arange(self.degree + 1), values
 
+    def combine(self, times: Floats, coefficients: Floats, derivative: int = 0) -> Floats:
+        """The splines with [coefficient, ...] at some times, as [time, ...]."""
+        indices, values = self.evaluate(times, derivative)
+        return np.einsum("tk,tk...->t...", values, coefficients[indices])
+
     def matrix(self, times: Floats, derivative: int = 0) -> Floats:
         indices, values = self.evaluate(times, derivative)
         dense = np.zeros((len(times), self.size))

@@ -1,12 +1,14 @@
 """One basis a term, and the order of unknowns that makes the normal equations banded."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from vcfast._cached import cached_property
 from vcfast._core import Column, Rows, kernels
 from vcfast._estimator import Probe
+from vcfast._input.batch import Batch
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_FACTOR_OPERATIONS, check_limit
 from vcfast._spline.basis import Basis
@@ -74,7 +76,7 @@ class SplineDesign:
         means = {
             term: _basis_means(cohort.along(term), bases[term]) for term in cohort.terms.smooths
         }
-        return cls(bases, split, cohort.rows.banded, means)
+        return cls(bases, split, cohort.banded, means)
 
     def _link(self, split: Collection[int]) -> None:
         self.link_unknown = np.repeat(self.unknown_of[:, None], 3 if split else 1, axis=1)
@@ -137,8 +139,8 @@ class SplineDesign:
         extra = coefficients.shape[1:]
         totals = np.zeros((len(probe.weights), len(probe.times), *extra))
         for term in np.flatnonzero(probe.weights.any(axis=0)):
-            indices, values = self.bases[term].evaluate(probe.times, probe.derivative)
-            curve = np.einsum("tk,tk...->t...", values, coefficients[self.offsets[term] + indices])
+            own = coefficients[self.offsets[term] : self.offsets[term + 1]]
+            curve = self.bases[term].combine(probe.times, own, probe.derivative)
             for row in np.flatnonzero(probe.weights[:, term]):
                 totals[row] += probe.weights[row, term] * curve
         return totals.reshape(-1, *extra)
@@ -160,8 +162,12 @@ def mesh_of(bases: Collection[Basis]) -> Floats:
 
 
 def _basis_means(axis: Cohort, basis: Basis) -> Floats:
+    return axis.reduce(partial(_basis_sums, basis)) / axis.n_rows
+
+
+def _basis_sums(basis: Basis, batch: Batch) -> Floats:
     ones, design = Column(), SplineDesign([basis])
-    rows = Rows(axis.rows.starts, axis.rows.time, ones, False, (ones, ones))
-    moments = kernels.accumulate(rows, design.edges, basis.degree, axis.threads)
+    rows = Rows(batch.rows.starts, batch.rows.time, ones, False, (ones, ones))
+    moments = kernels.accumulate(rows, design.edges, basis.degree, batch.threads)
     sums = kernels.assemble(design, design.edges, basis.degree, moments, 1)[1][0]
-    return design.coefficients(sums) / axis.n_rows
+    return design.coefficients(sums)

@@ -7,8 +7,9 @@ from vcfast._input.cohort import Cohort
 from vcfast._spline.basis import Basis
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.sums import RowSums
+from vcfast._spline.sweep import Findings
 from vcfast._spline.system import LEAST_MARGIN, VANISHING_DIAGONAL, Factors, SplineSystem
-from vcfast._types import Floats, Indices, Mask
+from vcfast._types import Floats, Mask
 
 
 def require_identified(cohort: Cohort, degree: int, for_cv: bool) -> None:
@@ -17,7 +18,7 @@ def require_identified(cohort: Cohort, degree: int, for_cv: bool) -> None:
     polynomial = Basis.over(cohort.time_range, degree)
     design = SplineDesign.for_curves(cohort, dict.fromkeys(cohort.terms.curves, polynomial))
     system = SplineSystem.of(cohort, design)
-    if not system.regular or (for_cv and system.pass_subjects(deleted=True)[1]):
+    if not system.regular or (for_cv and np.isinf(system.deleted_loss())):
         raise no_usable_candidate(system, None)
 
 
@@ -64,10 +65,11 @@ def undetermined_part(cohort: Cohort, design: SplineDesign) -> str | None:
     return f"{listed(_names(cohort, design, lost))} over {axis.timescale.name} {where}"
 
 
-def essential_subjects(cohort: Cohort, subjects: Indices) -> IdentificationError:
-    noun = "Subject" if len(subjects) == 1 else "Each of the subjects"
+def essential_subjects(found: Findings) -> IdentificationError:
+    noun = "Subject" if found.n_essential == 1 else "Each of the subjects"
+    names = listed(found.essential, count=found.n_essential)
     return IdentificationError(
-        f"{noun} {listed(cohort.subjects[subjects])} alone determines part of the fit, so leaving "
+        f"{noun} {names} alone determines part of the fit, so leaving "
         "out a subject, as cross-validation and the jackknife do, is undefined. Use fewer knots, "
         "or remove the term that depends on that subject."
     )
@@ -85,12 +87,8 @@ def no_usable_candidate(system: SplineSystem, folds: int | None) -> Identificati
     cohort = system.cohort
     if not system.regular:
         return singular_design(cohort, system.design)
-    distances = np.empty(cohort.n_subjects)
-    system.pass_subjects(deleted=True, distances_out=distances)
-    essential = np.flatnonzero(np.isnan(distances))
-    if folds and len(essential) == 0:
-        return essential_fold(folds)
-    return essential_subjects(cohort, essential)
+    found = system.findings(deleted=True)
+    return essential_fold(folds) if folds and not found.n_essential else essential_subjects(found)
 
 
 def _undetermined(design: SplineDesign, gram: Floats) -> Mask:

@@ -1,39 +1,36 @@
 """A fitted spline, with or without a penalty, behind the `Estimate` protocol."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from vcfast._cached import cached_property
 from vcfast._core import kernels
-from vcfast._errors import InputError
-from vcfast._estimator import Influences, Probe, caller_score, dispersion, influence_sample
+from vcfast._errors import CorrelationError, InputError
+from vcfast._estimator import Kind, Probe, caller_score, dispersion
+from vcfast._influence import Representatives, SubjectInfluences
+from vcfast._input.cohort import Cohort
 from vcfast._limits import check_array
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.diagnose import essential_fold, essential_subjects
 from vcfast._spline.sums import RowSums, set_size
-from vcfast._spline.system import BLOCK_DOUBLES, MOST_DENSE, Factors, FoldFits, SplineSystem
+from vcfast._spline.surface import Surface, estimate_surface, surface_meat
+from vcfast._spline.sweep import BLOCK_DOUBLES, Findings
+from vcfast._spline.system import MOST_DENSE, Factors, FoldFits, SplineSystem
 from vcfast._types import Counts, Floats, Mask
-
-
-class _Pass(NamedTuple):
-    loss: float
-    meat: Floats | None
-    leverages: Floats | None
-    distances: Floats | None
 
 
 class SplineEstimate:
     """`unpenalised` is the design of the part of the fit that no penalty holds in place."""
 
-    error_kinds = ("jackknife", "sandwich", "model")
+    error_kinds: tuple[str, ...] = ("jackknife", "sandwich", "model", "covariance")
 
     def __init__(self, system: SplineSystem, unpenalised: SplineDesign | None = None) -> None:
         self.system = system
         self._cohort = system.cohort
         self._design = system.design
         self.unpenalised = unpenalised or system.design
+        self._surface_meats: dict[Kind, Floats] = {}
 
     @property
     def edf(self) -> Floats:
@@ -42,58 +39,73 @@ class SplineEstimate:
     def values(self, probe: Probe) -> Floats:
         return self._design.values(probe, self.system.coefficients)
 
-    def variance(self, probe: Probe, kind: str) -> Floats:
+    def variance(self, probe: Probe, kind: Kind) -> Floats:
         n_curves = len(probe.weights)
         step = max(128, BLOCK_DOUBLES // (self._design.size * n_curves))
         variance = np.zeros((n_curves, len(probe.times)))
         for start in range(0, len(probe.times), step):
             part = probe._replace(times=probe.times[start : start + step])
-            for left, right in self._covariance_factors(part, kind):
-                products = np.einsum("ij,ij->j", left, right)
-                variance[:, start : start + step] += products.reshape(n_curves, -1)
+            block = self.spread_of(self._functionals(part), kind, full=False)
+            variance[:, start : start + step] = block.reshape(n_curves, -1)
         return np.maximum(variance.ravel(), 0)
 
-    def covariance(self, probe: Probe, kind: str) -> Floats:
-        return np.asarray(sum(a.T @ b for a, b in self._covariance_factors(probe, kind)))
+    def covariance(self, probe: Probe, kind: Kind) -> Floats:
+        return self.spread_of(self._functionals(probe), kind, full=True)
 
-    def _covariance_factors(self, probe: Probe, kind: str) -> Iterator[tuple[Floats, Floats]]:
-        """Pairs (L, R) whose products L'R add up to the probe's covariance."""
+    def spread_of(self, functionals: Floats, kind: Kind, full: bool) -> Floats:
+        """The covariance of some [coefficient][functional], in `full` or its diagonal."""
         system, design = self.system, self._design
-        solved = self._solved(probe)
+        left = system.solve(functionals)
         if kind == "model":
-            products = kernels.multiply(design.row_starts, system.total.grams, solved.T.copy())
-            yield solved, self._dispersion * products.T
-            return
-        deleted = kind == "jackknife"
-        solved = design.coefficients(solved)
-        meat = (self._usable_deleted if deleted else self._plain).meat
-        if meat is not None:
-            yield solved, meat @ solved
-            return
-        self._cohort.verify()
-        for rows, scores in system.blocks(solved.shape[1]):
-            system.pass_subjects(deleted, rows, scores_out=scores)
-            changes = scores @ solved
-            yield changes, changes
+            products = kernels.multiply(design.row_starts, system.total.grams, left.T.copy())
+            right = self._dispersion * products.T
+        else:
+            left, meat = design.coefficients(left), self._meat(kind)
+            if meat is None:
+                self._cohort.verify()
+                sweep = system.sweep(kind == "jackknife")
+                return self._cohort.reduce(partial(sweep.products, left, full))
+            right = meat @ left
+        diagonal = np.einsum("ij,ij->j", left, right)
+        if kind in self._surface_meats and (diagonal < -1e-9 * np.abs(diagonal).max()).any():
+            raise CorrelationError(
+                "The covariance surface is not positive semidefinite, and gives a negative "
+                "variance here. Pass fit.covariance(project=True) as the kind of error."
+            )
+        return left.T @ right if full else diagonal
 
-    def _solved(self, probe: Probe) -> Floats:
+    def _meat(self, kind: Kind) -> Floats | None:
+        if kind in {"jackknife", "sandwich"}:
+            return (self._usable_deleted if kind == "jackknife" else self._plain).meat
+        if kind not in self._surface_meats:
+            self._require_dense("The error from a covariance surface")
+            self._cohort.verify()
+            surface = kind if isinstance(kind, Surface) else estimate_surface(self.pearson_rows())
+            self._surface_meats = {kind: surface_meat(self.system, surface)}
+        return self._surface_meats[kind]
+
+    def _require_dense(self, purpose: str) -> None:
+        if not self.system.is_dense:
+            raise InputError(
+                f"{purpose} needs at most {MOST_DENSE:,} coefficients. Use fewer knots."
+            )
+
+    def _functionals(self, probe: Probe) -> Floats:
         size = self._design.size * len(probe.weights) * len(probe.times)
         check_array(size, "basis values", "Ask for fewer times or terms.")
-        return self.system.solve(self._design.functionals(probe))
+        return self._design.functionals(probe)
 
-    def influences(self, probe: Probe) -> Influences:
-        scores, counts = self._sampled_scores
-        return Influences(scores @ self._design.coefficients(self._solved(probe)), counts)
+    def influences(self, probe: Probe) -> SubjectInfluences:
+        solved = self._design.coefficients(self.system.solve(self._functionals(probe)))
+        return SubjectInfluences(self._sample.rows @ solved, self._sample.counts)
 
     @cached_property
-    def _sampled_scores(self) -> tuple[Floats, Floats]:
-        distances = np.asarray(self._usable_deleted.distances)
-        self._cohort.verify()
-        subjects, counts = influence_sample(len(distances), lambda: distances)
-        rows = self._cohort.rows if subjects is None else self._cohort.select(subjects)
-        scores = np.empty((len(counts), self._design.size))
-        self.system.pass_subjects(True, rows, scores_out=scores)
-        return scores, counts
+    def _sample(self) -> Representatives:
+        found, cohort = self._usable_deleted, self._cohort
+        if found.sample:
+            return found.sample
+        batch = cohort.memory("This").batch
+        return self.system.sweep(True).sample(self.system.typical_distance, found, batch)
 
     def resampled(self, probe: Probe, multiplicities: Counts) -> Floats:
         cohort, design = self._cohort, self._design
@@ -120,19 +132,15 @@ class SplineEstimate:
         return Factors.of(self.unpenalised, grams, None, self._cohort.threads).regular
 
     def residuals(self) -> Floats:
-        self._cohort.verify()
-        residuals = np.empty(self._cohort.n_rows)
-        self.system.pass_subjects(False, residuals_out=residuals)
-        return residuals
+        return self.system.sweep(False).residuals(self._cohort.memory("Residuals").batch)
 
-    def pearson_residuals(self) -> Floats:
-        return self.residuals()
+    def pearson_rows(self) -> Cohort:
+        return self._cohort.residuals(self.system.sweep(False).residuals)
 
     def qic(self, scale: float | None) -> float:
         """Pan's criterion: (deviance + 2 trace(independence information x sandwich)) / scale."""
-        cohort, design, meat = self._cohort, self._design, self._plain.meat
-        if meat is None:
-            raise InputError(f"QIC needs at most {MOST_DENSE:,} coefficients. Use fewer knots.")
+        self._require_dense("QIC")
+        cohort, design, meat = self._cohort, self._design, np.asarray(self._plain.meat)
         cohort.verify()
         information = RowSums(cohort, design.edges, design.degree).equations(design, True).grams
         sandwich = self.system.solve(self.system.solve(meat).T)
@@ -158,48 +166,36 @@ class SplineEstimate:
         return float(caller_score(fits.loss, cohort))
 
     def leverages_and_distances(self) -> tuple[Floats, Floats]:
-        _, _, leverages, distances = self._deleted
-        assert leverages is not None
-        assert distances is not None
+        leverages, distances = np.asarray(self._deleted.by_subject)
         return leverages, distances / (self.edf.sum() * self._dispersion or 1)
 
     @property
     def can_leave_out(self) -> bool:
-        distances = self._deleted.distances
-        return distances is not None and not np.isnan(distances).any()
+        return not self._deleted.n_essential
 
     @property
     def _dispersion(self) -> float:
         return dispersion(self._plain.loss, self.edf.sum(), self._cohort)
 
     @cached_property
-    def _plain(self) -> _Pass:
-        return self._pass(deleted=False)
+    def _plain(self) -> Findings:
+        return self.system.findings(deleted=False)
 
     @cached_property
-    def _deleted(self) -> _Pass:
-        return self._pass(deleted=True)
+    def _deleted(self) -> Findings:
+        return self.system.findings(deleted=True)
 
     @cached_property
     def _deleted_loss(self) -> float:
-        """The score alone needs none of the jackknife's sums."""
+        if not self._cohort.in_memory or "_deleted" in vars(self):
+            return self._usable_deleted.loss
+        # The score alone needs none of the jackknife's sums.
         self._cohort.verify()
-        loss, n_essential = self.system.pass_subjects(deleted=True)
-        return self._usable_deleted.loss if n_essential else loss
+        loss = self.system.deleted_loss()
+        return self._usable_deleted.loss if np.isinf(loss) else loss
 
     @property
-    def _usable_deleted(self) -> _Pass:
+    def _usable_deleted(self) -> Findings:
         if not self.can_leave_out:
-            distances = np.asarray(self._deleted.distances)
-            raise essential_subjects(self._cohort, np.flatnonzero(np.isnan(distances)))
+            raise essential_subjects(self._deleted)
         return self._deleted
-
-    def _pass(self, deleted: bool) -> _Pass:
-        self._cohort.verify()
-        size = self._design.size
-        meat = np.empty((size, size)) if self.system.is_dense else None
-        leverages, distances = np.empty((2, self._cohort.n_subjects)) if deleted else (None, None)
-        loss, _ = self.system.pass_subjects(
-            deleted, meat_out=meat, leverages_out=leverages, distances_out=distances
-        )
-        return _Pass(loss, meat, leverages, distances)

@@ -105,9 +105,7 @@ class KnotSearch:
                 held_out, training = sums.split(design, equations)
                 loss = FoldFits(design, held_out, training, None, self._cohort.threads).loss
             else:
-                system = SplineSystem(self._cohort, design, equations)
-                loss, n_essential = system.pass_subjects(True) if system.regular else (0, 1)
-                loss = math.inf if n_essential else loss
+                loss = SplineSystem(self._cohort, design, equations).deleted_loss()
             self._losses[candidate] = loss
             if loss < self._losses[self.best] - TIE * equations.squares.sum():
                 self.best = candidate

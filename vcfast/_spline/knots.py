@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from vcfast._cached import cached_property
 from vcfast._errors import InputError, choose, is_integer, whole_number
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_KNOTS, check_limit
@@ -53,9 +52,10 @@ class KnotPlacer:
         if self._placement == "uniform":
             interior = start + (end - start) * fractions
         else:
-            interior = _quantiles(self._sorted_times, fractions)
+            counts = self._cohort.time_counts
+            interior = counts.quantiles(fractions)
             if (np.diff(np.r_[start, interior, end]) <= 0).any():
-                interior = _quantiles(np.unique(self._sorted_times), fractions)
+                interior = counts._replace(counts=np.ones_like(counts.counts)).quantiles(fractions)
         return self._checked(interior - (degree == 0) * _STEP_NUDGE * (end - start), degree)
 
     def following_data(self, count: int) -> Basis:
@@ -80,10 +80,6 @@ class KnotPlacer:
                 kept.append(time)
         return self._checked(np.array(kept[1:]), 3)
 
-    @cached_property
-    def _sorted_times(self) -> Floats:
-        return np.sort(self._cohort.times)
-
     def _checked(self, interior: Floats, degree: int) -> Basis:
         start, end = self._cohort.time_range
         if not ((interior > start) & (interior < end)).all():
@@ -97,9 +93,3 @@ class KnotPlacer:
                 f"With degree {degree}, no knot may repeat more than {degree + 1} times."
             )
         return Basis.over((start, end), degree, interior)
-
-
-def _quantiles(ordered: Floats, fractions: Floats) -> Floats:
-    below, part = np.divmod(fractions * (len(ordered) - 1), 1)
-    lower = ordered[below.astype(int)]
-    return lower + part * (ordered[below.astype(int) + 1] - lower)

@@ -1,17 +1,20 @@
 """Cubic splines with a penalty on the integral of each curve's squared second derivative."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from vcfast._cached import cached_property
 from vcfast._core import kernels
+from vcfast._input.batch import Batch
 from vcfast._input.cohort import Cohort
 from vcfast._spline.basis import Basis
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.estimate import SplineEstimate
 from vcfast._spline.sums import Equations, RowSums
-from vcfast._spline.system import FoldFits, SplineSystem
+from vcfast._spline.sweep import Sweep
+from vcfast._spline.system import Factors, FoldFits, SplineSystem
 from vcfast._types import Floats
 
 # Stands for an infinite strength: curvature falls below rounding, and nothing overflows.
@@ -83,39 +86,39 @@ class PenalizedProblem:
 
     def _subject_loss(self, penalty: Floats, gradient_out: Floats | None) -> float:
         system = SplineSystem(self.cohort, self.design, self.total, penalty)
-        if not system.regular:
-            return np.inf
-        if gradient_out is None:
-            loss, n_essential = system.pass_subjects(True)
-            return np.inf if n_essential else loss
-        total = 0.0
-        for rows, scores in system.blocks():
-            adjoints = np.empty_like(scores)
-            loss, n_essential = system.pass_subjects(
-                True, rows, scores_out=scores, adjoints_out=adjoints
-            )
-            if n_essential:
-                return np.inf
-            gradient_out += 2 * self._subject_gradient(system, penalty, scores, adjoints)
-            total += loss
-        return total
-
-    def _subject_gradient(
-        self, system: SplineSystem, penalty: Floats, scores: Floats, adjoints: Floats
-    ) -> Floats:
-        """The sum over subjects of v * Sx, where x = unknowns - A⁻¹ score and v = A⁻¹ adjoint."""
-        summed = adjoints.sum(axis=0)
-        if len(scores) > self.design.size:  # the sum needs only their cross products
-            scores, adjoints = np.eye(self.design.size), scores.T @ adjoints
-        solved = system.solve(np.vstack([summed, adjoints, scores]).T)
-        left, right = solved[:, : len(scores) + 1], solved[:, len(scores) + 1 :]
-        moves = np.vstack([system.unknowns, -right.T]).copy(order="C")
-        pulls = kernels.multiply(self.design.row_starts, penalty[None], moves)
-        return np.einsum("ji,ij->j", left, pulls)
+        if gradient_out is None or not system.regular:
+            return system.deleted_loss()
+        find = partial(_loss_and_gradient, system.sweep(True), system.factors, system.unknowns)
+        loss, gradient = self.cohort.reduce(partial(find, penalty))
+        gradient_out += 2 * gradient * np.isfinite(loss)
+        return loss
 
     @cached_property
     def _folds(self) -> tuple[Equations, Equations]:
         return self.sums.split(self.design, self.by_fold)
+
+
+def _loss_and_gradient(
+    sweep: Sweep, factors: Factors, unknowns: Floats, penalty: Floats, batch: Batch
+) -> tuple[float, Floats]:
+    """The latter sums v * Sx over subjects, where x = unknowns - A⁻¹ score and v = A⁻¹ adjoint."""
+    design = sweep.design
+    total, gradient = 0.0, np.zeros(design.size)
+    for rows, scores in sweep.blocks(batch):
+        adjoints = np.empty_like(scores)
+        loss, n_essential = sweep.run(rows, batch.threads, scores_out=scores, adjoints_out=adjoints)
+        if n_essential:
+            return np.inf, gradient
+        summed = adjoints.sum(axis=0)
+        if len(scores) > design.size:  # the sum needs only their cross products
+            scores, adjoints = np.eye(design.size), scores.T @ adjoints
+        solved = factors.solve_by_coefficient(np.vstack([summed, adjoints, scores]).T)
+        left, right = solved[:, : len(scores) + 1], solved[:, len(scores) + 1 :]
+        moves = np.vstack([unknowns, -right.T]).copy(order="C")
+        pulls = kernels.multiply(design.row_starts, penalty[None], moves)
+        gradient += np.einsum("ji,ij->j", left, pulls)
+        total += loss
+    return total, gradient
 
 
 def _cross_products(cohort: Cohort, sums: RowSums) -> Floats:

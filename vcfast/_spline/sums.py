@@ -2,12 +2,15 @@
 
 import copy
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from vcfast._core import Rows, kernels
+from vcfast._core import kernels
+from vcfast._input.batch import Batch
 from vcfast._input.cohort import Cohort
+from vcfast._input.folds import Dealer
 from vcfast._limits import check_array
 from vcfast._spline.design import SplineDesign
 from vcfast._types import Counts, Floats
@@ -34,6 +37,31 @@ class Equations(NamedTuple):
         return Equations(*others)
 
 
+class _Sets(NamedTuple):
+    n_sets: int
+    dealer: Dealer | None
+    multiplicities: Counts | None
+
+    def of(self, batch: Batch) -> tuple[int, Counts | None, Counts | None]:
+        folds = None if self.dealer is None else self.dealer.folds(batch, self.n_sets)
+        return self.n_sets, folds, self.multiplicities
+
+
+def _moments(edges: Floats, degree: int, sets: _Sets, batch: Batch) -> Floats:
+    return kernels.accumulate(batch.rows, edges, degree, batch.threads, *sets.of(batch))
+
+
+def _products(
+    design: SplineDesign, sets: _Sets, independent: bool, only_between: bool, batch: Batch
+) -> Equations:
+    rows = batch.rows._replace(correlation=None) if independent else batch.rows
+    return Equations(
+        *kernels.cross_products(
+            rows, design, design.edges, batch.threads, *sets.of(batch), only_between
+        )
+    )
+
+
 class RowSums:
     """The equations of any design whose knots in time are among the `edges`, up to `degree`: for
     all subjects, for each fold, or for each row of subject counts.
@@ -53,18 +81,16 @@ class RowSums:
         self.n_sets = (folds or 1) if multiplicities is None else len(multiplicities)
         self._cohort = cohort
         self._mesh = edges, degree
-        self._sets = self.n_sets, cohort.folds(folds) if folds else None, multiplicities
+        self._sets = _Sets(self.n_sets, cohort.dealer if folds else None, multiplicities)
         self._moments = None
-        if _uses_moments(cohort.rows):
+        if _uses_moments(cohort):
             size = self.n_sets * set_size(cohort, edges, degree)
             check_array(size, "moments", "Use fewer knots, terms or folds.")
-            self._moments = kernels.accumulate(
-                cohort.rows, edges, degree, cohort.threads, *self._sets
-            )
+            self._moments = cohort.reduce(partial(_moments, edges, degree, self._sets))
 
     def of(self, cohort: Cohort) -> "RowSums":
         """For the same rows, with other parameters in the same kind of working correlation."""
-        if self._moments is None or not _uses_moments(cohort.rows):
+        if self._moments is None or not _uses_moments(cohort):
             return RowSums(cohort, *self._mesh)
         other = copy.copy(self)
         other._cohort = cohort
@@ -73,32 +99,26 @@ class RowSums:
     def equations(self, design: SplineDesign, independent: bool = False) -> Equations:
         """With `independent`, without the working correlation, as a loss is measured."""
         check_array(self.n_sets * design.n_entries, "equations", "Use fewer knots or folds.")
-        rows, threads = self._cohort.rows, self._cohort.threads
-        rows = rows._replace(correlation=None) if independent else rows
+        cohort = self._cohort
         if self._moments is None:
-            return Equations(
-                *kernels.cross_products(rows, design, design.edges, threads, *self._sets)
-            )
-        plain = Equations(*kernels.assemble(design, *self._mesh, self._moments, threads))
-        if rows.correlation is None:
+            return cohort.reduce(partial(_products, design, self._sets, independent, False))
+        plain = Equations(*kernels.assemble(design, *self._mesh, self._moments, cohort.threads))
+        if independent or cohort.correlation is None:
             return plain
-        between = kernels.cross_products(
-            rows, design, design.edges, threads, *self._sets, only_between=True
-        )
-        return Equations(
-            *(a / rows.correlation.noise + b for a, b in zip(plain, between, strict=True))
-        )
+        between = cohort.reduce(partial(_products, design, self._sets, False, True))
+        noise = cohort.correlation.noise
+        return Equations(*(a / noise + b for a, b in zip(plain, between, strict=True)))
 
     def split(self, design: SplineDesign, equations: Equations) -> tuple[Equations, Equations]:
         """From the folds' `equations`, those that score each fold and those that fit without it."""
-        correlated = self._cohort.rows.correlation is not None
+        correlated = self._cohort.correlation is not None
         return self.equations(design, True) if correlated else equations, equations.complements()
 
 
-def _uses_moments(rows: Rows) -> bool:
-    model = rows.correlation
-    return not rows.arguments and (model is None or (model.table is None and not model.serial))
+def _uses_moments(cohort: Cohort) -> bool:
+    model = cohort.correlation
+    return not cohort.argument_ranges and (model is None or model.is_exchangeable)
 
 
 def set_size(cohort: Cohort, edges: Floats, degree: int) -> int:
-    return math.prod(kernels.moment_shape(len(edges) - 1, len(cohort.rows.columns), degree))
+    return math.prod(kernels.moment_shape(len(edges) - 1, len(cohort.terms.names) + 1, degree))

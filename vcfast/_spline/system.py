@@ -1,15 +1,18 @@
 """Solved normal equations, and the passes over the rows that use them."""
 
-from collections.abc import Iterator
+import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from vcfast._cached import cached_property
-from vcfast._core import Column, Deletion, Rows, kernels
+from vcfast._core import Deletion, kernels
+from vcfast._influence import MOST_UNSAMPLED
 from vcfast._input.cohort import Cohort
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.sums import Equations, RowSums
+from vcfast._spline.sweep import Findings, Sweep
 from vcfast._types import Floats, Mask
 
 # The least eigenvalue of a unit-diagonal Gram matrix that still leaves five good digits.
@@ -18,7 +21,6 @@ LEAST_MARGIN = 1e-11
 VANISHING_DIAGONAL = 1e-9
 # Beyond this many coefficients no dense square matrix is formed.
 MOST_DENSE = 1200
-BLOCK_DOUBLES = 2**21
 
 
 class Factors(NamedTuple):
@@ -49,6 +51,10 @@ class Factors(NamedTuple):
         solved = kernels.solve(self.design.row_starts, self.entries, stacked, self.threads)
         return solved.reshape(vectors.shape)
 
+    def solve_by_coefficient(self, vectors: Floats) -> Floats:
+        """For one set, from right-hand sides [coefficient][vector] to [unknown][vector]."""
+        return self.solve(self.design.to_unknowns(vectors)[None])[0]
+
 
 class SplineSystem:
     """The fit of one design to all subjects. Nothing but `regular` means much unless it is true."""
@@ -72,12 +78,6 @@ class SplineSystem:
             cohort, design, RowSums(cohort, design.edges, design.degree).equations(design), penalty
         )
 
-    def predictors(self) -> Floats:
-        rows, remainders = self.cohort.rows, np.empty(self.cohort.n_rows)
-        ones = rows._replace(columns=(*rows.columns[:-1], Column()))
-        self.pass_subjects(False, ones, residuals_out=remainders)
-        return np.subtract(1, remainders, out=remainders)
-
     def roughness(self, unknowns: Floats) -> float:
         if self.penalty is None:
             return 0.0
@@ -95,8 +95,7 @@ class SplineSystem:
         return self.design.coefficients(self.unknowns)
 
     def solve(self, vectors: Floats) -> Floats:
-        """From right-hand sides [coefficient][vector] to solutions [unknown][vector]."""
-        return self.factors.solve(self.design.to_unknowns(vectors)[None])[0]
+        return self.factors.solve_by_coefficient(vectors)
 
     @cached_property
     def inverse_within(self) -> Floats:
@@ -113,7 +112,7 @@ class SplineSystem:
         return design.sum_by_term(row_sums)
 
     @cached_property
-    def _deletion(self) -> Deletion:
+    def deletion(self) -> Deletion:
         design, matrix = self.design, self.design.centred(self.total.grams)[0]
         inverse = design.coefficients(self.solve(np.eye(design.size))) if self.is_dense else None
         # Where n^3 in a subject's rows overtakes the assembly and factoring of its equations.
@@ -128,26 +127,32 @@ class SplineSystem:
             tolerance=float(np.clip(1e-14 / self.factors.margins[0], 1e-8, 1e-5)),
         )
 
-    def pass_subjects(
-        self, deleted: bool, rows: Rows | None = None, **outputs: Floats | None
-    ) -> tuple[float, int]:
-        """The weighted loss, and how many subjects cannot be left out."""
-        return kernels.subject_pass(
-            rows or self.cohort.rows,
-            self.design,
-            self.design.edges,
-            self.coefficients,
-            self._deletion if deleted else None,
-            self.cohort.threads,
-            **outputs,
-        )
+    def sweep(self, deleted: bool) -> Sweep:
+        return Sweep(self.design, self.coefficients, self.deletion if deleted else None)
 
-    def blocks(self, width: int = 0) -> Iterator[tuple[Rows, Floats]]:
-        """The subjects in blocks, each with room for its scores."""
-        step = max(1, BLOCK_DOUBLES // max(self.design.size, width))
-        for first in range(0, self.cohort.n_subjects, step):
-            rows = self.cohort.rows.subjects(first, first + step)
-            yield rows, np.empty((len(rows.starts) - 1, self.design.size))
+    def deleted_loss(self) -> float:
+        """Infinite if the fit, or the fit without some subject, is not determined."""
+        loss, n_essential = self.cohort.reduce(self.sweep(True).loss) if self.regular else (0, 1)
+        return math.inf if n_essential else loss
+
+    def findings(self, deleted: bool) -> Findings:
+        cohort, sweep = self.cohort, self.sweep(deleted)
+        cohort.verify()
+        find = partial(sweep.findings, self.is_dense)
+        if deleted and not cohort.in_memory:
+            find = partial(sweep.sampled_findings, self.is_dense, self.typical_distance)
+        return cohort.reduce(find, Findings.merged)
+
+    @property
+    def typical_distance(self) -> float | None:
+        """The scale of the subjects' Cook's distances, or None if they are too few to sample."""
+        explained = self.unknowns @ self.total.rhs[0]
+        return typical_distance(float(self.total.squares[0] - explained), self.cohort)
+
+
+def typical_distance(loss: float, cohort: Cohort) -> float | None:
+    many = cohort.n_subjects > MOST_UNSAMPLED
+    return abs(loss) / cohort.n_rows / cohort.n_subjects if many else None
 
 
 class FoldFits:

@@ -11,6 +11,7 @@
 #define product_kernel FOR_THIS_ISA(vcf_cross_products)
 #define local_kernel FOR_THIS_ISA(vcf_local_solve)
 #define change_kernel FOR_THIS_ISA(vcf_local_changes)
+#define resample_kernel FOR_THIS_ISA(vcf_local_resample)
 
 vcf_summarize_kernel summarize_kernel;
 vcf_moment_kernel moment_kernel;
@@ -19,5 +20,6 @@ vcf_subject_kernel subject_kernel;
 vcf_product_kernel product_kernel;
 vcf_local_kernel local_kernel;
 vcf_change_kernel change_kernel;
+vcf_resample_kernel resample_kernel;
 
 #endif

@@ -27,19 +27,6 @@ static void subtract_own_fit(const change_state *state, const vector *solution)
         }
 }
 
-/* Returns whether any of the rows is within reach of a lane. */
-static int sum_subject(window_lanes *own, int64_t first_row, int64_t end_row)
-{
-    const int64_t record_size = vcf_record_size(own->smoother);
-    int found = 0;
-    for (int64_t row = first_row; row < end_row; row++)
-        found |=
-            add_record(own, own->smoother->by_subject + row * record_size, NULL, ~(bit_vector){0});
-    if (found)
-        flush_sources(own);
-    return found;
-}
-
 static void change_block(change_state *state, const vcf_queries *queries,
                          const vcf_contributions *given, int64_t first, int64_t first_subject,
                          int64_t end_subject, double *changes_out)
@@ -59,7 +46,7 @@ static void change_block(change_state *state, const vcf_queries *queries,
     const vector no_change = SELECT(state->system.regular, (vector){0}, broadcast(NAN));
 
     for (int64_t subject = first_subject; subject < end_subject; subject++) {
-        int found = sum_subject(&state->own, given->first_rows[subject], given->end_rows[subject]);
+        int found = sum_records(&state->own, given->first_rows[subject], given->end_rows[subject]);
         if (found && given->solutions) {
             for (int64_t i = 0; i < n_sums; i++)
                 state->remaining[i] = state->totals[i] - state->own.sums[i];

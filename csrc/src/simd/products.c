@@ -24,8 +24,8 @@ typedef struct {
     double *block; /* dense rows that wait to be multiplied */
     int n_waiting;
     double sign; /* with which they count */
-    double *states, *root;
-    vcf_filter_step *steps;
+    double *states;
+    vcf_whitening whitening;
     double *products;
 } product_state;
 
@@ -115,13 +115,13 @@ static int add_exchangeable(product_state *state, int64_t first, int64_t end, in
 static int add_serial(product_state *state, int64_t subject, int64_t end_row, double weight)
 {
     const vcf_rows *rows = state->plan->moments.rows;
-    if (!vcf_filter_steps(rows, subject, state->steps))
+    if (!vcf_filter_steps(rows, subject, state->whitening.steps))
         return 0;
     const int64_t first = rows->starts[subject], n_vectors = state->side / LANES;
     vector *constant = memset(state->states, 0, (size_t)(2 * state->side) * sizeof(double));
     vector *process = constant + n_vectors;
     for (int64_t row = first; row < rows->starts[subject + 1]; row++) {
-        const vcf_filter_step step = state->steps[row - first];
+        const vcf_filter_step step = state->whitening.steps[row - first];
         vector *dense = (vector *)claim_rows(state, 1);
         load_row(state, row, end_row, sqrt(weight));
         scatter_row(state, (double *)dense);
@@ -136,10 +136,36 @@ static int add_serial(product_state *state, int64_t subject, int64_t end_row, do
     return 1;
 }
 
+static int add_surface(product_state *state, int64_t subject, int64_t end_row, double weight)
+{
+    const vcf_rows *rows = state->plan->moments.rows;
+    if (!vcf_surface_steps(rows, subject, state->whitening.surface_steps))
+        return 0;
+    const int64_t rank = state->model->rank, n_vectors = state->side / LANES;
+    vector *means = memset(state->states, 0, (size_t)(rank * state->side) * sizeof(double));
+    const double *factors = state->whitening.surface_steps;
+    for (int64_t row = rows->starts[subject]; row < rows->starts[subject + 1]; row++) {
+        const double *gains = factors + rank;
+        vector *dense = (vector *)claim_rows(state, 1);
+        load_row(state, row, end_row, sqrt(weight));
+        scatter_row(state, (double *)dense);
+        for (int64_t v = 0; v < n_vectors; v++) {
+            vector innovation = dense[v];
+            for (int64_t k = 0; k < rank; k++)
+                innovation -= factors[k] * means[v * rank + k];
+            for (int64_t k = 0; k < rank; k++)
+                means[v * rank + k] += gains[k] * innovation;
+            dense[v] = innovation * gains[rank];
+        }
+        factors += 2 * rank + 1;
+    }
+    return 1;
+}
+
 static int add_tabulated(product_state *state, int64_t subject, int64_t end_row, double weight)
 {
     const vcf_rows *rows = state->plan->moments.rows;
-    if (!vcf_correlation_root(rows, subject, state->root))
+    if (!vcf_correlation_root(rows, subject, state->whitening.root))
         return 0;
     int n = (int)(rows->starts[subject + 1] - rows->starts[subject]);
     double *dense = claim_rows(state, n);
@@ -147,7 +173,7 @@ static int add_tabulated(product_state *state, int64_t subject, int64_t end_row,
         load_row(state, rows->starts[subject] + j, end_row, sqrt(weight));
         scatter_row(state, dense + j * state->side);
     }
-    whiten_rows(state->root, n, state->side, dense);
+    whiten_rows(state->whitening.root, n, state->side, dense);
     return 1;
 }
 
@@ -163,21 +189,22 @@ vcf_status product_kernel(const vcf_subject_plan *plan, const vcf_sets *sets, in
 {
     const vcf_rows *rows = plan->moments.rows;
     const vcf_correlation *model = rows->correlation;
-    const int tabulated = model && model->table, serial = model && !tabulated && model->serial != 0;
+    const int tabulated = model && model->table, surface = model && model->variances;
+    const int serial = model && model->serial != 0;
     const int64_t largest = vcf_largest_subject(rows, first_subject, end_subject);
     const int64_t tabulated_rows = tabulated ? vcf_min(largest, VCF_TILE_ROWS) : 0;
 
     vcf_arena arena = {0};
     product_state state = {
         .plan = plan, .model = model, .side = vcf_product_side(plan), .products = products};
-    state.sign = tabulated || serial || (model && model->intercept < 0) ? 1 : -1;
+    state.sign = tabulated || surface || serial || (model && model->intercept < 0) ? 1 : -1;
     state.tile = new_design_tile(plan, &arena);
     state.entries = VCF_NEW(&arena, quad, plan->n_quads + 1);
     state.columns = VCF_NEW(&arena, int32_t, plan->n_quads + 1);
     state.block = VCF_NEW(&arena, double, (BLOCK_ROWS + tabulated_rows) * state.side);
-    state.states = VCF_NEW(&arena, double, 2 * state.side);
-    state.root = VCF_NEW(&arena, double, tabulated_rows *tabulated_rows);
-    state.steps = VCF_NEW(&arena, vcf_filter_step, serial ? largest : 0);
+    state.states = VCF_NEW(&arena, double, (surface ? model->rank : 2) * state.side);
+    state.whitening =
+        vcf_new_whitening(tabulated || surface || serial ? model : NULL, largest, &arena);
 
     vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
     for (int64_t subject = first_subject; status == VCF_OK && subject < end_subject; subject++) {
@@ -189,6 +216,7 @@ vcf_status product_kernel(const vcf_subject_plan *plan, const vcf_sets *sets, in
         /* A fold's subjects are far apart, so reading ahead would be wasted. */
         int64_t end_row = sets && sets->fold ? end : rows->starts[end_subject];
         int definite = tabulated ? add_tabulated(&state, subject, end_row, weight)
+                       : surface ? add_surface(&state, subject, end_row, weight)
                        : serial  ? add_serial(&state, subject, end_row, weight)
                                  : add_exchangeable(&state, first, end, end_row, weight);
         status = definite ? VCF_OK : VCF_NOT_POSITIVE_DEFINITE;

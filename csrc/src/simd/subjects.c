@@ -15,8 +15,8 @@ typedef struct {
     double *adjoint_values;    /* [tile row] */
     /* Only with a working correlation: */
     double *score_values, *root_weights; /* [tile row], or [row] of a subject swept alone */
-    double *root, *plain_score;
-    vcf_filter_step *steps;
+    double *plain_score;
+    vcf_whitening whitening;
     int indefinite;
     small_scratch small;
     large_scratch large;
@@ -92,14 +92,7 @@ static void decorrelate(pass_state *state, int64_t subject, const double *root_w
     int64_t n = rows->starts[subject + 1] - rows->starts[subject];
     for (int64_t j = 0; j < n; j++)
         values[j] *= root_weights[j];
-    if (!rows->correlation->table && vcf_filter_steps(rows, subject, state->steps)) {
-        vcf_filter_solve(state->steps, n, values);
-    } else if (rows->correlation->table && vcf_correlation_root(rows, subject, state->root)) {
-        vcf_root_solve(state->root, (int)n, values);
-        vcf_root_solve_transposed(state->root, (int)n, values);
-    } else {
-        state->indefinite = 1;
-    }
+    state->indefinite |= !vcf_correlation_solve(rows, subject, &state->whitening, values);
     for (int64_t j = 0; j < n; j++)
         values[j] /= root_weights[j];
 }
@@ -118,14 +111,16 @@ static void delete_batch(pass_state *state, int64_t first_subject, int count)
     const int64_t *starts = rows->starts + first_subject;
     prepare_small_deletions(state->plan, &state->tile, &state->small);
     for (int i = 0; i < count; i++) {
-        if (rows->correlation && !vcf_correlation_root(rows, first_subject + i, state->root)) {
+        if (rows->correlation &&
+            !vcf_correlation_root(rows, first_subject + i, state->whitening.root)) {
             state->indefinite = 1;
             return;
         }
         int first = (int)(starts[i] - starts[0]), n = (int)(starts[i + 1] - starts[i]);
         record_deletion(state, first_subject + i,
                         delete_small(state->plan, &state->tile, first, n, &state->small,
-                                     state->root, state->score_values, state->adjoint_values));
+                                     state->whitening.root, state->score_values,
+                                     state->adjoint_values));
     }
 }
 
@@ -241,13 +236,11 @@ static vcf_status pass_alone(pass_state *state, int64_t subject)
 
 static void allocate_for_correlation(pass_state *state, int64_t largest, vcf_arena *arena)
 {
-    int64_t held_rows = vcf_max(largest, VCF_TILE_ROWS),
-            root_rows = vcf_min(largest, VCF_TILE_ROWS);
+    int64_t held_rows = vcf_max(largest, VCF_TILE_ROWS);
     state->score_values = VCF_NEW(arena, double, held_rows);
     state->root_weights = VCF_NEW(arena, double, held_rows);
-    state->root = VCF_NEW(arena, double, root_rows *root_rows);
     state->plain_score = VCF_NEW(arena, double, state->plan->width + VCF_QUAD);
-    state->steps = VCF_NEW(arena, vcf_filter_step, largest);
+    state->whitening = vcf_new_whitening(state->plan->moments.rows->correlation, largest, arena);
 }
 
 vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, int64_t end_subject,

@@ -2,4 +2,4 @@
 
 const vcf_kernels FOR_THIS_ISA(vcf_kernels) = {summarize_kernel, moment_kernel,  solve_kernel,
                                                subject_kernel,   product_kernel, local_kernel,
-                                               change_kernel};
+                                               change_kernel,    resample_kernel};

@@ -179,6 +179,20 @@ static inline int add_record(window_lanes *lanes, const double *record, const in
     return 1;
 }
 
+/* Adds some records of by_subject. Returns whether any is within reach of a lane. */
+static inline int sum_records(window_lanes *lanes, int64_t first_row, int64_t end_row)
+{
+    const vcf_smoother *smoother = lanes->smoother;
+    const int64_t record_size = vcf_record_size(smoother);
+    int found = 0;
+    for (int64_t row = first_row; row < end_row; row++)
+        found |=
+            add_record(lanes, smoother->by_subject + row * record_size, NULL, ~(bit_vector){0});
+    if (found)
+        flush_sources(lanes);
+    return found;
+}
+
 /* The sum on the diagonal of the local equations, for an unknown of this power and term. */
 static inline vector diagonal_sum(const window_lanes *lanes, const vector *sums, int power,
                                   int term)

@@ -1,0 +1,1 @@
+"""The simulations and analyses of the source papers, beside their printed results."""

@@ -1,0 +1,116 @@
+"""The bands of the source papers, whose critical values come from a formula."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vcfast._errors import InputError, choose, is_real, whole_number
+from vcfast._estimator import check_per_term
+from vcfast._input.cohort import Cohort
+from vcfast._limits import MAX_BAND_POINTS
+from vcfast._types import Floats
+
+
+@dataclass(frozen=True)
+class Bonferroni:
+    """A band of Huang, Wu and Zhou (2004), for the `kind` of :meth:`Fit.band`.
+
+    It joins Bonferroni intervals on an even grid by straight lines, and widens them between the
+    grid's points by the most that the curve could depart from those lines. The plain name
+    ``"bonferroni"`` instead adjusts for the times asked, and holds at those alone.
+
+    Parameters
+    ----------
+    slope, curvature : float, or dict keyed by term
+        A bound on the size of the first or second derivative of what the band is for. At least
+        one is needed. With both, the narrower result is used.
+    intervals : int
+        The grid has one point more than this.
+    span : pair of times, optional
+        Where the grid starts and ends. By default it covers the fitted range.
+
+    Examples
+    --------
+    >>> import vcfast as vc
+    >>> study = vc.datasets.huang_wu_zhou_2004()
+    >>> fit = vc.fit("y ~ x", study.data, subject="id", time="t", method=vc.RegressionSpline(5))
+    >>> fit.band([0.25, 10], kind=vc.Bonferroni(slope=3), se="covariance").shape
+    (4, 5)
+    """
+
+    slope: float | Mapping[str, float] | None = None
+    curvature: float | Mapping[str, float] | None = None
+    intervals: int = 60
+    span: Sequence[Any] | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("intervals", self.intervals, 1, MAX_BAND_POINTS)
+        if self.slope is None and self.curvature is None:
+            raise InputError("Give a slope or a curvature, or use kind='bonferroni'.")
+        for name in ("slope", "curvature"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_per_term(getattr(self, name), _check_bound))
+        if self.span is not None and np.shape(self.span) != (2,):
+            raise InputError(f"span must be a first and a last time, not {self.span!r}.")
+
+    def _limits(
+        self,
+        cohort: Cohort,
+        names: Sequence[str],
+        known: Sequence[str],
+        times: Floats,
+        at_grid: Callable[[Floats], Floats],
+    ) -> Floats:
+        """As [limit][curve and time]. `at_grid` gives the same for the grid's times."""
+        (least, most), scale = cohort.time_range, cohort.timescale
+        start, end = (least, most) if self.span is None else scale.encode(list(self.span))
+        slack = 1e-9 * (most - least)
+        if not least - slack <= start < end <= most + slack:
+            raise InputError(f"span must rise, within {scale.describe(least, most)}.")
+        if (times < start - slack).any() or (times > end + slack).any():
+            raise InputError(f"This band holds only for times from {scale.describe(start, end)}.")
+        grid, step = np.linspace(start, end, self.intervals + 1, retstep=True)
+        limits = at_grid(grid).reshape(2, len(names), -1)
+
+        left = np.clip(((times - start) / step).astype(int), 0, self.intervals - 1)
+        part = np.clip((times - grid[left]) / step, 0, 1)
+        joined = limits[..., left] * (1 - part) + limits[..., left + 1] * part
+        slopes, curvatures = (_by_curve(b, names, known) for b in (self.slope, self.curvature))
+        bounds = np.minimum(2 * slopes * step, curvatures * step**2 / 2)
+        if np.isinf(bounds).any():
+            raise InputError(f"There is no bound for {names[int(np.argmax(bounds))]!r}.")
+        widening = np.outer(bounds, part * (1 - part))
+        return np.array([joined[0] - widening, joined[1] + widening]).reshape(2, -1)
+
+
+def _check_bound(bound: Any) -> float:
+    if not (is_real(bound) and 0 <= bound < math.inf):
+        raise InputError(f"A bound on a derivative must be a number, zero or more, not {bound!r}.")
+    return float(bound)
+
+
+def _by_curve(bound: Any, names: Sequence[str], known: Sequence[str]) -> Floats:
+    if not isinstance(bound, Mapping):
+        return np.full(len(names), math.inf if bound is None else bound)
+    for name in bound:
+        choose("term", name, known)
+    return np.array([bound.get(name, math.inf) for name in names])
+
+
+def extreme_value_quantile(n_bins: int, level: float) -> float:
+    """Of the largest of that many standardised errors (Gu, Wang, Härdle and Yang 2014, 9)."""
+    scale, centre = _norming(n_bins)
+    return centre - math.log(-math.log(level) / 2) / scale
+
+
+def extreme_value_tail(n_bins: int, largest: float) -> float:
+    scale, centre = _norming(n_bins)
+    return -math.expm1(-2 * math.exp(-scale * (largest - centre)))
+
+
+def _norming(n_bins: int) -> tuple[float, float]:
+    scale = math.sqrt(2 * math.log(n_bins))
+    return scale, scale - math.log(2 * math.pi * scale**2) / (2 * scale)

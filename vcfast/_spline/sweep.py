@@ -1,0 +1,105 @@
+"""What a solved spline finds in one batch of subjects. Each result merges with other batches'."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from vcfast._core import Column, Deletion, Rows, kernels
+from vcfast._influence import Representatives
+from vcfast._input.batch import Batch
+from vcfast._input.store import add
+from vcfast._spline.design import SplineDesign
+from vcfast._types import Floats
+
+BLOCK_DOUBLES = 2**21
+MOST_NAMED = 8
+
+
+class Findings(NamedTuple):
+    loss: float
+    meat: Floats | None = None
+    n_essential: int = 0  # subjects that cannot be left out; they void the rest
+    essential: tuple[object, ...] = ()  # the first few
+    sample: Representatives | None = None  # with their scores
+    by_subject: Floats | None = None  # leverages and distances, only of a cohort in memory
+
+    def merged(self, other: "Findings") -> "Findings":
+        sample = self.sample.merged(other.sample) if self.sample and other.sample else None
+        named = (self.essential + other.essential)[:MOST_NAMED]
+        return Findings(*add(self[:3], other[:3]), named, sample)  # type: ignore[call-arg]
+
+
+class Sweep(NamedTuple):
+    """With a deletion, residuals are those of the fit without the subject."""
+
+    design: SplineDesign
+    coefficients: Floats
+    deletion: Deletion | None = None
+
+    def run(self, rows: Rows, threads: int, **outputs: Floats | None) -> tuple[float, int]:
+        """The weighted loss, and how many subjects cannot be left out."""
+        design = self.design
+        return kernels.subject_pass(
+            rows, design, design.edges, self.coefficients, self.deletion, threads, **outputs
+        )
+
+    def loss(self, batch: Batch) -> tuple[float, int]:
+        return self.run(batch.rows, batch.threads)
+
+    def residuals(self, batch: Batch) -> Floats:
+        residuals = np.empty(batch.n_rows)
+        self.run(batch.rows, batch.threads, residuals_out=residuals)
+        return residuals
+
+    def predictors(self, batch: Batch) -> Floats:
+        rows, remainders = batch.rows, np.empty(batch.n_rows)
+        ones = rows._replace(columns=(*rows.columns[:-1], Column()))
+        self.run(ones, batch.threads, residuals_out=remainders)
+        return np.subtract(1, remainders, out=remainders)
+
+    def blocks(self, batch: Batch, width: int = 0) -> Iterator[tuple[Rows, Floats]]:
+        """The subjects in blocks, each with room for its scores."""
+        step = max(1, BLOCK_DOUBLES // max(self.design.size, width))
+        for first in range(0, batch.n_subjects, step):
+            rows = batch.rows.subjects(first, first + step)
+            yield rows, np.empty((len(rows.starts) - 1, self.design.size))
+
+    def products(self, solved: Floats, full: bool, batch: Batch) -> Floats:
+        """The sum over subjects of their scores times `solved`, squared or as outer products."""
+        total = np.zeros((solved.shape[1],) * (1 + full))
+        for rows, scores in self.blocks(batch, solved.shape[1]):
+            self.run(rows, batch.threads, scores_out=scores)
+            changes = scores @ solved
+            total += changes.T @ changes if full else np.einsum("ij,ij->j", changes, changes)
+        return total
+
+    def findings(self, with_meat: bool, batch: Batch) -> Findings:
+        size = self.design.size
+        meat = np.empty((size, size)) if with_meat else None
+        if self.deletion is None:
+            return Findings(self.run(batch.rows, batch.threads, meat_out=meat)[0], meat)
+        leverages, distances = by_subject = np.empty((2, batch.n_subjects))
+        loss, n_essential = self.run(
+            batch.rows, batch.threads, meat_out=meat, leverages_out=leverages,
+            distances_out=distances,
+        )  # fmt: skip
+        named = tuple(batch.subjects[np.isnan(distances)][:MOST_NAMED]) if n_essential else ()
+        return Findings(loss, meat, n_essential, named, None, by_subject)
+
+    def sample(self, typical: float | None, found: Findings, batch: Batch) -> Representatives:
+        """The scores of the subjects who stand for all, given their `typical` distance, or else
+        of every subject."""
+        if typical is None or found.by_subject is None:
+            sample, rows = Representatives.everyone(batch.n_subjects), batch.rows
+        else:
+            sample = Representatives.by_distance(found.by_subject[1], typical)
+            rows = batch.select(np.asarray(sample.rows, np.int64))
+        scores = np.empty((len(sample.counts), self.design.size))
+        self.run(rows, batch.threads, scores_out=scores)
+        return sample._replace(rows=scores)
+
+    def sampled_findings(self, with_meat: bool, typical: float | None, batch: Batch) -> Findings:
+        """Both in one read, and without what grows with the subjects."""
+        found = self.findings(with_meat, batch)
+        return found._replace(sample=self.sample(typical, found, batch), by_subject=None)

@@ -1,0 +1,1 @@
+"""Step splines, with the plug-in errors behind their confidence corridors."""
