@@ -20,6 +20,14 @@ python.extension_module(
   subdir: 'vcfast/_core',
 )
 
+caches = ['__pycache__']
+foreach package : [
+  '_core', '_files', '_gee', '_inference', '_input', '_local', '_many', '_result', '_saved',
+  '_spline', '_step', '_stream',
+]
+  caches += package / '__pycache__'
+endforeach
+
 install_subdir(
   'vcfast',
   install_dir: python.get_install_dir(),
@@ -27,9 +35,5 @@ install_subdir(
   exclude_files: [
     '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxi', '_core/local.pxi', '_core/views.pxi',
   ],
-  exclude_directories: [
-    '__pycache__', '_core/__pycache__', '_gee/__pycache__', '_inference/__pycache__',
-    '_input/__pycache__', '_local/__pycache__', '_result/__pycache__', '_spline/__pycache__',
-    '_step/__pycache__',
-  ],
+  exclude_directories: caches,
 )

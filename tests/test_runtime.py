@@ -81,6 +81,13 @@ def test_pickled_results(data, method, formula):
     assert pickle.loads(pickle.dumps(result.summary()))._repr_html_()
 
 
+def test_a_result_unpickled_from_misaligned_buffers(data, method):
+    result, buffers = fit(data, method), []
+    pickled = pickle.dumps(result, 5, buffer_callback=buffers.append)
+    shifted = [memoryview(bytearray(b"." + buffer.raw()))[1:] for buffer in buffers]
+    assert_close(pickle.loads(pickled, buffers=shifted).se(), result.se())
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_an_interrupt_stops_a_kernel(request):
     # A background job starts with the signal ignored.

@@ -5,7 +5,7 @@ from vcfast._checkout import built_package_path as _built_package_path
 __path__[:] = _built_package_path(list(__path__))
 
 from vcfast import datasets
-from vcfast._api import fit, fit_arrays
+from vcfast._api import fit, fit_arrays, fit_many
 from vcfast._config import show_config
 from vcfast._errors import (
     ConvergenceError,
@@ -23,6 +23,7 @@ from vcfast._inference.bands import Bonferroni
 from vcfast._inference.bootstrap import Bootstrap
 from vcfast._inference.hypotheses import HypothesisTest
 from vcfast._local.method import LocalPolynomial
+from vcfast._many.fits import Fits
 from vcfast._result.curves import Contrast
 from vcfast._result.fit import Fit
 from vcfast._spline.regression import RegressionSpline
@@ -42,6 +43,7 @@ __all__ = [
     "CovarianceSurface",
     "Exchangeable",
     "Fit",
+    "Fits",
     "Gamma",
     "Gaussian",
     "HypothesisTest",
@@ -60,5 +62,6 @@ __all__ = [
     "datasets",
     "fit",
     "fit_arrays",
+    "fit_many",
     "show_config",
 ]

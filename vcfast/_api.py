@@ -8,21 +8,22 @@ import numpy as np
 from vcfast._blas import serial_blas
 from vcfast._errors import InputError, choose, is_integer
 from vcfast._estimator import Method
-from vcfast._family import Family, as_family
+from vcfast._family import Family
 from vcfast._gee.correlation import WorkingCorrelation
-from vcfast._gee.driver import fit_gee, require_support
-from vcfast._gee.estimation import ESTIMATORS
+from vcfast._gee.driver import require_splines
 from vcfast._input.formula import parse_formula, read_variables
-from vcfast._input.matrix import column_labels, matrix_table
+from vcfast._input.matrix import matrix_table
 from vcfast._input.plain_formula import PlainEncoder, PlainFormula, PlainTerm
-from vcfast._input.prepare import Options, prepare, role_columns
+from vcfast._input.prepare import prepare
 from vcfast._input.table import Table
-from vcfast._input.terms import Formula, Variables
 from vcfast._input.values import as_numbers
+from vcfast._many.fits import Fits, report_failures
+from vcfast._many.panel import Panel
+from vcfast._many.runner import Runner
+from vcfast._plan import Plan
 from vcfast._result.fit import Fit
-from vcfast._result.predict import Predictor
-from vcfast._spline.smoothing import SmoothingSpline
-from vcfast._threads import resolve_threads
+from vcfast._stream.cohort import prepare_stream
+from vcfast._stream.source import Source, is_batched, is_dask
 
 
 @serial_blas
@@ -51,8 +52,9 @@ def fit(
         that those inside ``const()`` get one number, and ``smooth(z)`` adds a centred function of
         z. Factors, interactions and transforms follow
         formulaic, and may use ``np``.
-    data : table
-        A pandas, Polars or Arrow table, or a dict of arrays, with a row a visit in any order.
+    data : table or path
+        A pandas, Polars or Arrow table, or a dict of arrays, with a row a visit in any order. A
+        Parquet file or folder, or a Dask DataFrame, is read in batches and needs a spline method.
     subject, time : column name or array
         Who was measured, and when. Times are numbers, dates or durations.
     method : SmoothingSpline, RegressionSpline, LocalPolynomial or StepSpline, optional
@@ -86,12 +88,17 @@ def fit(
     >>> fit.test("x1", null="constant").pvalue < 0.001
     True
     """
-    plan = _Plan(method, weights, family, correlation, missing, threads, progress)
-    table = Table(data)
-    parsed = parse_formula(formula, table)
-    variables = read_variables(parsed.variables, table)
+    plan = Plan(method, weights, family, correlation, missing, threads, progress)
     roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
-    return plan.run(table, parsed, variables, roles, " ".join(formula.split()))
+    if is_batched(data):
+        require_splines(plan.method, "data in batches")
+        cohort, encoder = prepare_stream(_source(data, progress), formula, roles, plan.options)
+    else:
+        table = Table(data)
+        parsed = parse_formula(formula, table)
+        variables = read_variables(parsed.variables, table)
+        cohort, encoder = prepare(table, parsed, variables, roles, plan.options)
+    return plan.result(cohort, *plan.estimate(cohort), encoder, roles, formula)
 
 
 @serial_blas
@@ -136,7 +143,7 @@ def fit_arrays(
     >>> vc.fit_arrays(data["y"], X, subject=data["id"], time=data["t"], constant=["x2"]).terms
     ['x0', 'x1']
     """
-    plan = _Plan(method, weights, family, correlation, missing, threads, progress)
+    plan = Plan(method, weights, family, correlation, missing, threads, progress)
     table, names = matrix_table(X, names)
     constants = _constant_names(constant, names)
     response = "y"
@@ -149,7 +156,65 @@ def fit_arrays(
     roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
     right = " + ".join(f"const({name})" if name in constants else name for name in names)
     formula = PlainFormula(response, PlainEncoder(terms))
-    return plan.run(table, formula, variables, roles, f"{response} ~ 0 + {right}", X)
+    cohort, encoder = prepare(table, formula, variables, roles, plan.options)
+    return plan.result(
+        cohort, *plan.estimate(cohort), encoder, roles, f"{response} ~ 0 + {right}", X
+    )
+
+
+@serial_blas
+def fit_many(
+    outcomes: Any,
+    formula: str,
+    data: Any,
+    *,
+    subject: Any,
+    time: Any,
+    method: Method | None = None,
+    weights: str = "auto",
+    sample_weight: Any = None,
+    family: str | Family = "gaussian",
+    correlation: str | WorkingCorrelation = "independence",
+    offset: Any = None,
+    missing: str = "drop",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fits:
+    """Fit the model of :func:`fit` to each of many outcomes, with a spline method.
+
+    Each gets the result of a fit of its own, with its own smoothing and missing values. One that
+    cannot be fitted is listed in :attr:`Fits.failures`, with a warning.
+
+    Parameters
+    ----------
+    outcomes : sequence of column names, table or matrix
+        A table or matrix has the rows of `data`. A matrix's columns are ``y0``, ``y1`` and so on.
+    formula : str
+        The right-hand side, such as ``"~ arm + const(age)"``. A plain name on the left stands for
+        each outcome.
+    data : table
+        It must be in memory.
+
+    The other parameters are those of :func:`fit`.
+
+    Examples
+    --------
+    >>> import vcfast as vc
+    >>> data = vc.datasets.cohort(200).data
+    >>> method = vc.RegressionSpline(knots=4)
+    >>> fits = vc.fit_many(["y", "x2"], "~ x1", data, subject="id", time="t", method=method)
+    >>> fits.tests("constant", "x1").query("qvalue < 0.05")["outcome"].tolist()
+    ['y']
+    """
+    plan = Plan(method, weights, family, correlation, missing, threads, progress)
+    require_splines(plan.method, "fit_many")
+    if is_batched(data):
+        raise InputError("fit_many does not support data in batches. Load them into a DataFrame.")
+    roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
+    runner = Runner(Panel(outcomes, formula, data, roles, plan.options), plan, roles)
+    runner.run()
+    report_failures(runner.failures, len(runner.panel.names), "See Fits.failures.")
+    return Fits(runner)
 
 
 def _constant_names(constant: Any, names: tuple[str, ...]) -> set[str]:
@@ -162,63 +227,12 @@ def _constant_names(constant: Any, names: tuple[str, ...]) -> set[str]:
     }
 
 
-class _Plan:
-    """The options of a fit, checked before any data are read."""
+def _source(data: Any, progress: bool | None) -> Source:
+    """PyArrow and Dask are slow to import, and optional."""
+    if is_dask(data):
+        from vcfast._stream.dask import DaskSource
 
-    def __init__(
-        self,
-        method: Method | None,
-        weights: str,
-        family: str | Family,
-        correlation: str | WorkingCorrelation,
-        missing: str,
-        threads: int | None,
-        progress: bool | None,
-    ) -> None:
-        if not isinstance(method, Method | None):
-            raise InputError(
-                f"method must be an object such as vc.RegressionSpline(), not {method!r}."
-            )
-        if progress not in (None, True, False):
-            raise InputError(f"progress must be True, False or None, not {progress!r}.")
-        if isinstance(correlation, WorkingCorrelation):
-            name = correlation._name
-        else:
-            name = choose("correlation", correlation, ("independence", *ESTIMATORS))
-        self._structure = None if name == "independence" else correlation
-        self._method = method or SmoothingSpline()
-        choose("weights", weights, ("auto", "subject", "observation"))
-        self._options = Options(
-            family=as_family(family),
-            divide_by_visits=weights == "subject"
-            or (weights == "auto" and self._structure is None),
-            in_time_order=name not in {"independence", "exchangeable"},
-            refuse_missing=choose("missing", missing, ("drop", "raise")) == "raise",
-            threads=resolve_threads(threads),
-            progress=progress,
-        )
-        require_support(self._method, self._options.family, self._structure)
+        return DaskSource(data)
+    from vcfast._stream.parquet import ParquetSource
 
-    def run(
-        self,
-        table: Table,
-        formula: Formula,
-        variables: Variables,
-        roles: dict[str, Any],
-        text: str,
-        matrix: Any = None,
-    ) -> Fit:
-        family = self._options.family
-        columns = role_columns(table, roles, family)
-        cohort, encoder = prepare(table, formula, variables, columns, self._options)
-        if family._is_linear and self._structure is None:
-            fitted, correlation = self._method._fit(cohort), None
-        else:
-            fitted, correlation = fit_gee(self._method, cohort, family, self._structure)
-        time, offset = (
-            roles[role] if np.isscalar(roles[role]) else None for role in ("time", "offset")
-        )
-        predictor = Predictor(
-            encoder, time, offset, "offset" in columns, matrix is not None, column_labels(matrix)
-        )
-        return Fit(cohort, fitted, family, correlation, predictor, text)
+    return ParquetSource(data, progress)

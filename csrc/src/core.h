@@ -222,6 +222,25 @@ vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
                             const double *coefficients, const vcf_deletion *deletion,
                             vcf_subject_outputs *outputs);
 
+/* Responses that take the place of the rows' own. Pointers other than the first two may be null. */
+typedef struct {
+    int count;
+    const vcf_column *columns;
+    double *losses;             /* added to. [response] */
+    const double *coefficients; /* [coefficient][response]; null stands for zeros */
+    double *scores;             /* added to. [coefficient][response]: U'Wr over all subjects */
+    double *distances;          /* deletion only. [response][subject] */
+    int n_directions;           /* a multiple of 8 */
+    const double *directions;   /* [coefficient][direction] */
+    double *changes;            /* [response][subject][direction]: the subject's score along it */
+    int64_t n_essential;        /* added to */
+} vcf_responses;
+
+/* The subject pass for each, with no correlation and no subject of over VCF_TILE_ROWS rows. */
+vcf_status vcf_response_pass(const vcf_context *context, const vcf_rows *rows,
+                             const vcf_design *design, const vcf_mesh *mesh,
+                             const vcf_deletion *deletion, vcf_responses *responses);
+
 /* ---- Other families, and estimating the working correlation ---- */
 
 typedef enum { VCF_BINOMIAL = 0, VCF_POISSON = 1, VCF_GAMMA = 2 } vcf_family;

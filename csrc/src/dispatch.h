@@ -6,6 +6,7 @@
 
 typedef struct vcf_moment_plan vcf_moment_plan;
 typedef struct vcf_subject_plan vcf_subject_plan;
+typedef struct vcf_response_plan vcf_response_plan;
 
 typedef void vcf_summarize_kernel(const vcf_column *column, int64_t first_row, int64_t end_row,
                                   vcf_column_summary *summary_out);
@@ -17,6 +18,8 @@ typedef void vcf_solve_kernel(const vcf_envelope *envelope, const double *factor
                               int64_t stride, double *vectors);
 typedef vcf_status vcf_subject_kernel(const vcf_subject_plan *plan, int64_t first_subject,
                                       int64_t end_subject, double *sums);
+typedef vcf_status vcf_response_kernel(const vcf_response_plan *plan, int64_t first_subject,
+                                       int64_t end_subject, double *sums);
 
 /* Null sets stand for all subjects. */
 typedef vcf_status vcf_product_kernel(const vcf_subject_plan *plan, const vcf_sets *sets, int set,
@@ -39,6 +42,7 @@ typedef struct {
     vcf_local_kernel *local_solve;
     vcf_change_kernel *local_changes;
     vcf_resample_kernel *local_resample;
+    vcf_response_kernel *response_pass;
 } vcf_kernels;
 
 /* Null where the instruction set is not available. */

@@ -29,7 +29,8 @@ foreach isa, flags : instruction_sets
     'vcfast_' + isa,
     files(
       'simd/local.c', 'simd/local_changes.c', 'simd/local_resample.c', 'simd/moments.c',
-      'simd/products.c', 'simd/solve.c', 'simd/subjects.c', 'simd/summarize.c', 'simd/table.c',
+      'simd/products.c', 'simd/responses.c', 'simd/solve.c', 'simd/subjects.c',
+      'simd/summarize.c', 'simd/table.c',
     ),
     c_args: simd_args + flags + ['-DVCF_ISA=' + isa],
     implicit_include_directories: false,
@@ -43,7 +44,8 @@ core_library = static_library(
   files(
     'arena.c', 'assemble.c', 'deboor.c', 'design.c', 'dispatch.c', 'envelope.c', 'family.c',
     'fingerprint.c', 'group.c', 'local.c', 'locator.c', 'moments.c', 'pairs.c', 'parallel.c',
-    'plan.c', 'products.c', 'subjects.c', 'summarize.c', 'surface.c', 'tree.c', 'whitening.c',
+    'plan.c', 'products.c', 'responses.c', 'subjects.c', 'summarize.c', 'surface.c', 'tree.c',
+    'whitening.c',
   ),
   c_args: core_args,
   link_whole: simd_libraries,

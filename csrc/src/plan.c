@@ -1,5 +1,7 @@
 #include "plan.h"
 
+#include <string.h>
+
 #include "envelope.h"
 
 /* Expands the sum of weights[k] u^k (1 - u)^(degree - k) in powers of u, by Horner's rule. */
@@ -130,6 +132,23 @@ vcf_status vcf_plan_init(vcf_subject_plan *plan, const vcf_rows *rows, const vcf
     plan->width = vcf_pad(plan->n_coefficients);
     plan->coefficients = VCF_NEW(arena, double, plan->width + VCF_QUAD);
     return arena->failed ? VCF_OUT_OF_MEMORY : status;
+}
+
+double *vcf_padded(const double *matrix, int64_t n_rows, int64_t n_columns, vcf_arena *arena)
+{
+    int64_t width = vcf_pad(n_columns);
+    double *copy = matrix ? VCF_NEW(arena, double, (n_rows + VCF_QUAD) * width) : NULL;
+    for (int64_t row = 0; copy && row < n_rows; row++)
+        memcpy(copy + row * width, matrix + row * n_columns, (size_t)n_columns * sizeof(double));
+    return copy;
+}
+
+void vcf_plan_deletion(vcf_subject_plan *plan, const vcf_deletion *deletion, vcf_arena *arena)
+{
+    plan->deletion = deletion;
+    if (deletion)
+        plan->inverse =
+            vcf_padded(deletion->inverse, plan->n_coefficients, plan->n_coefficients, arena);
 }
 
 double vcf_add_cross_products(const vcf_subject_plan *plan, const double *products, double *gram,

@@ -44,6 +44,19 @@ struct vcf_subject_plan {
 vcf_status vcf_plan_init(vcf_subject_plan *plan, const vcf_rows *rows, const vcf_design *design,
                          const vcf_mesh *mesh, vcf_arena *arena);
 
+/* `deletion` may be null. A failure shows in the arena. */
+void vcf_plan_deletion(vcf_subject_plan *plan, const vcf_deletion *deletion, vcf_arena *arena);
+
+/* A copy of a matrix, or null for null, with rows of whole vectors and a quad of zero rows more. */
+double *vcf_padded(const double *matrix, int64_t n_rows, int64_t n_columns, vcf_arena *arena);
+
+struct vcf_response_plan {
+    vcf_subject_plan subjects;
+    const vcf_responses *given;
+    int64_t width;                           /* of a row of responses */
+    const double *coefficients, *directions; /* padded */
+};
+
 static inline int64_t vcf_largest_subject(const vcf_rows *rows, int64_t first, int64_t end)
 {
     int64_t largest = 0;
@@ -64,7 +77,7 @@ double vcf_add_cross_products(const vcf_subject_plan *plan, const double *produc
                               double *rhs);
 
 /* Where a chunk of the subject pass keeps its sums. The meat is the lower triangle of a square
- * of side `width`. */
+ * of side `width`. A pass of many responses keeps their losses and scores in its place. */
 enum { VCF_SUM_LOSS = 0, VCF_SUM_ESSENTIAL = 1, VCF_SUM_MEAT = 8 };
 
 #endif

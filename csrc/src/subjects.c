@@ -91,15 +91,9 @@ vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
     vcf_arena arena = {0};
     vcf_status status = vcf_plan_init(plan, rows, design, mesh, &arena);
     if (status == VCF_OK) {
-        int64_t size = plan->n_coefficients;
-        size_t bytes = (size_t)size * sizeof(double);
-        plan->deletion = deletion;
+        vcf_plan_deletion(plan, deletion, &arena);
         plan->outputs = outputs;
-        memcpy(plan->coefficients, coefficients, bytes);
-        if (deletion && deletion->inverse)
-            plan->inverse = VCF_NEW(&arena, double, size * plan->width);
-        for (int64_t row = 0; plan->inverse && row < size; row++)
-            memcpy(plan->inverse + row * plan->width, deletion->inverse + row * size, bytes);
+        memcpy(plan->coefficients, coefficients, (size_t)plan->n_coefficients * sizeof(double));
         status = arena.failed ? VCF_OUT_OF_MEMORY : run_pass(context, &work);
     }
     vcf_release(&arena);

@@ -68,6 +68,20 @@ def subject_pass(
     leverages_out: Floats | None = None,
     distances_out: Floats | None = None,
 ) -> tuple[float, int]: ...
+def response_pass(
+    rows: Rows,
+    design: Design,
+    edges: Floats,
+    deletion: Deletion | None,
+    responses: Sequence[Column],
+    n_threads: int,
+    *,
+    coefficients: Floats | None = None,
+    scores_out: Floats | None = None,
+    distances_out: Floats | None = None,
+    directions: Floats | None = None,
+    changes_out: Floats | None = None,
+) -> tuple[Floats, int]: ...
 def cross_products(
     rows: Rows,
     design: Design,

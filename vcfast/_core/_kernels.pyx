@@ -8,6 +8,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 from .core cimport *
 
 import os
+import weakref
 
 import numpy as np
 
@@ -222,18 +223,7 @@ def subject_pass(
     cdef vcf_mesh mesh = view_mesh(edges)
     size, n_subjects = len(design.link_weight), view.n_subjects
     cdef const double *values = doubles(coefficients, (size,))
-
-    cdef vcf_deletion system
-    cdef vcf_deletion *optional_system = NULL
-    if deletion is not None:
-        entries = (design.row_starts[-1],)
-        system.matrix = doubles(deletion.matrix, entries)
-        system.factor = doubles(deletion.factor, entries)
-        system.inverse_within = doubles(deletion.inverse_within, entries)
-        system.inverse = doubles(deletion.inverse, (size, size))
-        system.row_limit = deletion.row_limit
-        system.tolerance = deletion.tolerance
-        optional_system = &system
+    cdef vcf_deletion *system = call.view_deletion(deletion, design)
 
     cdef vcf_subject_outputs outputs
     outputs.residuals = doubles(residuals_out, (rows.starts[-1] - rows.starts[0],))
@@ -243,8 +233,35 @@ def subject_pass(
     outputs.leverages = doubles(leverages_out, (n_subjects,))
     outputs.distances = doubles(distances_out, (n_subjects,))
     with nogil:
-        status = vcf_subject_pass(
-            &call.context, &view, &terms, &mesh, values, optional_system, &outputs
-        )
+        status = vcf_subject_pass(&call.context, &view, &terms, &mesh, values, system, &outputs)
     call.finish(status)
     return outputs.loss, outputs.n_essential
+
+
+def response_pass(
+    rows, design, edges, deletion, responses, int n_threads, *, coefficients=None, scores_out=None,
+    distances_out=None, directions=None, changes_out=None,
+):
+    cdef Call call = Call(n_threads)
+    cdef vcf_rows view = call.view_rows(rows)
+    cdef vcf_design terms = call.view_design(design)
+    cdef vcf_mesh mesh = view_mesh(edges)
+    cdef vcf_deletion *system = call.view_deletion(deletion, design)
+    size, count = len(design.link_weight), len(responses)
+    n_directions, losses = 0 if directions is None else directions.shape[1], np.zeros(count)
+    cdef vcf_responses given = vcf_responses(
+        count=count,
+        columns=call.view_columns(responses, view.starts[view.n_subjects]),
+        losses=doubles(losses, (count,)),
+        coefficients=doubles(coefficients, (size, count)),
+        scores=doubles(scores_out, (size, count)),
+        distances=doubles(distances_out, (count, view.n_subjects)),
+        n_directions=n_directions,
+        directions=doubles(directions, (size, n_directions)),
+        changes=doubles(changes_out, (count, view.n_subjects, n_directions)),
+        n_essential=0,
+    )
+    with nogil:
+        status = vcf_response_pass(&call.context, &view, &terms, &mesh, system, &given)
+    call.finish(status)
+    return losses, given.n_essential

@@ -98,6 +98,18 @@ cdef extern from "core.h" nogil:
         double loss
         int64_t n_essential
 
+    ctypedef struct vcf_responses:
+        int count
+        const vcf_column *columns
+        double *losses
+        const double *coefficients
+        double *scores
+        double *distances
+        int n_directions
+        const double *directions
+        double *changes
+        int64_t n_essential
+
     ctypedef enum vcf_family:
         VCF_BINOMIAL
 
@@ -190,6 +202,9 @@ cdef extern from "core.h" nogil:
     vcf_status vcf_subject_pass(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const double *, const vcf_deletion *, vcf_subject_outputs *)
+    vcf_status vcf_response_pass(
+        const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
+        const vcf_deletion *, vcf_responses *)
     vcf_status vcf_cross_products(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const vcf_sets *, int, double *, double *, double *)

@@ -6,14 +6,25 @@ cdef require(bint condition, str what):
         raise ValueError(f"bad layout passed to the vcfast core: {what}")
 
 
+cdef dict aligned_copies = {}
+
+
+cdef aligned(array):
+    """An array unpickled from a shared buffer may be misaligned. Its copy lives as long as it."""
+    if array.flags.aligned:
+        return array
+    weakref.finalize(array, aligned_copies.pop, id(array), None)
+    return aligned_copies.setdefault(id(array), array.copy())
+
+
 cdef void *address(array, dtype, tuple shape) except? NULL:
     """The data of a C-contiguous array of exactly this type and shape, or NULL for None."""
     cdef Py_buffer buffer
     if array is None:
         return NULL
-    if not (array.dtype == dtype and array.shape == shape and array.flags.aligned):
+    if not (array.dtype == dtype and array.shape == shape):
         require(False, f"{array.dtype}{array.shape} in place of {np.dtype(dtype)}{shape}")
-    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS)
+    PyObject_GetBuffer(aligned(array), &buffer, PyBUF_C_CONTIGUOUS)
     cdef void *data = buffer.buf
     PyBuffer_Release(&buffer)
     return data
@@ -109,6 +120,19 @@ cdef class Call:
             view.variances = doubles(correlation.variances, (view.basis.size,))
         return view
 
+    cdef vcf_deletion *view_deletion(self, deletion, design) except? NULL:
+        if deletion is None:
+            return NULL
+        view = <vcf_deletion *> self.allocate(sizeof(vcf_deletion))
+        entries, size = (design.row_starts[-1],), len(design.link_weight)
+        view.matrix = doubles(deletion.matrix, entries)
+        view.factor = doubles(deletion.factor, entries)
+        view.inverse_within = doubles(deletion.inverse_within, entries)
+        view.inverse = doubles(deletion.inverse, (size, size))
+        view.row_limit = deletion.row_limit
+        view.tolerance = deletion.tolerance
+        return view
+
     cdef vcf_design view_design(self, design) except *:
         cdef vcf_design view
         view.n_terms = len(design.bases)
@@ -128,9 +152,8 @@ cdef vcf_column view_column(column, int64_t n_rows) except *:
     cdef vcf_column view = vcf_column(values=NULL, stride=0, shift=column.shift, scale=column.scale)
     cdef const double[:] values
     if column.values is not None and n_rows > 0:
-        values = column.values
+        values = aligned(column.values)
         require(values.shape[0] >= n_rows, "a column is too short")
-        require(column.values.flags.aligned, "a column is not aligned")
         view.values = &values[0]
         view.stride = values.strides[0] // <Py_ssize_t> sizeof(double)
     return view

@@ -16,21 +16,12 @@ from vcfast._spline.regression import RegressionSpline
 from vcfast._spline.smoothing import SmoothingSpline
 
 
-def require_support(
-    method: Method, family: Family, structure: str | WorkingCorrelation | None
-) -> None:
-    if isinstance(method, SmoothingSpline | RegressionSpline):
-        return
-    name = structure._name if isinstance(structure, WorkingCorrelation) else structure
-    for option, value in (
-        ("family", not family._is_linear and family._name),
-        ("correlation", name),
-    ):
-        if value:
-            raise InputError(
-                f"{type(method).__name__} does not support {option}={value!r}. Use "
-                "vc.SmoothingSpline or vc.RegressionSpline."
-            )
+def require_splines(method: Method, purpose: str) -> None:
+    if not isinstance(method, SmoothingSpline | RegressionSpline):
+        raise InputError(
+            f"{type(method).__name__} does not support {purpose}. Use vc.SmoothingSpline or "
+            "vc.RegressionSpline."
+        )
 
 
 def fit_gee(

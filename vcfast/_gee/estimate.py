@@ -37,7 +37,7 @@ class GeneralizedEstimate(SplineEstimate):
         self._step = step
 
     def residuals(self) -> Floats:
-        batch = self._cohort.memory("Residuals").batch
+        batch = self._cohort.memory("Finding residuals").batch
         means = np.empty(batch.n_rows)
         self._scoring.model.deviance(self.system.sweep(False).predictors(batch), batch, means)
         return batch.observed - means

@@ -15,7 +15,7 @@ import numpy as np
 from vcfast._errors import IdentificationError, InputError, listed
 from vcfast._estimator import Estimate, Probe
 from vcfast._inference.bands import extreme_value_tail
-from vcfast._inference.limits import two_sided_pvalues
+from vcfast._inference.limits import t_pvalues
 from vcfast._inference.spread import Spread
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_BAND_POINTS
@@ -95,6 +95,11 @@ class Statistics(NamedTuple):
         return HypothesisTest(names, null, statistic, pvalue, int(df), denominator)
 
 
+def blend(jackknife: Floats, sandwich: Floats) -> Floats:
+    """The jackknife overshoots by about as much as the sandwich falls short."""
+    return (jackknife + sandwich) / 2
+
+
 def hotelling(projections: Projections, null: str, n_subjects: int) -> Statistics:
     """Each fit uses the most shapes for which it has enough subjects."""
     values, covariance, concentration, n_times = projections
@@ -151,8 +156,7 @@ def wald_test(
         probe = Probe(weights, times)
         jackknife = estimate.covariance(probe, "jackknife")
     values = estimate.values(probe) + np.repeat(offsets, len(times))
-    # The jackknife overshoots by about as much as the sandwich falls short.
-    covariance = (jackknife + estimate.covariance(probe, "sandwich")) / 2
+    covariance = blend(jackknife, estimate.covariance(probe, "sandwich"))
     influences, projection = (
         estimate.influences(probe),
         np.kron(np.eye(len(weights)), shapes(times)),
@@ -173,9 +177,10 @@ def _constant_test(
     probe = Probe(weights, cohort.middle_time)
     spread = Spread(estimate, cohort, probe, None)
     value, error = estimate.values(probe) + offsets, spread.standard_errors()
-    pvalue, freedom = two_sided_pvalues(value, error, spread)[0], spread.degrees_of_freedom()[0]
+    freedom = spread.degrees_of_freedom()
+    pvalue = t_pvalues(value, error, freedom)[0]
     statistic = float((value[0] / error[0]) ** 2) if error[0] else np.inf
-    return HypothesisTest(names, "zero", statistic, float(pvalue), 1, float(freedom))
+    return HypothesisTest(names, "zero", statistic, float(pvalue), 1, float(freedom[0]))
 
 
 def corridor_test(

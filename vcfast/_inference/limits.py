@@ -89,9 +89,9 @@ def _normal_draws(size: int, seed: int) -> Floats:
     return np.random.default_rng(seed).standard_normal((DRAWS // BLOCK_DRAWS, size, BLOCK_DRAWS))
 
 
-def two_sided_pvalues(values: Floats, errors: Floats, spread: Spread) -> Floats:
+def t_pvalues(values: Floats, errors: Floats, freedom: Floats) -> Floats:
     """For the null that each value is zero, in agreement with `pointwise`."""
     from scipy.special import stdtr
 
     with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit has errors of zero
-        return 2 * stdtr(spread.degrees_of_freedom(), -np.abs(values / errors))
+        return 2 * stdtr(freedom, -np.abs(values / errors))

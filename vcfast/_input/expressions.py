@@ -40,7 +40,8 @@ def unsafe_part(expression: str) -> str | None:
 
 
 def learning_calls(expression: str) -> list[ast.Call]:
-    return [node for node in ast.walk(_parsed(expression)) if is_learning(node)]
+    nodes = ast.walk(_parsed(expression))
+    return [node for node in nodes if isinstance(node, ast.Call) and is_learning(node)]
 
 
 def is_learning(node: ast.AST) -> bool:
@@ -126,5 +127,5 @@ def _is_bounded(operation: ast.BinOp) -> bool:
     if isinstance(exponent, ast.Name):
         return True
     nested = any(isinstance(getattr(n, "op", None), ast.Pow) for n in ast.walk(operation.left))
-    small = isinstance(exponent, ast.Constant) and isinstance(exponent.value, int | float)
-    return not nested and small and abs(exponent.value) <= LARGEST_SETTING
+    size = exponent.value if isinstance(exponent, ast.Constant) else None
+    return not nested and isinstance(size, int | float) and size <= LARGEST_SETTING

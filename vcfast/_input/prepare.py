@@ -109,21 +109,10 @@ def prepare(
     table: Table,
     formula: Formula,
     variables: Variables,
-    roles: dict[str, pd.Series],
+    roles: Mapping[str, Any],
     options: Options,
 ) -> tuple[Cohort, Encoder]:
-    if len(table.index) == 0:
-        raise InputError("The data have no rows.")
-    timescale = TimeScale.of(roles["time"])
-    screened = screen(table, variables, roles, timescale, options)
-    if len(screened.labels) == 0:
-        columns = {**variables, **{str(series.name): series for series in roles.values()}}
-        absent = {name: int(pd.isna(values).sum()) for name, values in columns.items()}
-        raise no_usable_rows(absent, len(table.index))
-    grouped = group(screened, formula, options)
-    survey = grouped.survey()
-    survey.require_variation()
-
+    grouped, timescale = group_table(table, formula, variables, roles, options)
     borrowed = Borrowed()
     if grouped.source_rows is None:
         keys = {id(values): key for key, values in grouped.arrays.items()}.values()
@@ -133,8 +122,35 @@ def prepare(
             tuple(grouped.summaries[key].checksum for key in keys),
             tuple(table.handed_out),
         )
-    memory = Memory(grouped.batch(survey, options), table.index, grouped.source_rows, borrowed)
-    return cohort_of(memory, survey, timescale, options), grouped.model.encoder
+    cohort = cohort_in_memory(grouped, timescale, table.index, options, borrowed)
+    return cohort, grouped.model.encoder
+
+
+def group_table(
+    table: Table, formula: Formula, variables: Variables, roles: Mapping[str, Any], options: Options
+) -> tuple[Grouped, TimeScale]:
+    columns = role_columns(table, roles, options.family)
+    if len(table.index) == 0:
+        raise no_usable_rows({}, 0)
+    timescale = TimeScale.of(columns["time"])
+    screened = screen(table, variables, columns, timescale, options)
+    if len(screened.labels) == 0:
+        raise no_usable_rows(count_missing(table), len(table.index))
+    return group(screened, formula, options), timescale
+
+
+def cohort_in_memory(
+    grouped: Grouped,
+    timescale: TimeScale,
+    index: pd.Index,
+    options: Options,
+    borrowed: Borrowed | None = None,
+) -> Cohort:
+    survey = grouped.survey()
+    survey.require_variation()
+    batch = grouped.batch(survey, options)
+    memory = Memory(batch, index, grouped.source_rows, borrowed or Borrowed())
+    return cohort_of(memory, survey, timescale, options)
 
 
 def cohort_of(store: Store, survey: Survey, timescale: TimeScale, options: Options) -> Cohort:
@@ -188,11 +204,18 @@ def screen(
     )
 
 
+def count_missing(table: Table) -> dict[str, int]:
+    return {str(series.name): int(series.isna().sum()) for series in table.handed_out}
+
+
 def no_usable_rows(n_missing: Mapping[str, int], n_rows: int) -> InputError:
-    name = max(n_missing, key=lambda name: n_missing[name])
+    if n_rows == 0:
+        return InputError("The data have no rows.")
+    name = max(n_missing, key=lambda name: n_missing[name], default="")
+    worst = f" {name!r} is missing in {n_missing.get(name, 0):,} of {n_rows:,} rows."
     return InputError(
-        "No row has both a positive weight and a value in every column used. "
-        f"{name!r} is missing in {n_missing[name]:,} of {n_rows:,} rows."
+        "No row has both a positive weight and a value in every column used."
+        + (worst if n_missing.get(name) else "")
     )
 
 
@@ -228,12 +251,18 @@ def _model_arrays(
             remedy = "Change the transform, or drop those rows."
             refuse_rows(~np.isfinite(values), index, f"{name!r} is not finite", remedy)
 
-    observed = model.response / given["trials"] if "trials" in given else model.response
+    responses = response_arrays(model.response, model.response_name, given, index, family)
+    return {**given, **made, **responses}
+
+
+def response_arrays(
+    values: Floats, name: str, given: Mapping[Any, Floats], index: pd.Index, family: Family
+) -> dict[Key, Floats]:
+    """The response as a proportion of any trials, and that less any offset of a linear model."""
+    observed = values / given["trials"] if "trials" in given else values
     if not family._is_linear:
-        outside, allowed = family._outside_range(model.response, given.get("trials"))
-        problem = (
-            f"The response {model.response_name!r} is outside the {family._name} family's range"
-        )
+        outside, allowed = family._outside_range(values, given.get("trials"))
+        problem = f"The response {name!r} is outside the {family._name} family's range"
         refuse_rows(outside, index, problem, f"It must be {allowed}.")
     response = observed - given["offset"] if "offset" in given and family._is_linear else observed
-    return {**given, **made, "observed": observed, "response": response}
+    return {"observed": observed, "response": response}

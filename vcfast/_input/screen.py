@@ -76,4 +76,7 @@ def take_rows(values: Any, kept: Indices | None) -> Any:
     """The kept rows of an array, a Series or a factor. A factor loses its unused levels."""
     if kept is not None:
         values = values.take(kept)
-    return values.remove_unused_categories() if isinstance(values, pd.Categorical) else values
+    if not isinstance(values, pd.Categorical):
+        return values
+    used = np.bincount(values.codes + np.int64(1), minlength=len(values.categories) + 1)[1:] > 0
+    return values if used.all() else values.set_categories(values.categories[used])

@@ -68,10 +68,14 @@ class Borrowed:
         now = kernels.summarize([Column(a) for a in self.arrays], len(self.arrays[0]), threads)
         for name, checksum, summary in zip(self.names, self.checksums, now, strict=True):
             if summary.checksum != checksum:
-                raise InputError(
-                    f"{name!r} was edited in place after the fit, and this result needs the "
-                    "original rows. Fit again, or pass the fit a copy."
-                )
+                raise edited_in_place(name)
+
+
+def edited_in_place(name: str) -> InputError:
+    return InputError(
+        f"{name!r} was edited in place after the fit, and this result needs the original rows. "
+        "Fit again, or pass the fit a copy."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,3 +103,22 @@ class Memory(Store):
             values, grouped = np.full(len(self.index), np.nan), values
             values[self.source_rows] = grouped
         return pd.Series(values, index=self.index, name=name, copy=False)
+
+
+@dataclass(frozen=True)
+class Absent(Store):
+    holder: str  # what lacks the rows
+
+    def reduce(self, function: Callable[[Batch], Result], merge: Merge[Result]) -> Result:
+        raise self.refusal("This")
+
+    def mapped(self, transform: Transform) -> "Absent":
+        return self
+
+    def memory(self, purpose: str) -> Memory:
+        raise self.refusal(purpose)
+
+    def refusal(self, purpose: str) -> InputError:
+        return InputError(
+            f"{purpose} needs the rows, which {self.holder} does not hold. Fit again."
+        )

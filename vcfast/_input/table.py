@@ -1,5 +1,6 @@
 """One view of pandas, Polars and Arrow tables and of dicts of arrays."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -12,9 +13,9 @@ from vcfast._errors import InputError, suggestion
 class Table:
     """Hands out columns as pandas Series of one length and order, sharing memory if it can."""
 
-    def __init__(self, data: Any) -> None:
-        self._labels: pd.Index | None = None
-        self._n_rows: int | None = None
+    def __init__(self, data: Any, labels: pd.Index | None = None) -> None:
+        self._labels = labels
+        self._n_rows = None if labels is None else len(labels)
         self.handed_out: list[pd.Series] = []
         if not isinstance(data, pd.DataFrame | Mapping):
             data = _wrap_foreign(data)
@@ -22,6 +23,8 @@ class Table:
             self._labels, self._n_rows = data.index, len(data)
         self._data = data
         self.names: list[Hashable] = list(data if isinstance(data, Mapping) else data.columns)
+        self._counts = Counter(self.names)
+        self._added: dict[Hashable, Any] = {}
 
     @property
     def index(self) -> pd.Index:
@@ -29,11 +32,21 @@ class Table:
         return pd.RangeIndex(self._n_rows or 0) if self._labels is None else self._labels
 
     def column(self, name: Hashable) -> pd.Series:
-        if name not in self.names:
+        return self.conform(self.as_given(name), str(name))
+
+    def as_given(self, name: Hashable) -> Any:
+        count = self._counts[name] if isinstance(name, Hashable) else 0
+        if count == 0:
             raise InputError(f"The data have no column {name!r}. {suggestion(name, self.names)}")
-        if self.names.count(name) > 1:
+        if count > 1:
             raise InputError(f"The data have several columns named {name!r}. Rename all but one.")
-        return self.conform(self._data[name], str(name))
+        return self._added[name] if name in self._added else self._data[name]
+
+    def add(self, name: str, values: Any) -> None:
+        """A column that the caller's table does not get."""
+        self._added[name] = values
+        self._counts[name] += 1
+        self.names.append(name)
 
     def column_or_values(self, given: Any, role: str) -> pd.Series:
         """The column that an argument names, or the values that it holds."""
@@ -105,4 +118,6 @@ def _foreign_values(values: Any) -> Any:
         return pd.Categorical(series.to_numpy(), categories=dtype.categories)
     if isinstance(dtype, narwhals.Categorical) and series.implementation.is_pyarrow():
         return series.to_native().to_pandas()
+    if isinstance(dtype, narwhals.String) and series.implementation.is_pyarrow():
+        return pd.arrays.ArrowExtensionArray(series.to_native())
     return series.to_numpy()

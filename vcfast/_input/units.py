@@ -36,6 +36,7 @@ class Units:
 
     mixing: Floats
     offset: Floats
+    intercept: Floats  # what adding one to the response adds to each term
     covariate_scales: Floats
     response_scale: float
     centred: tuple[int, ...]  # the curves whose covariate was shifted
@@ -77,12 +78,12 @@ def standardize(
     *covariates, response = columns
     scales = np.array([column.scale for column in covariates])
     shifts = np.array([column.shift for column in covariates])
-    mixing, offset = np.diag(scales / response.scale), np.zeros(n_terms)
+    mixing, unit = np.diag(scales / response.scale), np.zeros(n_terms)
     if intercept is not None:
         mixing[intercept] -= scales[intercept] * shifts * scales / response.scale
-        offset[intercept] = scales[intercept] * response.shift
+        unit[intercept] = scales[intercept]
     centred = tuple(index for index in terms.curves if shifts[index])
-    return columns, Units(mixing, offset, scales, response.scale, centred)
+    return columns, Units(mixing, unit * response.shift, unit, scales, response.scale, centred)
 
 
 def is_far(least: float, greatest: float, half_ranges: float = FAR_FROM_ZERO) -> bool:

@@ -35,6 +35,10 @@ def as_covariate(series: pd.Series) -> Floats | pd.Categorical:
         return as_numbers(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return pd.Categorical(series)
+    if series.dtype != object and pd.api.types.is_string_dtype(series.dtype):
+        codes, found = pd.factorize(series)
+        factor = pd.Categorical.from_codes(codes, pd.Index(found.astype(object), dtype=object))
+        return factor.reorder_categories(factor.categories.sort_values())
     labels = series.astype(object)
     if pd.api.types.infer_dtype(labels, skipna=True) in {"string", "empty"}:
         return pd.Categorical(labels)

@@ -83,7 +83,6 @@ class LocalPolynomial(Method):
 
     def _fit(self, cohort: Cohort) -> Fitted:
         terms = cohort.terms
-        cohort.store.memory("LocalPolynomial")
         if terms.smooths:
             raise InputError("LocalPolynomial does not support smooth(). Use vc.SmoothingSpline.")
         sizes = per_curve(self._setting, self._sizes, "cv", terms)

@@ -71,7 +71,7 @@ class Curves:
             Continue each curve along its tangent outside the fitted range. Otherwise such times
             give NaN and a warning.
         """
-        query = self._query(self._weights, t, derivative, extrapolate)
+        query = ask(self._cohort, self._weights, t, derivative, extrapolate)
         return self._wide(query, query.in_caller_units(self._fitted.estimate.values(query.probe)))
 
     @serial_blas
@@ -93,7 +93,7 @@ class Curves:
             splines ``"plugin"``, and local polynomials the limiting formulas ``"sparse"``,
             ``"dense"`` and ``"combined"``.
         """
-        query = self._query(self._weights, t, derivative, extrapolate)
+        query = ask(self._cohort, self._weights, t, derivative, extrapolate)
         spread = Spread(self._fitted.estimate, self._cohort, query.probe, kind)
         errors = spread.standard_errors() if self._asks_anything(query) else np.empty(0)
         return self._wide(query, query.spread_over_times(errors))
@@ -123,7 +123,7 @@ class Curves:
         """
         level = limits.check_level(level)
         estimate = self._centre(undersmooth)
-        query = self._query(self._weights, t, derivative, extrapolate)
+        query = ask(self._cohort, self._weights, t, derivative, extrapolate)
 
         def find() -> Floats:
             spread = Spread(estimate, self._cohort, query.probe, se)
@@ -169,7 +169,7 @@ class Curves:
             raise InputError("kind='extreme-value' needs vc.StepSpline. Use kind='sup-t'.")
         estimate = self._centre(undersmooth)
         names, weights = (self._names, self._weights) if terms is None else self._select(terms)
-        query = self._query(weights, t, derivative, extrapolate)
+        query = ask(self._cohort, weights, t, derivative, extrapolate)
         n_together = len(names) if joint else 1
 
         def sup_t() -> Floats:
@@ -253,23 +253,6 @@ class Curves:
             raise InputError("undersmooth=True needs smoothing that was chosen from the data.")
         return search.undersmoothed if undersmooth and search else self._fitted.estimate
 
-    def _query(self, weights: Floats, t: Any, derivative: int, extrapolate: bool) -> Query:
-        derivative = whole_number("derivative", derivative, 0, MAX_DERIVATIVE)
-        cohort = self._cohort
-        if t is None:
-            times = np.linspace(*cohort.time_range, GRID_POINTS)
-        else:
-            sized = isinstance(t, Sized) and not isinstance(t, np.ndarray)
-            check_limit(
-                len(t) if sized else np.size(t), MAX_TIMES, "times", "Ask for fewer at once."
-            )
-            times = cohort.timescale.encode(t)
-        check_array(len(times) * len(weights), "results", "Ask for fewer times at once.")
-        answerable, usable = answerable_times(cohort, times, extrapolate)
-        probe = Probe(weights @ cohort.units.mixing, usable, derivative)
-        offsets = weights @ cohort.units.offset * (derivative == 0)
-        return Query(cohort.timescale.decode(times), answerable, probe, offsets)
-
     @staticmethod
     def _asks_anything(query: Query) -> bool:
         return len(query.probe.times) * len(query.probe.weights) > 0
@@ -315,6 +298,21 @@ class Contrast(Curves):
 
     def __repr__(self) -> str:
         return f"<Contrast {self._names[0]}>"
+
+
+def ask(cohort: Cohort, weights: Floats, t: Any, derivative: int, extrapolate: bool) -> Query:
+    derivative = whole_number("derivative", derivative, 0, MAX_DERIVATIVE)
+    if t is None:
+        times = np.linspace(*cohort.time_range, GRID_POINTS)
+    else:
+        sized = isinstance(t, Sized) and not isinstance(t, np.ndarray)
+        check_limit(len(t) if sized else np.size(t), MAX_TIMES, "times", "Ask for fewer at once.")
+        times = cohort.timescale.encode(t)
+    check_array(len(times) * len(weights), "results", "Ask for fewer times at once.")
+    answerable, usable = answerable_times(cohort, times, extrapolate)
+    probe = Probe(weights @ cohort.units.mixing, usable, derivative)
+    offsets = weights @ cohort.units.offset * (derivative == 0)
+    return Query(cohort.timescale.decode(times), answerable, probe, offsets)
 
 
 def answerable_times(cohort: Cohort, times: Floats, extrapolate: bool) -> tuple[Mask, Floats]:

@@ -188,7 +188,7 @@ class Fit(Curves):
             values, offsets = estimate.values(probe), cohort.units.offset[indices]
             table[:2] = values + offsets, spread.standard_errors()
             table[2:4] = limits.pointwise(values, spread, level, textbook=False) + offsets
-            table[4] = limits.two_sided_pvalues(table[0], table[1], spread)
+            table[4] = limits.t_pvalues(table[0], table[1], spread.degrees_of_freedom())
         names = pd.Index([cohort.terms.names[index] for index in indices], name="term")
         return pd.DataFrame(table.T, names, ["estimate", "se", "lower", "upper", "pvalue"])
 
@@ -224,7 +224,7 @@ class Fit(Curves):
         a share of the variance, which is one less the correlation.
         """
         bins = whole_number("bins", bins, 1, 10_000)
-        self._cohort.memory("The variogram")
+        self._cohort.memory("Fit.variogram")
         return variogram(self._fitted.estimate.pearson_rows().batch, bins)
 
     @serial_blas
@@ -275,12 +275,14 @@ class Fit(Curves):
     @property
     def residuals(self) -> pd.Series:
         """The response less the fit, in the caller's rows. Rows that were not used hold NaN."""
-        return self._cohort.store.memory("Residuals").aligned(self._residuals.copy(), "residual")
+        return self._cohort.store.memory("Fit.residuals").aligned(
+            self._residuals.copy(), "residual"
+        )
 
     @property
     def fitted(self) -> pd.Series:
         """The fitted values, offset included, in the same rows as :attr:`residuals`."""
-        memory = self._cohort.memory("Fitted values")
+        memory = self._cohort.memory("Fit.fitted")
         return memory.aligned(memory.batch.observed - self._residuals, "fitted")
 
     @cached_property
@@ -329,7 +331,7 @@ class Fit(Curves):
         warning, for a subject that alone determines part of the fit.
         """
         cohort = self._cohort
-        cohort.store.memory("The influence of each subject")
+        cohort.store.memory("Fit.influence")
         leverages, distances = self._fitted.estimate.leverages_and_distances()
         if np.isnan(distances).any():
             warn(

@@ -132,7 +132,7 @@ class SplineEstimate:
         return Factors.of(self.unpenalised, grams, None, self._cohort.threads).regular
 
     def residuals(self) -> Floats:
-        return self.system.sweep(False).residuals(self._cohort.memory("Residuals").batch)
+        return self.system.sweep(False).residuals(self._cohort.memory("Finding residuals").batch)
 
     def pearson_rows(self) -> Cohort:
         return self._cohort.residuals(self.system.sweep(False).residuals)

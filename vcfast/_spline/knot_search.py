@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,12 @@ FEW_CANDIDATES = 256
 TIE = 1e-13
 
 Candidate = tuple[int, ...]
+# The leave-subject-out loss of a candidate, given a way to make its system.
+Scorer = Callable[[Candidate, Callable[[], SplineSystem]], float]
+
+
+def score_alone(candidate: Candidate, make: Callable[[], SplineSystem]) -> float:
+    return make().deleted_loss()
 
 
 class KnotSearch:
@@ -53,7 +60,7 @@ class KnotSearch:
     def found_any(self) -> bool:
         return math.isfinite(self._losses[self.best])
 
-    def run(self, limits: Iterable[Candidate], search: str) -> Candidate:
+    def run(self, limits: Iterable[Candidate], search: str, scorer: Scorer) -> Candidate:
         """Search within each of the limits while the best is at an edge. Returns the last used."""
         for most in limits:
             n_candidates = math.prod(count + 1 for count in most)
@@ -68,47 +75,55 @@ class KnotSearch:
             used = most
             sums = self._sums([range(count + 1) for count in most], self.folds)
             total = n_candidates if exhaustive else None
+            tie = TIE * sums.equations(self.design(self.best)).squares.sum()
             with progress_bar(self._cohort.progress, "Choosing knots", total) as advance:
+                attempt = partial(self._try, partial(self._loss, sums, scorer), tie, advance)
                 if exhaustive:
-                    everything = itertools.product(*(range(count + 1) for count in most))
-                    self._try(everything, sums, advance)
+                    attempt(itertools.product(*(range(count + 1) for count in most)))
                 else:
-                    self._descend(most, sums, advance)
+                    self._descend(most, attempt)
             if not any(count == limit for count, limit in zip(self.best, most, strict=True)):
                 break
         return used
 
-    def _descend(self, most: Candidate, sums: RowSums, advance: Callable[[int], object]) -> None:
+    def _descend(self, most: Candidate, attempt: Callable[[Iterable[Candidate]], None]) -> None:
         """From the best common count, improve one term at a time until none can be improved."""
         common = (tuple(min(count, limit) for limit in most) for count in range(max(most) + 1))
-        self._try(common, sums, advance)
+        attempt(common)
         before = None
         while before != self.best:
             before = self.best
             for position, limit in enumerate(most):
-                self._try(self._line(position, limit), sums, advance)
+                attempt(self._line(position, limit))
 
     def _line(self, position: int, limit: int) -> list[Candidate]:
         before, after = self.best[:position], self.best[position + 1 :]
         return [(*before, count, *after) for count in range(limit + 1)]
 
     def _try(
-        self, candidates: Iterable[Candidate], sums: RowSums, advance: Callable[[int], object]
+        self,
+        find_loss: Callable[[Candidate], float],
+        tie: float,
+        advance: Callable[[int], object],
+        candidates: Iterable[Candidate],
     ) -> None:
         for candidate in candidates:
             advance(1)
-            if candidate in self._losses:
-                continue
+            if candidate not in self._losses:
+                self._losses[candidate] = find_loss(candidate)
+                if self._losses[candidate] < self._losses[self.best] - tie:
+                    self.best = candidate
+
+    def _loss(self, sums: RowSums, scorer: Scorer, candidate: Candidate) -> float:
+        def make() -> SplineSystem:
             design = self.design(candidate)
-            equations = sums.equations(design)
-            if self.folds:
-                held_out, training = sums.split(design, equations)
-                loss = FoldFits(design, held_out, training, None, self._cohort.threads).loss
-            else:
-                loss = SplineSystem(self._cohort, design, equations).deleted_loss()
-            self._losses[candidate] = loss
-            if loss < self._losses[self.best] - TIE * equations.squares.sum():
-                self.best = candidate
+            return SplineSystem(self._cohort, design, sums.equations(design))
+
+        if not self.folds:
+            return scorer(candidate, make)
+        design = self.design(candidate)
+        held_out, training = sums.split(design, sums.equations(design))
+        return FoldFits(design, held_out, training, None, self._cohort.threads).loss
 
     def _sums(self, counts: Iterable[Iterable[int]], folds: int | None) -> RowSums:
         placers = KnotPlacer.by_term(self._cohort, self._placement)

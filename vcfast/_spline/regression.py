@@ -15,11 +15,12 @@ from vcfast._estimator import (
     resolve_folds,
 )
 from vcfast._input.cohort import Cohort
+from vcfast._input.terms import Terms
 from vcfast._spline.basis import Basis
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.diagnose import no_usable_candidate, singular_design
 from vcfast._spline.estimate import SplineEstimate
-from vcfast._spline.knot_search import WIDENING_RANGES, KnotSearch
+from vcfast._spline.knot_search import WIDENING_RANGES, KnotSearch, Scorer, score_alone
 from vcfast._spline.knots import KnotPlacer, Knots, check_knots
 from vcfast._spline.system import SplineSystem
 
@@ -83,7 +84,10 @@ class RegressionSpline(Method):
         choose("search", self.search, ("auto", "coordinate", "exhaustive"))
         check_cv(self.cv)
 
-    def _fit(self, cohort: Cohort) -> Fitted:
+    def _searches(self, terms: Terms) -> bool:
+        return "cv" in per_curve("knots", self.knots, "cv", terms).values()
+
+    def _fit(self, cohort: Cohort, scorer: Scorer = score_alone) -> Fitted:
         terms = cohort.terms
         knots = per_curve("knots", self.knots, "cv", terms)
         degrees = per_curve("degree", self.degree, 3, terms)
@@ -94,7 +98,7 @@ class RegressionSpline(Method):
 
         search, cv = None, self.cv
         if searched:
-            search = self._search(cohort, fixed, searched, notes)
+            search = self._search(cohort, fixed, searched, notes, scorer)
             knots |= dict(zip(searched, search.best, strict=True))
             degrees |= searched
             system, cv = search.system(search.best), search.folds or "subject"
@@ -119,7 +123,12 @@ class RegressionSpline(Method):
         return replace(self, max_knots=0)
 
     def _search(
-        self, cohort: Cohort, fixed: dict[int, Basis], degrees: dict[int, int], notes: list[str]
+        self,
+        cohort: Cohort,
+        fixed: dict[int, Basis],
+        degrees: dict[int, int],
+        notes: list[str],
+        scorer: Scorer,
     ) -> KnotSearch:
         """Search for the curves in `degrees`, lowering those that the times cannot support."""
         given = per_curve("max_knots", self.max_knots, None, cohort.terms)
@@ -141,7 +150,7 @@ class RegressionSpline(Method):
         # A fold may hold all of the few subjects that identify a term.
         for attempt in (folds, None) if folds and self.cv == "auto" else (folds,):
             search = KnotSearch(cohort, self.placement, fixed, degrees, attempt)
-            most = search.run(limits, self.search)
+            most = search.run(limits, self.search, scorer)
             if search.found_any:
                 break
         else:

@@ -19,6 +19,7 @@ from vcfast._estimator import (
     resolve_folds,
 )
 from vcfast._input.cohort import Cohort
+from vcfast._input.terms import Terms
 from vcfast._spline.basis import Basis
 from vcfast._spline.design import mesh_of
 from vcfast._spline.diagnose import no_usable_candidate, singular_design
@@ -72,6 +73,9 @@ class SmoothingSpline(Method):
         object.__setattr__(self, "knots", knots)
         object.__setattr__(self, "penalty", check_per_term(self.penalty, _check_penalty))
         check_cv(self.cv)
+
+    def _searches(self, terms: Terms) -> bool:
+        return "cv" in per_curve("penalty", self.penalty, "cv", terms).values()
 
     def _fit(self, cohort: Cohort) -> Fitted:
         terms = cohort.terms

@@ -66,7 +66,6 @@ class StepSpline(Method):
 
     def _fit(self, cohort: Cohort) -> Fitted:
         terms = cohort.terms
-        cohort.store.memory("StepSpline")
         if terms.constants or terms.smooths:
             kind = "const" if terms.constants else "smooth"
             raise InputError(f"StepSpline does not support {kind}(). Use vc.RegressionSpline.")

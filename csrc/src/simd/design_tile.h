@@ -89,6 +89,43 @@ static inline void load_design_tile(design_tile *tile, const vcf_subject_plan *p
     }
 }
 
+static inline void assign_rows(design_tile *tile, int first, int end, double weight, int64_t target)
+{
+    double *restrict weights = tile->rows.weight;
+    int32_t *restrict targets = tile->target;
+    for (int j = first; j < end; j++) {
+        weights[j] *= weight;
+        targets[j] = (int32_t)target;
+    }
+}
+
+enum { MAX_TILE_SUBJECTS = 64 };
+
+/* How many subjects from `first` on share a tile: none if it has over `row_limit` rows. */
+static inline int subjects_in_tile(const vcf_rows *rows, int64_t first, int64_t end,
+                                   int64_t row_limit)
+{
+    const int64_t *starts = rows->starts + first, most = vcf_min(end - first, MAX_TILE_SUBJECTS);
+    int count = 0;
+    while (count < most && starts[count + 1] - starts[count] <= row_limit &&
+           starts[count + 1] - starts[0] <= VCF_TILE_ROWS)
+        count++;
+    return count;
+}
+
+static inline void load_subjects(design_tile *tile, const vcf_subject_plan *plan,
+                                 int64_t first_subject, int count, const double *coefficients)
+{
+    const vcf_rows *rows = plan->moments.rows;
+    const int64_t *starts = rows->starts + first_subject;
+    load_design_tile(tile, plan, starts[0], (int)(starts[count] - starts[0]), coefficients);
+    for (int i = 0; i < count; i++) {
+        int first = (int)(starts[i] - starts[0]), end = (int)(starts[i + 1] - starts[0]);
+        prefetch_rows(rows, starts[count] + first, starts[count] + end);
+        assign_rows(tile, first, end, subject_weight(rows, first_subject + i), i * plan->width);
+    }
+}
+
 /* Adds each row of the design matrix, times its weight and `values`, to its subject's score. */
 static inline void add_scores(const design_tile *tile, const vcf_subject_plan *plan,
                               const double *values, double *scores)

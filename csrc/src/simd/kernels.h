@@ -12,6 +12,7 @@
 #define local_kernel FOR_THIS_ISA(vcf_local_solve)
 #define change_kernel FOR_THIS_ISA(vcf_local_changes)
 #define resample_kernel FOR_THIS_ISA(vcf_local_resample)
+#define response_kernel FOR_THIS_ISA(vcf_response_pass)
 
 vcf_summarize_kernel summarize_kernel;
 vcf_moment_kernel moment_kernel;
@@ -21,5 +22,6 @@ vcf_product_kernel product_kernel;
 vcf_local_kernel local_kernel;
 vcf_change_kernel change_kernel;
 vcf_resample_kernel resample_kernel;
+vcf_response_kernel response_kernel;
 
 #endif

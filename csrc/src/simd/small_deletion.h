@@ -232,6 +232,51 @@ static inline void unwhiten(const double *values, const double *root_weight, int
         out[j] = values[j] / root_weight[j];
 }
 
+static inline int padded_to_lanes(int n) { return (n + LANES - 1) / LANES * LANES; }
+
+/* The scratch of the subject whose rows start at this row of the tile. */
+static inline small_scratch own_part(const vcf_subject_plan *plan, const small_scratch *scratch,
+                                     int first)
+{
+    small_scratch own = *scratch;
+    own.entries += first * plan->n_quads;
+    own.columns += first * plan->n_quads;
+    own.root_weight += first;
+    if (plan->inverse)
+        own.projected += first * plan->width;
+    return own;
+}
+
+/* Leaves (I - H)^-1 in the scratch matrix, unless the subject is essential. */
+static inline deletion_result invert_complement(const vcf_subject_plan *plan,
+                                                const small_scratch *own, int n, const double *root)
+{
+    const int stride = padded_to_lanes(n);
+    const double tolerance = plan->deletion->tolerance;
+    if (!plan->inverse)
+        project_by_factor(plan, n, stride, own);
+    switch (plan->n_quads) {
+    case 2: fill_matrix(2, plan->width, n, stride, *own); break;
+    case 3: fill_matrix(3, plan->width, n, stride, *own); break;
+    case 4: fill_matrix(4, plan->width, n, stride, *own); break;
+    default: fill_matrix(plan->n_quads, plan->width, n, stride, *own);
+    }
+    if (root)
+        whiten_both_sides(root, n, stride, own->matrix);
+    deletion_result result = {0};
+    for (int j = 0; j < n; j++) {
+        result.leverage -= own->matrix[j * stride + j];
+        own->matrix[j * stride + j] += 1;
+    }
+
+    result.essential = !invert_any_size(stride / LANES, n, tolerance, own->matrix);
+    double inverse_trace = 0; /* pivots alone can hide an eigenvalue near zero */
+    for (int j = 0; j < n; j++)
+        inverse_trace += own->matrix[j * stride + j];
+    result.essential |= !(inverse_trace * tolerance < 1);
+    return result;
+}
+
 /* For tile rows `first` to first + n - 1, replaces the residuals by the deleted ones. It writes
  * the values that add_scores turns into the adjoint, if that is wanted, and into the score, if
  * there is a `root` L; under independence those are the residuals. */
@@ -240,40 +285,14 @@ static inline deletion_result delete_small(const vcf_subject_plan *plan, design_
                                            const double *root, double *score_values,
                                            double *adjoint_values)
 {
-    int n_vectors = (n + LANES - 1) / LANES, stride = n_vectors * LANES;
-    double tolerance = plan->deletion->tolerance;
-    small_scratch own = *scratch;
-    own.entries += first * plan->n_quads;
-    own.columns += first * plan->n_quads;
-    own.root_weight += first;
-    if (plan->inverse)
-        own.projected += first * plan->width;
-    else
-        project_by_factor(plan, n, stride, &own);
-
-    switch (plan->n_quads) {
-    case 2: fill_matrix(2, plan->width, n, stride, own); break;
-    case 3: fill_matrix(3, plan->width, n, stride, own); break;
-    case 4: fill_matrix(4, plan->width, n, stride, own); break;
-    default: fill_matrix(plan->n_quads, plan->width, n, stride, own);
-    }
-    if (root)
-        whiten_both_sides(root, n, stride, own.matrix);
-    deletion_result result = {0};
-    for (int j = 0; j < n; j++) {
-        result.leverage -= own.matrix[j * stride + j];
-        own.matrix[j * stride + j] += 1;
-        own.whitened[j] = own.root_weight[j] * tile->residual[first + j];
-    }
-
-    result.essential = !invert_any_size(n_vectors, n, tolerance, own.matrix);
-    double inverse_trace = 0; /* pivots alone can hide an eigenvalue near zero */
-    for (int j = 0; j < n; j++)
-        inverse_trace += own.matrix[j * stride + j];
-    result.essential |= !(inverse_trace * tolerance < 1);
+    const small_scratch own = own_part(plan, scratch, first);
+    const int stride = padded_to_lanes(n);
+    deletion_result result = invert_complement(plan, &own, n, root);
     if (result.essential)
         return result;
 
+    for (int j = 0; j < n; j++)
+        own.whitened[j] = own.root_weight[j] * tile->residual[first + j];
     if (root)
         vcf_root_solve(root, n, own.whitened);
     multiply_symmetric(own.matrix, n, stride, own.whitened, own.deleted);

@@ -5,8 +5,6 @@
  * which turns the loss into the cross-validation score and the sandwich into the jackknife. */
 #include "large_deletion.h"
 
-enum { MAX_BATCH_SUBJECTS = 64 };
-
 typedef struct {
     const vcf_subject_plan *plan;
     double *sums;
@@ -74,16 +72,6 @@ static void record_scores(pass_state *state, int64_t first_subject, int count)
     }
 }
 
-static void assign_rows(design_tile *tile, int first, int end, double weight, int64_t target)
-{
-    double *restrict weights = tile->rows.weight;
-    int32_t *restrict targets = tile->target;
-    for (int j = first; j < end; j++) {
-        weights[j] *= weight;
-        targets[j] = (int32_t)target;
-    }
-}
-
 /* Replaces a subject's residuals e by w^-1/2 R^-1 w^1/2 e, given the root weights. */
 static void decorrelate(pass_state *state, int64_t subject, const double *root_weights,
                         double *values)
@@ -132,12 +120,7 @@ static void pass_batch(pass_state *state, int64_t first_subject, int count)
     const int64_t *starts = rows->starts + first_subject;
     design_tile *tile = &state->tile;
 
-    load_design_tile(tile, plan, starts[0], (int)(starts[count] - starts[0]), plan->coefficients);
-    for (int i = 0; i < count; i++) {
-        int first = (int)(starts[i] - starts[0]), end = (int)(starts[i + 1] - starts[0]);
-        prefetch_rows(rows, starts[count] + first, starts[count] + end);
-        assign_rows(tile, first, end, subject_weight(rows, first_subject + i), i * plan->width);
-    }
+    load_subjects(tile, plan, first_subject, count, plan->coefficients);
     int wants_scores = outputs->meat || outputs->scores;
     if (plan->deletion) {
         delete_batch(state, first_subject, count);
@@ -246,14 +229,13 @@ static void allocate_for_correlation(pass_state *state, int64_t largest, vcf_are
 vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, int64_t end_subject,
                           double *sums)
 {
-    const int64_t *starts = plan->moments.rows->starts;
     int64_t row_limit = plan->deletion ? plan->deletion->row_limit : VCF_TILE_ROWS;
     int64_t largest = vcf_largest_subject(plan->moments.rows, first_subject, end_subject);
 
     vcf_arena arena = {0};
     pass_state state = {.plan = plan, .sums = sums, .tile = new_design_tile(plan, &arena)};
     int64_t batch_size =
-        vcf_min(MAX_BATCH_SUBJECTS, end_subject - first_subject + 1) * plan->width + VCF_QUAD;
+        vcf_min(MAX_TILE_SUBJECTS, end_subject - first_subject + 1) * plan->width + VCF_QUAD;
     state.scores = VCF_NEW(&arena, double, batch_size);
     if (plan->outputs->adjoints) {
         state.adjoints = VCF_NEW(&arena, double, batch_size);
@@ -267,17 +249,13 @@ vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, i
         state.large = new_large_scratch(plan, &arena);
 
     vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
-    for (int64_t subject = first_subject, end; status == VCF_OK && subject < end_subject;
-         subject = end) {
-        end = subject;
-        while (end < vcf_min(end_subject, subject + MAX_BATCH_SUBJECTS) &&
-               starts[end + 1] - starts[end] <= row_limit &&
-               starts[end + 1] - starts[subject] <= VCF_TILE_ROWS)
-            end++;
-        if (end > subject)
-            pass_batch(&state, subject, (int)(end - subject));
+    for (int64_t subject = first_subject; status == VCF_OK && subject < end_subject;) {
+        int count = subjects_in_tile(plan->moments.rows, subject, end_subject, row_limit);
+        if (count > 0)
+            pass_batch(&state, subject, count);
         else
-            status = pass_alone(&state, end++);
+            status = pass_alone(&state, subject);
+        subject += vcf_max(count, 1);
     }
     vcf_release(&arena);
     return state.indefinite ? VCF_NOT_POSITIVE_DEFINITE : status;

@@ -1,0 +1,66 @@
+/* Schedules the pass for many responses; the arithmetic is in simd/responses.c. */
+#include "parallel.h"
+#include "plan.h"
+
+enum { CHUNK_ROWS = 1024 };
+
+typedef struct {
+    const vcf_kernels *kernels;
+    vcf_response_plan plan;
+    vcf_chunks chunks;
+    vcf_responses *responses;
+} response_work;
+
+static vcf_status pass_chunk(void *data, int64_t chunk, double *sums)
+{
+    const response_work *work = data;
+    return work->kernels->response_pass(&work->plan, vcf_chunk_start(&work->chunks, chunk),
+                                        vcf_chunk_start(&work->chunks, chunk + 1), sums);
+}
+
+static void merge_sums(void *data, int64_t chunk, const double *sums)
+{
+    (void)chunk;
+    const response_work *work = data;
+    vcf_responses *responses = work->responses;
+    const double *losses = sums + VCF_SUM_MEAT, *scores = losses + work->plan.width;
+    responses->n_essential += (int64_t)sums[VCF_SUM_ESSENTIAL];
+    for (int m = 0; m < responses->count; m++)
+        responses->losses[m] += losses[m];
+    for (int64_t c = 0; responses->scores && c < work->plan.subjects.n_coefficients; c++)
+        for (int m = 0; m < responses->count; m++)
+            responses->scores[c * responses->count + m] += scores[c * work->plan.width + m];
+}
+
+vcf_status vcf_response_pass(const vcf_context *context, const vcf_rows *rows,
+                             const vcf_design *design, const vcf_mesh *mesh,
+                             const vcf_deletion *deletion, vcf_responses *responses)
+{
+    response_work work = {.kernels = vcf_kernels_for(context->isa), .responses = responses};
+    if (!work.kernels || rows->correlation || responses->n_directions % 8 != 0 ||
+        !responses->changes != !responses->directions || (responses->distances && !deletion))
+        return VCF_INVALID_ARGUMENT;
+    vcf_arena arena = {0};
+    vcf_response_plan *plan = &work.plan;
+    vcf_status status = vcf_plan_init(&plan->subjects, rows, design, mesh, &arena);
+    if (status == VCF_OK) {
+        int64_t size = plan->subjects.n_coefficients, n_directions = responses->n_directions;
+        vcf_plan_deletion(&plan->subjects, deletion, &arena);
+        plan->given = responses;
+        plan->width = vcf_pad(responses->count);
+        plan->coefficients = vcf_padded(responses->coefficients, size, responses->count, &arena);
+        plan->directions = vcf_padded(responses->directions, size, n_directions, &arena);
+        work.chunks = vcf_cut(rows->n_subjects, rows->starts, CHUNK_ROWS);
+        double cost = (deletion ? 200 : 30) + (double)(plan->width * (4 + n_directions / 8));
+        vcf_job job = {.n_tasks = work.chunks.count,
+                       .task_nanoseconds = cost * CHUNK_ROWS,
+                       .partial_size =
+                           VCF_SUM_MEAT + plan->width * (responses->scores ? size + 1 : 1),
+                       .run = pass_chunk,
+                       .merge = merge_sums,
+                       .data = &work};
+        status = arena.failed ? VCF_OUT_OF_MEMORY : vcf_run(context, &job);
+    }
+    vcf_release(&arena);
+    return status;
+}

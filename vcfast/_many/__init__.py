@@ -1,0 +1,1 @@
+"""Many outcomes on one design."""

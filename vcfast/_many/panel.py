@@ -1,0 +1,154 @@
+"""The outcomes, and the cohorts that they make with the design."""
+
+import hashlib
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcfast._core import ColumnSummary
+from vcfast._errors import InputError, listed
+from vcfast._input.cohort import Cohort
+from vcfast._input.formula import parse_formula, read_variables
+from vcfast._input.matrix import column_labels
+from vcfast._input.prepare import Grouped, Options, cohort_in_memory, group_table, response_arrays
+from vcfast._input.screen import Scanner, missing_rows, take_rows
+from vcfast._input.store import edited_in_place
+from vcfast._input.table import Table
+from vcfast._input.timescale import TimeScale
+from vcfast._input.values import as_numbers
+from vcfast._types import Floats, Mask
+
+
+class Panel:
+    """It keeps a copy of the design. The outcomes stay where they are, and edits are noticed."""
+
+    def __init__(
+        self, outcomes: Any, text: str, data: Any, roles: Mapping[str, Any], options: Options
+    ) -> None:
+        table, self.options = Table(data), options
+        self.right = _right_side(text)
+        self._series = _outcome_columns(outcomes, table)
+        self._summaries: dict[Hashable, ColumnSummary] = {}
+        self._stand_in = "outcome"
+        while self._stand_in in table.names:
+            self._stand_in += "_"
+        table.column_or_values(roles["time"], "time")  # a dict has no length before this
+        # A response that every family allows.
+        table.add(self._stand_in, np.full(len(table.index), float(options.family._name == "gamma")))
+        self._formula = parse_formula(f"{self._stand_in} ~ {self.right}", table)
+
+        given = (*self._formula.variables, *roles.values(), getattr(options.family, "trials", None))
+        names = [name for name in given if np.isscalar(name) and name in table.names]
+        self._table = Table({name: table.column(name).array.copy() for name in names}, table.index)
+        self._variables = read_variables(self._formula.variables, self._table)
+        self._roles = {
+            role: value
+            if value is None or np.isscalar(value)
+            else table.conform(value, role).copy()
+            for role, value in roles.items()
+        }
+        self._complete = Pattern(self, None)
+
+    @property
+    def names(self) -> list[Hashable]:
+        return list(self._series)
+
+    def values(self, name: Hashable) -> tuple[Floats, Mask | None]:
+        """An outcome, and the rows that lack it."""
+        values, scanner = as_numbers(self._series[name]), Scanner(1)
+        summary = self._summaries.setdefault(name, scanner[values])
+        if summary.checksum != scanner[values].checksum:
+            raise edited_in_place(str(name))
+        index, refuse = self._table.index, self.options.refuse_missing
+        return values, missing_rows([(str(name), values)], index, scanner, refuse)
+
+    def by_pattern(self, failures: dict[Hashable, Exception]) -> Iterator[list[Hashable]]:
+        """The outcomes in groups that lack the same rows."""
+        groups: dict[bytes, list[Hashable]] = {}
+        for name in self._series:
+            try:
+                absent = self.values(name)[1]
+            except InputError as error:
+                failures[name] = error
+                continue
+            key = b"" if absent is None else hashlib.sha256(np.packbits(absent).data).digest()
+            groups.setdefault(key, []).append(name)
+        yield from groups.values()
+
+    def pattern_of(self, name: Hashable) -> "Pattern":
+        absent = self.values(name)[1]
+        if absent is not None and absent.all():
+            raise InputError(f"{name!r} is missing in all {len(absent):,} rows.")
+        return self._complete if absent is None else Pattern(self, absent)
+
+    def group(self, absent: Mask | None) -> tuple[Grouped, TimeScale]:
+        variables = dict(self._variables)
+        if absent is not None:
+            variables[self._stand_in] = np.where(absent, np.nan, variables[self._stand_in])
+        return group_table(self._table, self._formula, variables, self._roles, self.options)
+
+    @property
+    def index(self) -> pd.Index:
+        return self._table.index
+
+
+class Pattern:
+    """The design, grouped, on the rows that some outcomes have."""
+
+    def __init__(self, panel: Panel, absent: Mask | None) -> None:
+        self.panel = panel
+        self._grouped, self._timescale = panel.group(absent)
+        self.encoder = self._grouped.model.encoder
+        self.cohort = cohort_in_memory(self._grouped, self._timescale, panel.index, panel.options)
+
+    def response(self, name: Hashable) -> Floats:
+        """An outcome less any offset, in the grouped order."""
+        values = take_rows(self.panel.values(name)[0], self._grouped.source_rows)
+        offset = self._grouped.arrays.get("offset")
+        return values if offset is None else values - offset
+
+    def cohort_for(self, name: Hashable, threads: int, progress: bool | None) -> Cohort:
+        grouped, panel = self._grouped, self.panel
+        rows, scanner = grouped.source_rows, Scanner(1)
+        values = np.array(take_rows(panel.values(name)[0], rows))
+        index, family = take_rows(panel.index, rows), panel.options.family
+        arrays = response_arrays(values, str(name), grouped.arrays, index, family)
+        own = grouped._replace(
+            arrays={**grouped.arrays, **arrays},
+            summaries={**grouped.summaries, **{key: scanner[a] for key, a in arrays.items()}},
+            labels={**grouped.labels, **dict.fromkeys(arrays, str(name))},
+        )
+        options = replace(panel.options, threads=threads, progress=progress)
+        return cohort_in_memory(own, self._timescale, panel.index, options)
+
+
+def _right_side(text: Any) -> str:
+    left, _, right = text.rpartition("~") if isinstance(text, str) else ("", "", "")
+    if not right.strip() or not (left.strip() in {"", "."} or left.strip().isidentifier()):
+        raise InputError(
+            f"The formula must be a right-hand side such as '~ x + const(z)', not {text!r}. "
+            "Transform the outcomes beforehand."
+        )
+    return right.strip()
+
+
+def _outcome_columns(outcomes: Any, table: Table) -> dict[Hashable, pd.Series]:
+    if column_labels(outcomes) is not None:
+        own = Table(outcomes)
+        names = own.names
+        columns = [table.conform(own.as_given(name), str(name)) for name in names]
+    elif getattr(outcomes, "ndim", 1) == 2:
+        names = [f"y{index}" for index in range(outcomes.shape[1])]
+        columns = [table.conform(outcomes[:, i], name) for i, name in enumerate(map(str, names))]
+    else:
+        names = [outcomes] if np.isscalar(outcomes) or outcomes is None else list(outcomes)
+        columns = [table.column(name) for name in names]
+    if len(set(names)) < len(names):
+        repeated = pd.Index(names)[pd.Index(names).duplicated()]
+        raise InputError(f"The outcome {listed(repeated)} is named twice.")
+    if not names:
+        raise InputError("Name at least one outcome.")
+    return dict(zip(names, columns, strict=True))

@@ -1,0 +1,76 @@
+"""What is kept of each outcome's fit. None of it grows with the rows."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vcfast._errors import IdentificationError
+from vcfast._inference.hypotheses import NULLS, NothingToTest
+from vcfast._input.cohort import Cohort
+from vcfast._input.store import Absent
+from vcfast._input.terms import Terms
+from vcfast._result.curves import ask
+from vcfast._result.fit import Fit
+from vcfast._spline.design import SplineDesign
+from vcfast._spline.estimate import SplineEstimate
+from vcfast._types import Floats
+
+
+class Results(NamedTuple):
+    """Of some outcomes that share a design."""
+
+    outcomes: list[Hashable]
+    cohort: Cohort  # without its rows
+    design: SplineDesign
+    coefficients: Floats  # [coefficient][outcome], in the cohort's standardised units
+    shifts: Floats  # of each outcome, beyond those units
+    pvalues: dict[str, Floats]  # by what is tested: [null][outcome]
+
+    @classmethod
+    def of_fit(cls, outcome: Hashable, fit: Fit) -> "Results":
+        estimate, cohort = fit._fitted.estimate, fit._cohort
+        assert isinstance(estimate, SplineEstimate)
+        pvalues = {
+            name: np.array([[_pvalue(fit, name, null)] for null in NULLS])
+            for name in testable(cohort.terms)
+        }
+        system = estimate.system
+        coefficients = system.coefficients[:, None]
+        return cls([outcome], rowless(cohort), system.design, coefficients, np.zeros(1), pvalues)
+
+    def curves(self, t: Any, derivative: int, extrapolate: bool) -> pd.DataFrame:
+        terms = self.cohort.terms
+        weights = np.eye(len(terms.names))[terms.curves]
+        query = ask(self.cohort, weights, t, derivative, extrapolate)
+        shape = len(self.outcomes), len(weights), len(query.labels)
+        values = np.full(shape, np.nan)
+        found = self.design.values(query.probe, self.coefficients).T
+        values[..., query.answerable] = found.reshape(*shape[:2], len(query.probe.times))
+        shifts = np.outer(self.shifts, weights @ self.cohort.units.intercept) * (derivative == 0)
+        outcome, term, time = np.indices(shape).reshape(3, -1)
+        columns = {
+            "outcome": pd.Index(self.outcomes, tupleize_cols=False)[outcome],
+            "term": pd.Index([terms.names[index] for index in terms.curves])[term],
+            "time": query.labels[time],
+            "estimate": (values + (query.offsets + shifts)[..., None]).ravel(),
+        }
+        return pd.DataFrame(columns)
+
+
+def rowless(cohort: Cohort) -> Cohort:
+    return replace(cohort, store=Absent("this summary of a fit"), origin=None)
+
+
+def testable(terms: Terms) -> list[str]:
+    """Each term, and each factor."""
+    return list(dict.fromkeys(terms.names + terms.sources))
+
+
+def _pvalue(fit: Fit, term: str, null: str) -> float:
+    try:
+        return fit.test(term, null).pvalue
+    except (IdentificationError, NothingToTest):
+        return np.nan

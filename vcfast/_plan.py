@@ -1,0 +1,89 @@
+"""The options of a fit, and the steps from data to result that they decide."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from vcfast._errors import InputError, choose
+from vcfast._estimator import Fitted, Method
+from vcfast._family import Family, as_family
+from vcfast._gee.correlation import WorkingCorrelation
+from vcfast._gee.driver import fit_gee, require_splines
+from vcfast._gee.estimation import ESTIMATORS
+from vcfast._input.cohort import Cohort
+from vcfast._input.matrix import column_labels
+from vcfast._input.prepare import Options
+from vcfast._input.terms import Encoder
+from vcfast._result.fit import Fit
+from vcfast._result.predict import Predictor
+from vcfast._spline.smoothing import SmoothingSpline
+from vcfast._threads import resolve_threads
+
+
+class Plan:
+    """It is checked before any data are read."""
+
+    def __init__(
+        self,
+        method: Method | None,
+        weights: str,
+        family: str | Family,
+        correlation: str | WorkingCorrelation,
+        missing: str,
+        threads: int | None,
+        progress: bool | None,
+    ) -> None:
+        if not isinstance(method, Method | None):
+            raise InputError(
+                f"method must be an object such as vc.RegressionSpline(), not {method!r}."
+            )
+        if progress not in (None, True, False):
+            raise InputError(f"progress must be True, False or None, not {progress!r}.")
+        if isinstance(correlation, WorkingCorrelation):
+            name = correlation._name
+        else:
+            name = choose("correlation", correlation, ("independence", *ESTIMATORS))
+        self._structure = None if name == "independence" else correlation
+        self.method = method or SmoothingSpline()
+        choose("weights", weights, ("auto", "subject", "observation"))
+        self.options = Options(
+            family=as_family(family),
+            divide_by_visits=weights == "subject"
+            or (weights == "auto" and self._structure is None),
+            in_time_order=name not in {"independence", "exchangeable", "surface"},
+            refuse_missing=choose("missing", missing, ("drop", "raise")) == "raise",
+            threads=resolve_threads(threads),
+            progress=progress,
+        )
+        if not self.options.family._is_linear:
+            require_splines(self.method, f"family={self.options.family._name!r}")
+        if self._structure is not None:
+            require_splines(self.method, f"correlation={name!r}")
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.options.family._is_linear and self._structure is None
+
+    def estimate(self, cohort: Cohort) -> tuple[Fitted, WorkingCorrelation | None]:
+        if self.is_least_squares:
+            return self.method._fit(cohort), None
+        return fit_gee(self.method, cohort, self.options.family, self._structure)
+
+    def result(
+        self,
+        cohort: Cohort,
+        fitted: Fitted,
+        correlation: WorkingCorrelation | None,
+        encoder: Encoder,
+        roles: Mapping[str, Any],
+        text: str,
+        matrix: Any = None,
+    ) -> Fit:
+        time, offset = (
+            roles[role] if np.isscalar(roles[role]) else None for role in ("time", "offset")
+        )
+        has_offset, from_matrix = roles["offset"] is not None, matrix is not None
+        predictor = Predictor(encoder, time, offset, has_offset, from_matrix, column_labels(matrix))
+        model = " ".join(text.split())
+        return Fit(cohort, fitted, self.options.family, correlation, predictor, model)

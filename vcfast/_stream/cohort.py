@@ -1,0 +1,227 @@
+"""A cohort whose rows stay in their source, and are prepared anew in each pass."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vcfast._errors import InputError
+from vcfast._input.batch import Batch
+from vcfast._input.cohort import Cohort
+from vcfast._input.formula import parse_formula, read_variables
+from vcfast._input.prepare import (
+    Grouped,
+    Options,
+    Screened,
+    cohort_of,
+    count_missing,
+    group,
+    no_usable_rows,
+    role_columns,
+    screen,
+)
+from vcfast._input.store import Memory, Merge, Result, Store, Transform
+from vcfast._input.survey import Survey
+from vcfast._input.table import Table
+from vcfast._input.tally import Levels, Tally, merge_by_key
+from vcfast._input.terms import Encoder, Formula
+from vcfast._input.timescale import TimeScale
+from vcfast._stream.source import Source
+
+
+class _Lessons(NamedTuple):
+    """What must be known of all the rows before any can be encoded."""
+
+    timescale: TimeScale
+    factors: Mapping[str, Levels]
+    tally: Tally
+
+    def merged(self, other: "_Lessons") -> "_Lessons":
+        own, their = self.timescale, other.timescale
+        if own.kind != their.kind:
+            raise _mixed_types(own.name)
+        earlier = their if own.kind == "dates" and their.origin < own.origin else own
+        factors = merge_by_key(self.factors, other.factors)
+        return _Lessons(earlier, factors, self.tally.merged(other.tally))
+
+
+class _Census(NamedTuple):
+    n_read: int
+    n_dropped: int
+    n_missing: Counter[str]  # by column, in the pieces that have no usable row
+    checksum: int = 0
+    survey: Survey | None = None
+    encoder: Encoder | None = None
+
+    def merged(self, other: "_Census") -> "_Census":
+        survey = self.survey or other.survey
+        if self.survey and other.survey:
+            survey = self.survey.merged(other.survey)
+        return _Census(
+            self.n_read + other.n_read, self.n_dropped + other.n_dropped,
+            self.n_missing + other.n_missing, self.checksum + other.checksum, survey,
+            self.encoder or other.encoder,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class _Reader:
+    formula: Formula
+    roles: Mapping[str, Any]
+    options: Options
+    timescale: TimeScale | None = None  # until it is known, each piece has its own
+    levels: Mapping[str, list[Any]] = field(default_factory=dict)
+
+    def _screen(self, table: Table) -> Screened:
+        variables = read_variables(self.formula.variables, table)
+        columns = role_columns(table, self.roles, self.options.family)
+        timescale = self.timescale or TimeScale.of(columns["time"])
+        return screen(table, variables, columns, timescale, self.options)
+
+    def learn(self, number: int, table: Table) -> _Lessons | None:
+        times = table.column(self.roles["time"])
+        if times.isna().all() or len((screened := self._screen(table)).labels) == 0:
+            return None
+        factors = {
+            name: Levels.of(name, _declared(table.column(name), values), values.categories)
+            for name, values in screened.variables.items()
+            if isinstance(values, pd.Categorical)
+        }
+        tally = self.formula.tally(screened.variables, len(screened.labels))
+        return _Lessons(TimeScale.of(times), factors, tally)
+
+    def taught(self, lessons: _Lessons) -> "_Reader":
+        return replace(
+            self,
+            formula=self.formula.settled(lessons.tally),
+            timescale=lessons.timescale,
+            levels={name: levels.in_order() for name, levels in lessons.factors.items()},
+        )
+
+    def read(self, table: Table) -> tuple[Screened, Grouped | None]:
+        screened = self._screen(table)
+        if len(screened.labels) == 0:
+            return screened, None
+        variables = dict(screened.variables)
+        for name, values in variables.items():
+            if isinstance(values, pd.Categorical) != (name in self.levels):
+                raise _mixed_types(name)
+            if isinstance(values, pd.Categorical):
+                variables[name] = values.set_categories(self.levels[name])
+        return screened, group(screened._replace(variables=variables), self.formula, self.options)
+
+    def count(self, number: int, table: Table) -> _Census:
+        screened, grouped = self.read(table)
+        census = _Census(len(table.index), screened.n_dropped, Counter())
+        if grouped is None:
+            return census._replace(n_missing=Counter(count_missing(table)))
+        return census._replace(
+            checksum=_checksum(grouped), survey=grouped.survey(), encoder=grouped.model.encoder
+        )
+
+
+def _declared(column: pd.Series, used: pd.Categorical) -> pd.Index:
+    has_order = isinstance(column.dtype, pd.CategoricalDtype)
+    return column.cat.categories if has_order else used.categories
+
+
+def _checksum(grouped: Grouped) -> int:
+    return sum(summary.checksum for summary in grouped.summaries.values()) + len(grouped.subjects)
+
+
+def _mixed_types(name: str) -> InputError:
+    return InputError(f"Column {name!r} has one type in some batches and another in others.")
+
+
+class _Found(NamedTuple):
+    result: Any
+    n_rows: int
+    checksum: int
+
+
+@dataclass(frozen=True, eq=False)
+class Stream(Store):
+    source: Source
+    reader: _Reader
+    survey: Survey
+    checksum: int
+    transforms: tuple[Transform, ...] = ()
+
+    def reduce(self, function: Callable[[Batch], Result], merge: Merge[Result]) -> Result:
+        find = partial(_find, self.reader, self.survey, self.transforms, function)
+        found = self.source.reduce(find, partial(_merge_present, partial(_merge_found, merge)))
+        edited = found and self.source.keeps_row_order and found.checksum != self.checksum
+        if found is None or edited or found.n_rows != self.survey.n_rows:
+            raise InputError(
+                f"The rows of {self.source.name} have changed since they were first read. Fit "
+                "again, on data that stay as they are."
+            )
+        return found.result
+
+    def mapped(self, transform: Transform) -> "Stream":
+        return replace(self, transforms=(*self.transforms, transform))
+
+    def memory(self, purpose: str) -> Memory:
+        raise InputError(
+            f"{purpose} is not supported for {self.source.name}, because it needs all the rows in "
+            "memory. Load them, or a sample of the subjects, into a DataFrame."
+        )
+
+
+def _find(
+    reader: _Reader,
+    survey: Survey,
+    transforms: tuple[Transform, ...],
+    function: Callable[[Batch], Any],
+    number: int,
+    table: Table,
+) -> _Found | None:
+    _, grouped = reader.read(table)
+    if grouped is None:
+        return None
+    batch = grouped.batch(survey, reader.options, number)
+    for transform in transforms:
+        batch = transform(batch)
+    return _Found(function(batch), batch.n_rows, _checksum(grouped))
+
+
+def _merge_found(merge: Merge[Any], first: _Found, second: _Found) -> _Found:
+    result = merge(first.result, second.result)
+    return _Found(result, first.n_rows + second.n_rows, first.checksum + second.checksum)
+
+
+def _merge_present(merge: Merge[Any], first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else merge(first, second)
+
+
+def prepare_stream(
+    source: Source, text: str, roles: Mapping[str, Any], options: Options
+) -> tuple[Cohort, Encoder]:
+    template = source.template()
+    formula, trials = parse_formula(text, template), getattr(options.family, "trials", None)
+    for role, given in {**roles, "trials": trials}.items():
+        if not (given is None or np.isscalar(given)):
+            raise InputError(f"With {source.name}, {role} must name a column, not hold values.")
+    named = [series.name for series in role_columns(template, roles, options.family).values()]
+    subject, *numeric = [name for name in named if name in template.names]
+    measured = [template.column(name) for name in (*formula.variables, *numeric)]
+    source.open(list(dict.fromkeys([subject, *(column.name for column in measured)])), subject)
+
+    reader = _Reader(
+        formula, roles, replace(options, threads=source.piece_threads(options.threads))
+    )
+    if formula.learns or any(column.dtype.kind not in "fiub" for column in measured):
+        lessons = source.reduce(reader.learn, partial(_merge_present, _Lessons.merged))
+        reader = reader.taught(lessons) if lessons else reader
+    census = source.reduce(reader.count, _Census.merged)
+    if census.survey is None or census.encoder is None:
+        raise no_usable_rows(census.n_missing, census.n_read)
+    survey = census.survey._replace(n_dropped=census.n_dropped)
+    survey.require_variation()
+    timescale = reader.timescale or TimeScale(str(roles["time"]), "numbers")
+    stream = Stream(source, reader, survey, census.checksum)
+    return cohort_of(stream, survey, timescale, options), census.encoder
