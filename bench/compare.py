@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 
 import vcfast as vc
-from bench import cohort_peers, gee_peers, local_peers
+from bench import cohort_peers, gee_peers, local_peers, many_outcomes, streaming
 
 COMPARISONS = {
     "baseline": cohort_peers.against_baseline,
@@ -13,6 +13,9 @@ COMPARISONS = {
     "logistic": partial(cohort_peers.against_bam, "binomial"),
     "local": local_peers.compare,
     "gee": gee_peers.compare,
+    "many": many_outcomes.compare,
+    "parquet": streaming.from_parquet,
+    "dask": streaming.moved_by_dask,
 }
 
 

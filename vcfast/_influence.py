@@ -16,20 +16,21 @@ LEAST_SHARE = 2.0**-30  # of the typical distance; all below it share one step
 
 
 class SubjectInfluences(NamedTuple):
-    changes: Floats  # [..., subject, point]: from leaving out the subject
+    changes: Floats  # [..., point, subject]: from leaving out the subject
     counts: Floats  # [..., subject]: how many subjects each stands for
 
     def concentrations(self) -> Floats:
         return self._concentrations(np.square(self.changes))
 
     def concentration(self, directions: Floats) -> Floats:
-        moves = self.changes @ directions
-        return self._concentrations(np.einsum("...d,...d->...", moves, moves)[..., None])[..., 0]
+        moves = directions.swapaxes(-1, -2) @ self.changes
+        squares = np.einsum("...ds,...ds->...s", moves, moves)
+        return self._concentrations(squares[..., None, :])[..., 0]
 
     def _concentrations(self, squares: Floats) -> Floats:
-        counts = self.counts[..., None, :]
-        squares /= np.maximum(counts @ squares, np.finfo(float).tiny)
-        return (counts @ np.square(squares, out=squares))[..., 0, :]
+        counts = self.counts[..., None]
+        squares *= 1 / np.maximum(squares @ counts, np.finfo(float).tiny)
+        return (np.square(squares, out=squares) @ counts)[..., 0]
 
 
 class Representatives(NamedTuple):

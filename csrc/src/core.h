@@ -230,10 +230,10 @@ typedef struct {
     const double *coefficients; /* [coefficient][response]; null stands for zeros */
     double *scores;             /* added to. [coefficient][response]: U'Wr over all subjects */
     double *distances;          /* deletion only. [response][subject] */
-    int n_directions;           /* a multiple of 8 */
-    const double *directions;   /* [coefficient][direction] */
-    double *changes;            /* [response][subject][direction]: the subject's score along it */
-    int64_t n_essential;        /* added to */
+    int n_directions;
+    const double *directions; /* [coefficient][direction] */
+    double *changes;          /* [response][direction][subject]: the subject's score along it */
+    int64_t n_essential;      /* added to */
 } vcf_responses;
 
 /* The subject pass for each, with no correlation and no subject of over VCF_TILE_ROWS rows. */

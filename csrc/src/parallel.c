@@ -1,8 +1,13 @@
 /* Tasks run in waves. Between waves the calling thread merges the partial results and polls for
  * an interrupt, so nothing needs a lock. No thread outlives a wave, which makes fork safe. */
+#ifdef __linux__
+#define _GNU_SOURCE
+#endif
+
 #include "parallel.h"
 
 #include <pthread.h>
+#include <sched.h>
 #include <stdatomic.h>
 #include <string.h>
 #include <time.h>
@@ -29,6 +34,31 @@ static void *drain(void *argument)
     return NULL;
 }
 
+/* Linux may queue a new thread behind its creator for longer than a wave lasts, with another
+ * processor idle. So it starts elsewhere, and is then free to move. */
+static int start_helper(pthread_t *helper, task_queue *queue)
+{
+#ifdef __GLIBC__
+    cpu_set_t allowed, others;
+    pthread_attr_t attributes;
+    int here = sched_getcpu();
+    if (here >= 0 && sched_getaffinity(0, sizeof allowed, &allowed) == 0 &&
+        pthread_attr_init(&attributes) == 0) {
+        others = allowed;
+        CPU_CLR((size_t)here, &others);
+        int started = CPU_COUNT(&others) > 0 &&
+                      pthread_attr_setaffinity_np(&attributes, sizeof others, &others) == 0 &&
+                      pthread_create(helper, &attributes, drain, queue) == 0;
+        pthread_attr_destroy(&attributes);
+        if (started) {
+            pthread_setaffinity_np(*helper, sizeof allowed, &allowed);
+            return 1;
+        }
+    }
+#endif
+    return pthread_create(helper, NULL, drain, queue) == 0;
+}
+
 static void run_on_new_threads(void *user, int n_threads, int64_t count, vcf_task task, void *data)
 {
     (void)user;
@@ -36,7 +66,7 @@ static void run_on_new_threads(void *user, int n_threads, int64_t count, vcf_tas
     pthread_t helpers[MAX_THREADS];
     int started = 0;
     /* If the system refuses a thread, the others take its share. */
-    while (started < n_threads - 1 && pthread_create(&helpers[started], NULL, drain, &queue) == 0)
+    while (started < n_threads - 1 && start_helper(&helpers[started], &queue))
         started++;
     drain(&queue);
     while (started > 0)

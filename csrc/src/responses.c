@@ -2,7 +2,7 @@
 #include "parallel.h"
 #include "plan.h"
 
-enum { CHUNK_ROWS = 1024 };
+enum { CHUNK_ROWS = 2048 };
 
 typedef struct {
     const vcf_kernels *kernels;
@@ -37,8 +37,8 @@ vcf_status vcf_response_pass(const vcf_context *context, const vcf_rows *rows,
                              const vcf_deletion *deletion, vcf_responses *responses)
 {
     response_work work = {.kernels = vcf_kernels_for(context->isa), .responses = responses};
-    if (!work.kernels || rows->correlation || responses->n_directions % 8 != 0 ||
-        !responses->changes != !responses->directions || (responses->distances && !deletion))
+    if (!work.kernels || rows->correlation || !responses->changes != !responses->directions ||
+        (responses->distances && !deletion))
         return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};
     vcf_response_plan *plan = &work.plan;
@@ -54,8 +54,8 @@ vcf_status vcf_response_pass(const vcf_context *context, const vcf_rows *rows,
         double cost = (deletion ? 200 : 30) + (double)(plan->width * (4 + n_directions / 8));
         vcf_job job = {.n_tasks = work.chunks.count,
                        .task_nanoseconds = cost * CHUNK_ROWS,
-                       .partial_size =
-                           VCF_SUM_MEAT + plan->width * (responses->scores ? size + 1 : 1),
+                       .partial_size = VCF_SUM_MEAT +
+                                       plan->width * (responses->scores ? 1 + size + VCF_QUAD : 1),
                        .run = pass_chunk,
                        .merge = merge_sums,
                        .data = &work};

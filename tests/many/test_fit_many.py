@@ -187,5 +187,6 @@ def test_an_outcome_edited_after_the_fit_is_noticed():
     outcomes = data[["y", "noise"]].to_numpy(copy=True)
     fits = fit_many(outcomes, data)
     outcomes[0, 0] += 1
-    with pytest.raises(vc.InputError, match="'y0' was edited"):
-        fits["y0"]
+    for ask in (lambda: fits["y0"], fits.tests):
+        with pytest.raises(vc.InputError, match="'y0' was edited"):
+            ask()

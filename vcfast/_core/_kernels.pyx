@@ -258,7 +258,7 @@ def response_pass(
         distances=doubles(distances_out, (count, view.n_subjects)),
         n_directions=n_directions,
         directions=doubles(directions, (size, n_directions)),
-        changes=doubles(changes_out, (count, view.n_subjects, n_directions)),
+        changes=doubles(changes_out, (count, n_directions, view.n_subjects)),
         n_essential=0,
     )
     with nogil:

@@ -112,9 +112,9 @@ class LocalEstimate(ABC):
             return np.vstack([*self._blocks(asked, "jackknife", subjects)])
 
         if probe.weights.shape[-1] * len(probe.times) > MOST_REMEMBERED_POINTS:
-            return SubjectInfluences(find(probe), counts)
+            return SubjectInfluences(find(probe).T, counts)
         return SubjectInfluences(
-            _from_all_terms(probe, self._for_all_terms(probe, "sample", find)), counts
+            _from_all_terms(probe, self._for_all_terms(probe, "sample", find)).T, counts
         )
 
     def _for_all_terms(self, probe: Probe, what: Kind, find: Callable[[Probe], Floats]) -> Floats:

@@ -15,6 +15,7 @@ from vcfast._errors import (
     warn,
 )
 from vcfast._inference.hypotheses import NULLS
+from vcfast._many.results import testable
 from vcfast._many.runner import Runner
 from vcfast._progress import progress_bar
 from vcfast._result.fit import Fit
@@ -27,7 +28,7 @@ class UnknownOutcome(InputError, KeyError):
 class Fits(Mapping[Hashable, Fit]):
     """The outcomes that :func:`fit_many` could fit, as a mapping from name to :class:`Fit`.
 
-    :meth:`coef` and :meth:`tests` are ready at once. The other methods go through each outcome's
+    :meth:`coef` and :meth:`tests` work on all at once. The other methods go through each outcome's
     own fit, which is made again if it was not kept.
     """
 
@@ -80,8 +81,11 @@ class Fits(Mapping[Hashable, Fit]):
         """
         from scipy.stats import false_discovery_control
 
-        row, results = NULLS.index(choose("null", null, NULLS)), self._runner.results
-        known = list(dict.fromkeys(name for part in results for name in part.pvalues))
+        self._runner.test(choose("null", null, NULLS))
+        results = self._runner.results
+        known = list(
+            dict.fromkeys(name for part in results for name in testable(part.cohort.terms))
+        )
         wanted = (
             None
             if terms is None
@@ -91,7 +95,7 @@ class Fits(Mapping[Hashable, Fit]):
         for part in results:
             model = part.cohort.terms
             for term in wanted or [model.names[i] for i in model.curves or model.constants]:
-                pvalues = part.pvalues[term][row] if term in part.pvalues else np.nan
+                pvalues = part.pvalues[null].get(term, np.nan)
                 found = np.broadcast_to(pvalues, len(part.outcomes)).tolist()
                 records += [(name, term, p) for name, p in zip(part.outcomes, found, strict=True)]
         frame = self._in_order(pd.DataFrame(records, columns=["outcome", "term", "pvalue"]))

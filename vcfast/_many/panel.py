@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcfast._core import ColumnSummary
 from vcfast._errors import InputError, listed
 from vcfast._input.cohort import Cohort
 from vcfast._input.formula import parse_formula, read_variables
@@ -31,7 +30,7 @@ class Panel:
         table, self.options = Table(data), options
         self.right = _right_side(text)
         self._series = _outcome_columns(outcomes, table)
-        self._summaries: dict[Hashable, ColumnSummary] = {}
+        self._checksums: dict[Hashable, int] = {}
         self._stand_in = "outcome"
         while self._stand_in in table.names:
             self._stand_in += "_"
@@ -56,21 +55,29 @@ class Panel:
     def names(self) -> list[Hashable]:
         return list(self._series)
 
-    def values(self, name: Hashable) -> tuple[Floats, Mask | None]:
-        """An outcome, and the rows that lack it."""
-        values, scanner = as_numbers(self._series[name]), Scanner(1)
-        summary = self._summaries.setdefault(name, scanner[values])
-        if summary.checksum != scanner[values].checksum:
+    def values(self, name: Hashable) -> Floats:
+        return as_numbers(self._series[name])
+
+    def _absent(self, name: Hashable) -> Mask | None:
+        """The rows that lack an outcome, which must be as it was when first seen."""
+        values, scanner = self.values(name), Scanner(1)
+        summary = scanner[values]
+        if self._checksums.setdefault(name, summary.checksum) != summary.checksum:
             raise edited_in_place(str(name))
-        index, refuse = self._table.index, self.options.refuse_missing
-        return values, missing_rows([(str(name), values)], index, scanner, refuse)
+        if summary.finite:
+            return None
+        return missing_rows([(str(name), values)], self.index, scanner, self.options.refuse_missing)
+
+    def verify(self, names: list[Hashable]) -> None:
+        for name in names:
+            self._absent(name)
 
     def by_pattern(self, failures: dict[Hashable, Exception]) -> Iterator[list[Hashable]]:
         """The outcomes in groups that lack the same rows."""
         groups: dict[bytes, list[Hashable]] = {}
         for name in self._series:
             try:
-                absent = self.values(name)[1]
+                absent = self._absent(name)
             except InputError as error:
                 failures[name] = error
                 continue
@@ -79,7 +86,7 @@ class Panel:
         yield from groups.values()
 
     def pattern_of(self, name: Hashable) -> "Pattern":
-        absent = self.values(name)[1]
+        absent = self._absent(name)
         if absent is not None and absent.all():
             raise InputError(f"{name!r} is missing in all {len(absent):,} rows.")
         return self._complete if absent is None else Pattern(self, absent)
@@ -102,18 +109,22 @@ class Pattern:
         self.panel = panel
         self._grouped, self._timescale = panel.group(absent)
         self.encoder = self._grouped.model.encoder
-        self.cohort = cohort_in_memory(self._grouped, self._timescale, panel.index, panel.options)
+
+    def design(self, threads: int) -> Cohort:
+        """The cohort of a response that only stands in for the outcomes."""
+        options = replace(self.panel.options, threads=threads, progress=False)
+        return cohort_in_memory(self._grouped, self._timescale, self.panel.index, options)
 
     def response(self, name: Hashable) -> Floats:
         """An outcome less any offset, in the grouped order."""
-        values = take_rows(self.panel.values(name)[0], self._grouped.source_rows)
+        values = take_rows(self.panel.values(name), self._grouped.source_rows)
         offset = self._grouped.arrays.get("offset")
         return values if offset is None else values - offset
 
-    def cohort_for(self, name: Hashable, threads: int, progress: bool | None) -> Cohort:
+    def cohort_for(self, name: Hashable, threads: int) -> Cohort:
         grouped, panel = self._grouped, self.panel
         rows, scanner = grouped.source_rows, Scanner(1)
-        values = np.array(take_rows(panel.values(name)[0], rows))
+        values = np.array(take_rows(panel.values(name), rows))
         index, family = take_rows(panel.index, rows), panel.options.family
         arrays = response_arrays(values, str(name), grouped.arrays, index, family)
         own = grouped._replace(
@@ -121,7 +132,7 @@ class Pattern:
             summaries={**grouped.summaries, **{key: scanner[a] for key, a in arrays.items()}},
             labels={**grouped.labels, **dict.fromkeys(arrays, str(name))},
         )
-        options = replace(panel.options, threads=threads, progress=progress)
+        options = replace(panel.options, threads=threads, progress=False)
         return cohort_in_memory(own, self._timescale, panel.index, options)
 
 

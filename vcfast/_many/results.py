@@ -27,16 +27,15 @@ class Results(NamedTuple):
     design: SplineDesign
     coefficients: Floats  # [coefficient][outcome], in the cohort's standardised units
     shifts: Floats  # of each outcome, beyond those units
-    pvalues: dict[str, Floats]  # by what is tested: [null][outcome]
+    # By null and by what is tested. Outcomes that were fitted together are tested when asked.
+    pvalues: dict[str, dict[str, Floats]]
 
     @classmethod
     def of_fit(cls, outcome: Hashable, fit: Fit) -> "Results":
         estimate, cohort = fit._fitted.estimate, fit._cohort
         assert isinstance(estimate, SplineEstimate)
-        pvalues = {
-            name: np.array([[_pvalue(fit, name, null)] for null in NULLS])
-            for name in testable(cohort.terms)
-        }
+        names = testable(cohort.terms)
+        pvalues = {null: {n: np.array([_pvalue(fit, n, null)]) for n in names} for null in NULLS}
         system = estimate.system
         coefficients = system.coefficients[:, None]
         return cls([outcome], rowless(cohort), system.design, coefficients, np.zeros(1), pvalues)

@@ -1,11 +1,9 @@
 """Fitting each outcome in the quickest way that gives what its own fit would."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from vcfast._blas import serial_blas
 from vcfast._core import Column, kernels
@@ -28,34 +26,59 @@ MOST_ROWS_SIDE_BY_SIDE = 100_000
 # Whole fits are kept while they take about this much. Others are fitted again when asked for.
 KEPT_BYTES = 2**28
 
+Names = list[Hashable]
+Advance = Callable[[int], object]
+
 
 class Runner:
     def __init__(self, panel: Panel, plan: Plan, roles: Mapping[str, Any]) -> None:
         self.panel = panel
         self.results: list[Results] = []
         self.failures: dict[Hashable, Exception] = {}
+        self._together: list[list[Results]] = []  # by pattern of missing values
         self._plan = plan
         self._roles = roles
         self._kept: dict[Hashable, Fit] = {}
         self._room = KEPT_BYTES // (2**20 + 100 * len(panel.index))
 
     def run(self) -> None:
-        options, alone = self._plan.options, []
-        with progress_bar(options.progress, "Outcomes", len(self.panel.names)) as advance:
+        alone: Names = []
+        with progress_bar(self._plan.options.progress, "Outcomes", len(self.panel.names)) as bar:
             for names in self.panel.by_pattern(self.failures):
-                alone += self._share(names, advance) if len(names) > 1 else names
-            advance(len(self.failures))
-            side_by_side = len(alone) > 1 and len(self.panel.index) <= MOST_ROWS_SIDE_BY_SIDE
-            if not side_by_side:
-                for name in alone:
-                    advance(self._record(name, partial(self._fit, name, options.threads)))
-                return
-            with ThreadPoolExecutor(options.threads) as pool:
-                try:
-                    for done in pool.map(self._record_on_one_thread, alone):
-                        advance(done)
-                finally:
-                    pool.shutdown(cancel_futures=True)
+                alone += self._share(names, bar) if len(names) > 1 else names
+            self._each(self._fit_alone, [[name] for name in alone], bar)
+
+    @serial_blas
+    def test(self, null: str) -> None:
+        """Fill in this null's p-values for the outcomes that were fitted together."""
+        total = sum(len(part.outcomes) for part in self.results if null not in part.pvalues)
+        with progress_bar(self._plan.options.progress if total else False, "Tests", total) as bar:
+            for group in self._together:
+                if parts := {part.outcomes[0]: part for part in group if null not in part.pvalues}:
+                    pattern = self.panel.pattern_of(next(iter(parts)))
+                    shared = self._shared_fit(pattern, len(parts))
+                    work = partial(self._test_block, shared, pattern, null, parts)
+                    self._each(work, [part.outcomes for part in parts.values()], bar)
+
+    def _threads(self, n_blocks: int) -> int:
+        """For one block. Small ones get one each, and run side by side."""
+        small = n_blocks > 1 and len(self.panel.index) <= MOST_ROWS_SIDE_BY_SIDE
+        return 1 if small else self._plan.options.threads
+
+    def _each(
+        self, work: Callable[[int, Names], Names], blocks: list[Names], advance: Advance
+    ) -> Names:
+        """Do the work, given its threads, on each block. It returns the outcomes that it left."""
+        threads, left = self._threads(len(blocks)), []
+        pool = ThreadPoolExecutor(self._plan.options.threads)
+        try:
+            spread = pool.map if threads < self._plan.options.threads else map
+            for block, rest in zip(blocks, spread(partial(work, threads), blocks), strict=True):
+                advance(len(block) - len(rest))
+                left += rest
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+        return left
 
     @serial_blas
     def fit(self, name: Hashable) -> Fit:
@@ -65,7 +88,7 @@ class Runner:
 
     def _fit(self, name: Hashable, threads: int) -> Fit:
         pattern = self.panel.pattern_of(name)
-        cohort = pattern.cohort_for(name, threads, False)
+        cohort = pattern.cohort_for(name, threads)
         return self._result(pattern, cohort, *self._plan.estimate(cohort))
 
     def _result(
@@ -74,10 +97,12 @@ class Runner:
         text = f"{cohort.response_name} ~ {self.panel.right}"
         return self._plan.result(cohort, fitted, correlation, pattern.encoder, self._roles, text)
 
-    def _record_on_one_thread(self, name: Hashable) -> int:
-        return self._record(name, partial(self._fit, name, 1))
+    def _fit_alone(self, threads: int, names: Names) -> Names:
+        for name in names:
+            self._record(name, partial(self._fit, name, threads))
+        return []
 
-    def _record(self, name: Hashable, make: Callable[[], Fit]) -> int:
+    def _record(self, name: Hashable, make: Callable[[], Fit]) -> None:
         try:
             fit = make()
             self.results.append(Results.of_fit(name, fit))
@@ -85,80 +110,82 @@ class Runner:
                 self._kept[name] = fit
         except VcfastError as error:
             self.failures[name] = error.with_traceback(None)
-        return 1
 
-    def _share(self, names: list[Hashable], advance: Callable[[int], object]) -> list[Hashable]:
+    def _share(self, names: Names, advance: Advance) -> Names:
         """Fit together those that can be, and return the rest."""
         method = self._plan.method
         assert isinstance(method, SmoothingSpline | RegressionSpline)
         try:
             pattern = self.panel.pattern_of(names[0])
-            cohort = pattern.cohort
+            cohort = pattern.design(1)
             if not (self._plan.is_least_squares and can_share(cohort)):
                 return names
             if not method._searches(cohort.terms):
-                return self._share_a_fit(pattern, names, advance)
-            if isinstance(method, RegressionSpline) and resolve_folds(method.cv, cohort) is None:
-                return self._share_scores(method, pattern, names, advance)
+                blocks = _blocks(names, block_size(cohort))
+                self._together.append([])
+                work = partial(self._fit_block, self._shared_fit(pattern, len(blocks)), pattern)
+            elif isinstance(method, RegressionSpline) and not resolve_folds(method.cv, cohort):
+                blocks = _blocks(names, 2 * MOST_OUTCOMES)
+                work = partial(self._share_scores, method, pattern)
+            else:
+                return names
         except VcfastError:
-            pass  # each outcome's own fit gives the reason
-        return names
+            return names  # each outcome's own fit gives the reason
+        return self._each(work, blocks, advance)
 
-    def _share_a_fit(
-        self, pattern: Pattern, names: list[Hashable], advance: Callable[[int], object]
-    ) -> list[Hashable]:
-        cohort, odd = pattern.cohort, []
-        estimate = self._plan.method._fit(cohort).estimate
+    def _shared_fit(self, pattern: Pattern, n_blocks: int) -> SharedFit:
+        estimate = self._plan.method._fit(pattern.design(self._threads(n_blocks))).estimate
         assert isinstance(estimate, SplineEstimate)
-        shared = SharedFit(estimate.system)
-        for block in _blocks(names, block_size(cohort)):
-            columns = dict(zip(block, _standardized(pattern, block), strict=True))
-            usable = {name: column for name, column in columns.items() if column}
-            odd += [name for name in block if name not in usable]
-            if usable:
-                self.results.append(shared.run(list(usable), list(usable.values())))
-            advance(len(usable))
-        return odd
+        return SharedFit(estimate.system)
+
+    def _fit_block(self, shared: SharedFit, pattern: Pattern, threads: int, names: Names) -> Names:
+        if columns := _standardized(pattern, names, shared.cohort):
+            results = shared.results(columns)
+            self.results.append(results)
+            self._together[-1].append(results)
+        return [name for name in names if name not in columns]
+
+    def _test_block(
+        self,
+        shared: SharedFit,
+        pattern: Pattern,
+        null: str,
+        parts: Mapping[Hashable, Results],
+        threads: int,
+        names: Names,
+    ) -> Names:
+        self.panel.verify(names)
+        columns = _standardized(pattern, names, shared.cohort)
+        parts[names[0]].pvalues[null] = shared.pvalues(list(columns.values()), null)
+        return []
 
     def _share_scores(
-        self,
-        method: RegressionSpline,
-        pattern: Pattern,
-        names: list[Hashable],
-        advance: Callable[[int], object],
-    ) -> list[Hashable]:
-        threads, odd = self._plan.options.threads, []
-        for block in _blocks(names, 2 * MOST_OUTCOMES):
-            usable = [
-                n for n, column in zip(block, _standardized(pattern, block), strict=True) if column
-            ]
-            odd += [name for name in block if name not in usable]
-            cohorts = [pattern.cohort_for(name, threads, False) for name in usable]
-            scores = SharedScores(cohorts)
+        self, method: RegressionSpline, pattern: Pattern, threads: int, names: Names
+    ) -> Names:
+        usable = _standardized(pattern, names, pattern.design(threads))
+        cohorts = [pattern.cohort_for(name, threads) for name in usable]
+        scores = SharedScores(cohorts)
 
-            def search(position: int, cohort: Cohort, scores: SharedScores = scores) -> Fit:
-                fitted = method._fit(cohort, partial(scores.loss, position))
-                return self._result(pattern, cohort, fitted)
+        def search(position: int) -> Fit:
+            fitted = method._fit(cohorts[position], partial(scores.loss, position))
+            return self._result(pattern, cohorts[position], fitted)
 
-            for position, (name, cohort) in enumerate(zip(usable, cohorts, strict=True)):
-                advance(self._record(name, partial(search, position, cohort)))
-        return odd
+        for position, name in enumerate(usable):
+            self._record(name, partial(search, position))
+        return [name for name in names if name not in usable]
 
 
-def _blocks(names: list[Hashable], size: int) -> Iterator[list[Hashable]]:
-    return (names[start : start + size] for start in range(0, len(names), size))
+def _blocks(names: Names, size: int) -> list[Names]:
+    return [names[start : start + size] for start in range(0, len(names), size)]
 
 
-def _standardized(pattern: Pattern, names: list[Hashable]) -> Iterator[Column | None]:
-    """None for an outcome that is constant, or of a size that its own fit would refuse."""
-    cohort, columns = pattern.cohort, [Column(pattern.response(name)) for name in names]
-    summaries = kernels.summarize(columns, cohort.n_rows, cohort.threads)
-    for column, (least, greatest, *_) in zip(columns, summaries, strict=True):
-        size = max(-least, greatest)
-        shift = (least + greatest) / 2 * cohort.units.intercept.any()
-        usable = least < greatest and 1 / LARGEST_MAGNITUDE < size < LARGEST_MAGNITUDE
-        yield (
-            Column(column.values, shift, 1 / np.abs([least - shift, greatest - shift]).max())
-            if usable
-            else None
-        )
+def _standardized(pattern: Pattern, names: Names, cohort: Cohort) -> dict[Hashable, Column]:
+    """Without the outcomes that are constant, or of a size that their own fits would refuse."""
+    given, columns = [Column(pattern.response(name)) for name in names], {}
+    summaries = kernels.summarize(given, cohort.n_rows, cohort.threads)
+    may_shift = bool(cohort.units.intercept.any())
+    for name, column, (least, greatest, *_) in zip(names, given, summaries, strict=True):
+        if least < greatest and 1 / LARGEST_MAGNITUDE < max(-least, greatest) < LARGEST_MAGNITUDE:
+            shift = (least + greatest) / 2 * may_shift
+            columns[name] = Column(column.values, shift, 1 / max(shift - least, greatest - shift))
+    return columns

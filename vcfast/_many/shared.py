@@ -1,6 +1,6 @@
 """Least squares for a block of outcomes at once, with one factorisation for all."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from vcfast._core import Column, kernels
 from vcfast._estimator import Probe
 from vcfast._inference import hypotheses
-from vcfast._inference.hypotheses import NULLS, Projections
+from vcfast._inference.hypotheses import Projections
 from vcfast._inference.limits import t_pvalues
 from vcfast._inference.spread import t_freedom
 from vcfast._influence import Representatives, SubjectInfluences
@@ -18,7 +18,7 @@ from vcfast._many.results import Results, rowless, testable
 from vcfast._spline.system import SplineSystem, typical_distance
 from vcfast._types import Floats, Indices
 
-MOST_OUTCOMES = 64
+MOST_OUTCOMES = 32
 BLOCK_DOUBLES = 2**22
 # Beyond this many curves a joint test has fewer times than the test of one curve.
 MOST_CURVES = MAX_BAND_POINTS // hypotheses.GRID_POINTS
@@ -74,6 +74,7 @@ class SharedFit:
 
     def __init__(self, system: SplineSystem) -> None:
         self._system = system
+        self.cohort = system.cohort
         cohort, design, terms = system.cohort, system.design, system.cohort.terms
         self._times = hypotheses.grid_for_tests(cohort, 1)
         functionals, self._columns = [], []
@@ -85,18 +86,24 @@ class SharedFit:
             self._levels.extend(shapes.sum(axis=0) * cohort.units.intercept[term])
             self._columns.append(np.arange(first, len(self._levels)))
         self._functionals = np.hstack(functionals)
-        directions = design.coefficients(system.solve(self._functionals))
-        self._directions = np.pad(directions, ((0, 0), (0, -directions.shape[1] % 8)))
+        self._directions = design.coefficients(system.solve(self._functionals))
 
-    def run(self, outcomes: list[Hashable], responses: Sequence[Column]) -> Results:
-        system, cohort = self._system, self._system.cohort
+    def results(self, responses: Mapping[Hashable, Column]) -> Results:
+        system, columns = self._system, list(responses.values())
+        shifts, scales = np.transpose([column[1:] for column in columns])
+        coefficients = _solve(system, columns)[0] * (self.cohort.units.response_scale / scales)
+        return Results(
+            list(responses), rowless(self.cohort), system.design, coefficients, shifts, {}
+        )
+
+    def pvalues(self, responses: Sequence[Column], null: str) -> dict[str, Floats]:
+        system, cohort = self._system, self.cohort
         coefficients, remainders = _solve(system, responses)
-        shape = len(responses), cohort.n_subjects
-        plain, deleted = (np.empty((*shape, self._directions.shape[1])) for _ in range(2))
+        distances = np.empty((len(responses), cohort.n_subjects))
+        plain, deleted = np.empty((2, len(responses), len(self._levels), cohort.n_subjects))
         find = partial(
             _pass, system, responses, coefficients=coefficients, directions=self._directions
         )
-        distances = np.empty(shape)
         find(False, changes_out=plain)
         _, n_essential = find(True, changes_out=deleted, distances_out=distances)
 
@@ -105,29 +112,29 @@ class SharedFit:
         to_cohort = cohort.units.response_scale / scales
         values = coefficients.T @ self._functionals + np.outer(shifts / to_cohort, self._levels)
         counts = np.array(list(map(partial(_counts, cohort), remainders, distances)))
-        pvalues = {
-            name: np.full((len(NULLS), len(outcomes)), np.nan)
-            if n_essential
-            else self._pvalues(cohort.terms.find(name), values, plain, deleted, counts)
-            for name in testable(cohort.terms)
-        }
-        return Results(
-            outcomes, rowless(cohort), system.design, coefficients * to_cohort, shifts, pvalues
-        )
+        if n_essential:
+            return {}
+        arrays = values, plain, deleted, counts
+        return {n: self._test(cohort.terms.find(n), null, *arrays) for n in testable(cohort.terms)}
 
-    def _pvalues(
-        self, terms: list[int], values: Floats, plain: Floats, deleted: Floats, counts: Floats
+    def _test(
+        self,
+        terms: list[int],
+        null: str,
+        values: Floats,
+        plain: Floats,
+        deleted: Floats,
+        counts: Floats,
     ) -> Floats:
-        cohort = self._system.cohort
+        cohort = self.cohort
         columns = slice(self._columns[terms[0]][0], self._columns[terms[-1]][-1] + 1)
-        values, plain, deleted = (array[..., columns] for array in (values, plain, deleted))
-        jackknife = deleted.transpose(0, 2, 1) @ deleted
+        values, plain, deleted = (array[:, columns] for array in (values, plain, deleted))
+        jackknife = deleted @ deleted.transpose(0, 2, 1)
         is_constant = cohort.terms.constant[terms[0]]
-        if is_constant and len(terms) == 1:
+        if is_constant and len(terms) == 1 and null == "zero":
             concentrations = SubjectInfluences(deleted, counts).concentrations()[:, 0]
             freedom = t_freedom(concentrations, cohort.n_subjects)
-            zero = t_pvalues(values[:, 0], np.sqrt(jackknife[:, 0, 0]), freedom)
-            return np.vstack([zero, np.full((len(NULLS) - 1, len(zero)), np.nan)])
+            return t_pvalues(values[:, 0], np.sqrt(jackknife[:, 0, 0]), freedom)
 
         def concentration(fits: Indices, directions: Floats) -> Floats:
             some = slice(None) if len(fits) == len(deleted) else fits
@@ -135,13 +142,11 @@ class SharedFit:
 
         projections = Projections(
             values.reshape(len(values), len(terms), -1),
-            hypotheses.blend(jackknife, plain.transpose(0, 2, 1) @ plain),
+            hypotheses.blend(jackknife, plain @ plain.transpose(0, 2, 1)),
             concentration,
             1 if is_constant else len(self._times),
         )
-        return np.array(
-            [hypotheses.hotelling(projections, null, cohort.n_subjects).pvalues() for null in NULLS]
-        )
+        return hypotheses.hotelling(projections, null, cohort.n_subjects).pvalues()
 
 
 def _counts(cohort: Cohort, remainder: float, distances: Floats) -> Floats:

@@ -97,7 +97,7 @@ class SplineEstimate:
 
     def influences(self, probe: Probe) -> SubjectInfluences:
         solved = self._design.coefficients(self.system.solve(self._functionals(probe)))
-        return SubjectInfluences(self._sample.rows @ solved, self._sample.counts)
+        return SubjectInfluences(solved.T @ self._sample.rows.T, self._sample.counts)
 
     @cached_property
     def _sample(self) -> Representatives:

@@ -1,127 +1,161 @@
 /* Many responses on one design, one in each vector lane.
  *
- * A subject's rows of the design matrix and its (I - H)^-1 do not depend on the response. They are
- * found once, after which a response costs a few multiply-adds a row. */
+ * A tile's rows of the design matrix and its subjects' (I - H)^-1 do not depend on the response.
+ * They are found once, after which a vector of responses costs a few dozen multiply-adds a row. */
 #include "small_deletion.h"
 
 typedef struct {
     const vcf_response_plan *plan;
     design_tile tile;
     small_scratch small;
-    int64_t n_vectors;
-    vector *residuals, *deleted; /* [subject's row][response], whitened */
-    double *along;               /* [subject's row][direction]: its row of U times the directions */
-    vector *losses, *scores;
+    int64_t first_subject;
+    int n_subjects;
+    double *inverses;           /* of the tile's subjects, one after another */
+    double *along;              /* [row][direction]: the row of U times the directions */
+    vector *residuals, *before; /* [row], whitened; `before` is for a subject being left out */
+    vector *changes;            /* [direction of eight][subject] */
+    double *losses, *scores;
 } response_state;
 
-/* Adds `sign` times a row of U times `matrix`, whose rows have `n_vectors` vectors. */
-static inline void add_row_times(const vcf_subject_plan *plan, const small_scratch *own, int j,
-                                 double sign, const double *matrix, int64_t n_vectors,
-                                 vector *restrict sums)
+/* For each row of the tile, adds `sign` times its row of U times one vector's width of `matrix`. */
+static inline void add_products(const response_state *state, double sign, const double *matrix,
+                                int64_t width, double *sums, int64_t stride)
 {
-    for (int q = 0; q < plan->n_quads; q++) {
-        const quad entries = sign * own->entries[j * plan->n_quads + q];
-        const vector *rows =
-            (const vector *)matrix + own->columns[j * plan->n_quads + q] * n_vectors;
-        for (int64_t v = 0; v < n_vectors; v++)
-            sums[v] += entries[0] * rows[v] + entries[1] * rows[n_vectors + v] +
-                       entries[2] * rows[2 * n_vectors + v] + entries[3] * rows[3 * n_vectors + v];
+    const int count = state->tile.rows.count, n_quads = state->plan->subjects.n_quads;
+    const double *entries = (const double *)state->small.entries;
+    const int32_t *columns = state->small.columns;
+    for (int j = 0; j < count; j++, sums += stride) {
+        vector parts[VCF_QUAD] = {{0}};
+        for (int q = 0; q < n_quads; q++, entries += VCF_QUAD, columns++)
+            UNROLLED_FOR (int i = 0; i < VCF_QUAD; i++)
+                parts[i] += entries[i] * *(const vector *)(matrix + (*columns + i) * width);
+        *(vector *)sums += sign * ((parts[0] + parts[1]) + (parts[2] + parts[3]));
     }
 }
 
-static void load_residuals(response_state *state, const small_scratch *own, int64_t first_row,
-                           int n)
+static void load_residuals(const response_state *state, int64_t first, int n_lanes)
 {
     const vcf_response_plan *plan = state->plan;
-    double *restrict values = (double *)state->residuals;
-    for (int m = 0; m < plan->given->count; m++) {
-        const vcf_column column = plan->given->columns[m];
-        for (int j = 0; j < n; j++)
-            values[j * plan->width + m] = own->root_weight[j] * vcf_value(&column, first_row + j);
-    }
-    for (int j = 0; plan->coefficients && j < n; j++)
-        add_row_times(&plan->subjects, own, j, -1, plan->coefficients, state->n_vectors,
-                      state->residuals + j * state->n_vectors);
+    const int count = state->tile.rows.count;
+    const int64_t first_row = plan->subjects.moments.rows->starts[state->first_subject];
+    const double *root_weight = state->small.root_weight;
+    double values[LANES][VCF_TILE_ROWS], *restrict residuals = (double *)state->residuals;
+    for (int lane = 0; lane < LANES; lane++)
+        vcf_read(&plan->given->columns[first + vcf_min(lane, n_lanes - 1)], first_row, count,
+                 values[lane]);
+    for (int j = 0; j < count; j++)
+        UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+            residuals[j * LANES + lane] = values[lane][j] * root_weight[j];
+    if (plan->coefficients)
+        add_products(state, -1, plan->coefficients + first, plan->width, residuals, LANES);
 }
 
-static void delete_residuals(response_state *state, const double *inverse, int n, int64_t subject)
+static void delete_residuals(const response_state *state, int64_t first, int n_lanes)
 {
-    const vcf_responses *given = state->plan->given;
-    const int64_t n_vectors = state->n_vectors, stride = padded_to_lanes(n);
-    const int64_t n_subjects = state->plan->subjects.moments.rows->n_subjects;
-    for (int64_t v = 0; v < n_vectors; v++) {
+    const vcf_rows *rows = state->plan->subjects.moments.rows;
+    const int64_t *starts = rows->starts + state->first_subject;
+    const double *inverse = state->inverses;
+    double *distances = state->plan->given->distances;
+    vector *residuals = state->residuals, *before = state->before;
+    for (int i = 0; i < state->n_subjects; i++) {
+        const int n = (int)(starts[i + 1] - starts[i]), stride = padded_to_lanes(n);
         vector distance = {0};
-        for (int j = 0; j < n; j++) {
-            vector sum = {0};
+        memcpy(before, residuals, (size_t)n * sizeof(vector));
+        for (int done = 0; done < n; done += LANES) {
+            vector sums[LANES] = {{0}};
             for (int k = 0; k < n; k++)
-                sum += inverse[j * stride + k] * state->residuals[k * n_vectors + v];
-            state->deleted[j * n_vectors + v] = sum;
-            distance += sum * (sum - state->residuals[j * n_vectors + v]);
+                UNROLLED_FOR (int j = 0; j < LANES; j++)
+                    sums[j] += inverse[k * stride + done + j] * before[k];
+            for (int j = 0; j < LANES && done + j < n; j++) {
+                distance += sums[j] * (sums[j] - before[done + j]);
+                residuals[done + j] = sums[j];
+            }
         }
-        for (int64_t m = v * LANES; given->distances && m < vcf_min((v + 1) * LANES, given->count);
-             m++)
-            given->distances[m * n_subjects + subject] = fabs(distance[m - v * LANES]);
+        for (int lane = 0; distances && lane < n_lanes; lane++)
+            distances[(first + lane) * rows->n_subjects + state->first_subject + i] =
+                fabs(distance[lane]);
+        residuals += n;
+        inverse += n * stride;
     }
 }
 
-static void add_sums(response_state *state, const small_scratch *own, const vector *residuals,
-                     int n)
+static void add_sums(const response_state *state, int64_t first)
 {
-    const vcf_subject_plan *plan = &state->plan->subjects;
-    const int64_t n_vectors = state->n_vectors;
-    for (int j = 0; j < n; j++, residuals += n_vectors) {
-        for (int64_t v = 0; v < n_vectors; v++)
-            state->losses[v] += residuals[v] * residuals[v];
-        for (int q = 0; state->plan->given->scores && q < plan->n_quads; q++)
-            for (int i = 0; i < plan->quads[q].count; i++) {
-                const double entry = own->entries[j * plan->n_quads + q][i];
-                vector *restrict sums =
-                    state->scores + (own->columns[j * plan->n_quads + q] + i) * n_vectors;
-                for (int64_t v = 0; v < n_vectors; v++)
-                    sums[v] += entry * residuals[v];
+    const int count = state->tile.rows.count, n_quads = state->plan->subjects.n_quads;
+    const int64_t width = state->plan->width;
+    const vector *residuals = state->residuals;
+    vector loss = {0};
+    for (int j = 0; j < count; j++)
+        loss += residuals[j] * residuals[j];
+    *(vector *)(state->losses + first) += loss;
+    if (!state->plan->given->scores)
+        return;
+    const double *entries = (const double *)state->small.entries;
+    const int32_t *columns = state->small.columns;
+    double *scores = state->scores + first;
+    for (int j = 0; j < count; j++) {
+        const vector residual = residuals[j];
+        for (int q = 0; q < n_quads; q++, entries += VCF_QUAD) {
+            double *own = scores + *columns++ * width;
+            UNROLLED_FOR (int i = 0; i < VCF_QUAD; i++)
+                *(vector *)(own + i * width) += entries[i] * residual;
+        }
+    }
+}
+
+static void record_changes(const response_state *state, int64_t first, int n_lanes)
+{
+    const vcf_rows *rows = state->plan->subjects.moments.rows;
+    const int64_t *starts = rows->starts + state->first_subject;
+    const int64_t count = state->plan->given->n_directions, width = vcf_pad(count);
+    const int n_subjects = state->n_subjects;
+    const int64_t n_left = rows->n_subjects - state->first_subject;
+    const vector *residuals = state->residuals;
+    vector *changes = state->changes;
+    for (int64_t done = 0; done < count; done += 8) {
+        const double *along = state->along + done;
+        for (int i = 0; i < n_subjects; i++) {
+            vector sums[8] = {{0}};
+            for (int64_t j = starts[i] - starts[0]; j < starts[i + 1] - starts[0]; j++)
+                UNROLLED_FOR (int d = 0; d < 8; d++)
+                    sums[d] += along[j * width + d] * residuals[j];
+            UNROLLED_FOR (int d = 0; d < 8; d++)
+                changes[d * MAX_TILE_SUBJECTS + i] = sums[d];
+        }
+        for (int64_t lane = 0; lane < n_lanes; lane++)
+            for (int64_t d = 0; d < vcf_min(8, count - done); d++) {
+                const double *found = (const double *)(changes + d * MAX_TILE_SUBJECTS) + lane;
+                double *restrict out = state->plan->given->changes + state->first_subject +
+                                       ((first + lane) * count + done + d) * rows->n_subjects;
+                for (int i = 0; i < n_subjects; i++)
+                    out[i] = found[i * LANES];
+                /* There are too many rows for the processor to see that each is written in turn. */
+                for (int64_t i = n_subjects; i < vcf_min(2 * n_subjects + 8, n_left); i += 8)
+                    __builtin_prefetch(out + i, 1, 2);
             }
     }
 }
 
-static void record_changes(response_state *state, const small_scratch *own, const double *residuals,
-                           int n, int64_t subject)
-{
-    const vcf_response_plan *plan = state->plan;
-    const int64_t count = plan->given->n_directions, n_vectors = count / LANES;
-    const int64_t n_subjects = plan->subjects.moments.rows->n_subjects;
-    vector *along = memset(state->along, 0, (size_t)(n * count) * sizeof(double));
-    for (int j = 0; j < n; j++)
-        add_row_times(&plan->subjects, own, j, 1, plan->directions, n_vectors,
-                      along + j * n_vectors);
-    for (int64_t m = 0; m < plan->given->count; m++)
-        for (int64_t v = 0; v < n_vectors; v++) {
-            vector sum = {0};
-            for (int j = 0; j < n; j++)
-                sum += residuals[j * plan->width + m] * along[j * n_vectors + v];
-            ((vector *)(plan->given->changes + (m * n_subjects + subject) * count))[v] = sum;
-        }
-}
-
-/* Returns how many of the subjects cannot be left out. */
-static int pass_tile(response_state *state, int64_t first_subject, int count)
+/* Returns how many of the tile's subjects cannot be left out. */
+static int prepare_tile(response_state *state)
 {
     const vcf_subject_plan *plan = &state->plan->subjects;
-    const int64_t *starts = plan->moments.rows->starts + first_subject;
-    int n_essential = 0;
-    load_subjects(&state->tile, plan, first_subject, count, NULL);
+    const int64_t *starts = plan->moments.rows->starts + state->first_subject;
+    const int64_t width = vcf_pad(state->plan->given->n_directions);
+    load_subjects(&state->tile, plan, state->first_subject, state->n_subjects, NULL);
     prepare_small_deletions(plan, &state->tile, &state->small);
-    for (int i = 0; i < count; i++) {
+    memset(state->along, 0, (size_t)(state->tile.rows.count * width) * sizeof(double));
+    for (int64_t done = 0; done < width; done += LANES)
+        add_products(state, 1, state->plan->directions + done, width, state->along + done, width);
+
+    int n_essential = 0;
+    double *inverse = state->inverses;
+    for (int i = 0; plan->deletion && i < state->n_subjects; i++) {
         int n = (int)(starts[i + 1] - starts[i]);
         small_scratch own = own_part(plan, &state->small, (int)(starts[i] - starts[0]));
-        const vector *residuals = plan->deletion ? state->deleted : state->residuals;
-        load_residuals(state, &own, starts[i], n);
-        if (plan->deletion) {
-            n_essential += invert_complement(plan, &own, n, NULL).essential;
-            delete_residuals(state, own.matrix, n, first_subject + i);
-        }
-        add_sums(state, &own, residuals, n);
-        if (state->plan->given->changes)
-            record_changes(state, &own, (const double *)residuals, n, first_subject + i);
+        own.matrix = inverse;
+        n_essential += invert_complement(plan, &own, n, NULL).essential;
+        inverse += n * padded_to_lanes(n);
     }
     return n_essential;
 }
@@ -130,22 +164,33 @@ vcf_status response_kernel(const vcf_response_plan *plan, int64_t first_subject,
                            int64_t end_subject, double *sums)
 {
     const vcf_rows *rows = plan->subjects.moments.rows;
+    const vcf_responses *given = plan->given;
     const int64_t largest = vcf_largest_subject(rows, first_subject, end_subject);
     if (largest > VCF_TILE_ROWS)
         return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};
-    response_state state = {.plan = plan, .n_vectors = plan->width / LANES};
+    response_state state = {.plan = plan, .first_subject = first_subject};
     state.tile = new_design_tile(&plan->subjects, &arena);
     state.small = new_small_scratch(&plan->subjects, largest, &arena);
-    state.residuals = VCF_NEW(&arena, vector, largest * state.n_vectors);
-    state.deleted = VCF_NEW(&arena, vector, largest * state.n_vectors);
-    state.along = VCF_NEW(&arena, double, largest * plan->given->n_directions);
-    state.losses = (vector *)(sums + VCF_SUM_MEAT);
-    state.scores = state.losses + state.n_vectors;
-    for (int64_t subject = first_subject; !arena.failed && subject < end_subject;) {
-        int count = subjects_in_tile(rows, subject, end_subject, VCF_TILE_ROWS);
-        sums[VCF_SUM_ESSENTIAL] += pass_tile(&state, subject, count);
-        subject += count;
+    state.inverses = VCF_NEW(&arena, double, vcf_pad(largest) * VCF_TILE_ROWS);
+    state.along = VCF_NEW(&arena, double, vcf_pad(given->n_directions) * VCF_TILE_ROWS);
+    state.residuals = VCF_NEW(&arena, vector, VCF_TILE_ROWS);
+    state.before = VCF_NEW(&arena, vector, largest);
+    state.changes = VCF_NEW(&arena, vector, 8 * MAX_TILE_SUBJECTS);
+    state.losses = sums + VCF_SUM_MEAT;
+    state.scores = state.losses + plan->width;
+    while (!arena.failed && state.first_subject < end_subject) {
+        state.n_subjects = subjects_in_tile(rows, state.first_subject, end_subject, VCF_TILE_ROWS);
+        sums[VCF_SUM_ESSENTIAL] += prepare_tile(&state);
+        for (int64_t first = 0; first < given->count; first += LANES) {
+            int n_lanes = (int)vcf_min(LANES, given->count - first);
+            load_residuals(&state, first, n_lanes);
+            if (plan->subjects.deletion)
+                delete_residuals(&state, first, n_lanes);
+            add_sums(&state, first);
+            record_changes(&state, first, n_lanes);
+        }
+        state.first_subject += state.n_subjects;
     }
     vcf_release(&arena);
     return arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
