@@ -11,14 +11,26 @@ python = import('python').find_installation(pure: false)
 
 subdir('csrc/src')
 
+# The bindings have no hot loop, and build much faster with less optimisation.
 python.extension_module(
   '_kernels',
-  'vcfast/_core/_kernels.pyx',
+  ['vcfast/_core/_kernels.pyx', 'vcfast/_core/table.c', interface_sources],
   dependencies: core_dependency,
-  override_options: ['optimization=1'],  # it has no hot loop, and builds much faster
+  override_options: ['optimization=1'],
   install: true,
   subdir: 'vcfast/_core',
 )
+
+python.extension_module(
+  '_handles',
+  'vcfast/_core/_handles.pyx',
+  include_directories: public_headers,
+  override_options: ['optimization=1'],
+  install: true,
+  subdir: 'vcfast/_core',
+)
+
+python.install_sources('csrc/include/vcfast.h', 'csrc/include/vcfast_python.h', subdir: 'vcfast/include')
 
 caches = ['__pycache__']
 foreach package : [
@@ -33,7 +45,8 @@ install_subdir(
   install_dir: python.get_install_dir(),
   install_tag: 'python-runtime',
   exclude_files: [
-    '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxi', '_core/local.pxi', '_core/views.pxi',
+    '_core/_handles.pyx', '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxi',
+    '_core/local.pxi', '_core/table.c', '_core/views.pxi',
   ],
   exclude_directories: caches,
 )

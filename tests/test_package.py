@@ -25,8 +25,11 @@ def run(code):
 
 
 def test_nothing_is_public_by_accident():
-    for module in (vc, vc.datasets):
-        assert {name for name in dir(module) if not name.startswith("_")} == set(module.__all__)
+    on_request = ["capi", "sklearn"]
+    for name in ["", ".datasets", ".kernels", *(f".{name}" for name in on_request)]:
+        module = importlib.import_module(f"vcfast{name}")
+        names = {name for name in dir(module) if not name.startswith("_")}
+        assert names.difference(on_request) == set(module.__all__)
     assert vc.__version__ == importlib.metadata.version("vcfast")
 
 

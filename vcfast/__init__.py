@@ -4,9 +4,9 @@ from vcfast._checkout import built_package_path as _built_package_path
 
 __path__[:] = _built_package_path(list(__path__))
 
-from vcfast import datasets
+from vcfast import datasets, kernels
 from vcfast._api import fit, fit_arrays, fit_many
-from vcfast._config import show_config
+from vcfast._config import get_include, show_config
 from vcfast._errors import (
     ConvergenceError,
     CorrelationError,
@@ -63,5 +63,7 @@ __all__ = [
     "fit",
     "fit_arrays",
     "fit_many",
+    "get_include",
+    "kernels",
     "show_config",
 ]

@@ -1,6 +1,7 @@
 """A report of the build and the machine."""
 
 import platform
+from pathlib import Path
 
 from vcfast._core import kernels
 from vcfast._threads import resolve_threads
@@ -23,3 +24,10 @@ def show_config() -> None:
     }
     for name, value in report.items():
         print(f"{name:<16} {value}")
+
+
+def get_include() -> str:
+    """The folder of ``vcfast.h`` and ``vcfast_python.h``, for a compiler's include path."""
+    package = Path(__file__).parent
+    installed = package / "include"
+    return str(installed if installed.is_dir() else package.parent / "csrc" / "include")

@@ -1,24 +1,17 @@
 /* The interface between the numerical core and its binding. It is private and may change.
  *
  * Callers own all memory and vouch for its layout. Matrices are row-major. Every call is
- * reentrant, and its result does not depend on the number of threads. */
+ * reentrant, and its result does not depend on the number of threads. VCF_SINGULAR here means that
+ * the working correlation is not positive definite for some subject. */
 #ifndef VCF_CORE_H
 #define VCF_CORE_H
 
-#include <stdint.h>
+#include "vcfast.h"
 
 #define VCF_MAX_DEGREE 5
 #define VCF_MAX_ORDER (VCF_MAX_DEGREE + 1)
 #define VCF_TILE_ROWS 256
 #define VCF_MAX_RANK 24
-
-typedef enum {
-    VCF_OK = 0,
-    VCF_INVALID_ARGUMENT = 1,
-    VCF_OUT_OF_MEMORY = 2,
-    VCF_INTERRUPTED = 3,
-    VCF_NOT_POSITIVE_DEFINITE = 4 /* the working correlation, for some subject */
-} vcf_status;
 
 /* ---- Execution ---- */
 
@@ -27,14 +20,11 @@ typedef enum { VCF_ISA_BASELINE = 0, VCF_ISA_AVX2 = 1, VCF_ISA_AVX512 = 2 } vcf_
 /* Whether this build, the processor and the operating system all support `isa`. */
 int vcf_isa_available(vcf_isa isa);
 
-typedef void (*vcf_task)(void *data, int64_t index);
-
 typedef struct {
     vcf_isa isa;
     int n_threads;
-    /* Runs task(data, 0) to task(data, count - 1) in any order. Null: the core's own threads. */
+    /* These three are as in vcf_options. */
     void (*parallel_for)(void *user, int n_threads, int64_t count, vcf_task task, void *data);
-    /* Polled on the calling thread during long work; non-zero stops it. May be null. */
     int (*interrupted)(void *user);
     void *user;
 } vcf_context;
@@ -203,6 +193,9 @@ typedef struct {
     double tolerance;      /* a subject with leverage within this of 1 cannot be left out */
 } vcf_deletion;
 
+/* The row limit that costs least. */
+int vcf_row_limit(const vcf_design *design, const vcf_mesh *mesh);
+
 /* With a deletion, residuals r are those of the fit without the subject. W includes the inverse
  * of any working correlation, and w is its diagonal under independence. Pointers may be null. */
 typedef struct {
@@ -299,17 +292,6 @@ vcf_status vcf_sum_surface(const vcf_context *context, const vcf_rows *rows, con
 /* ---- Local polynomials ---- */
 
 #define VCF_MAX_LOCAL_DEGREE 3
-
-typedef enum {
-    VCF_EPANECHNIKOV = 0,
-    VCF_BIWEIGHT = 1,
-    VCF_TRIWEIGHT = 2,
-    VCF_TRICUBE = 3,
-    VCF_TRIANGULAR = 4,
-    VCF_UNIFORM = 5,
-    VCF_GAUSSIAN = 6,
-    VCF_GAUSSIAN4 = 7
-} vcf_window;
 
 /* A record is a row as consecutive doubles: these three, the covariates, then the responses. */
 enum { VCF_RECORD_TIME = 0, VCF_RECORD_WEIGHT = 1, VCF_RECORD_SUBJECT = 2, VCF_RECORD_VALUES = 3 };

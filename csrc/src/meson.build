@@ -3,13 +3,17 @@ if cc.get_argument_syntax() == 'msvc' and cc.get_id() != 'clang-cl'
   error('vcfast needs GCC or Clang, whose vector extensions its kernels use.')
 endif
 
-core_dependencies = [dependency('threads'), cc.find_library('m', required: false)]
+system_libraries = [dependency('threads'), cc.find_library('m', required: false)]
+public_headers = include_directories('../include')
 core_args = []
 
 # Neither errno nor floating-point traps are read, and saying so changes no value.
 simd_args = cc.get_supported_arguments(
   '-ffp-contract=fast', '-fno-math-errno', '-fno-trapping-math', '-Wno-psabi',
 )
+if host_machine.system() == 'windows'  # GCC does not align the stack for wide vectors there
+  simd_args += cc.get_supported_arguments('-Wa,-muse-unaligned-vector-move')
+endif
 instruction_sets = {'baseline': []}
 if host_machine.cpu_family() == 'x86_64'
   foreach isa, flags : {
@@ -33,6 +37,7 @@ foreach isa, flags : instruction_sets
       'simd/summarize.c', 'simd/table.c',
     ),
     c_args: simd_args + flags + ['-DVCF_ISA=' + isa],
+    include_directories: public_headers,
     implicit_include_directories: false,
     gnu_symbol_visibility: 'hidden',
     pic: true,
@@ -48,14 +53,19 @@ core_library = static_library(
     'whitening.c',
   ),
   c_args: core_args,
+  include_directories: public_headers,
   link_whole: simd_libraries,
-  dependencies: core_dependencies,
+  dependencies: system_libraries,
   gnu_symbol_visibility: 'hidden',
   pic: true,
 )
 
 core_dependency = declare_dependency(
   link_with: core_library,
-  include_directories: include_directories('.'),
-  dependencies: core_dependencies,
+  include_directories: [include_directories('.'), public_headers],
+  dependencies: system_libraries,
+)
+
+interface_sources = files(
+  'api/arguments.c', 'api/fit.c', 'api/local.c', 'api/model.c', 'api/sums.c',
 )

@@ -1,4 +1,5 @@
 /* Plans and schedules the pass over subjects; the arithmetic is in simd/subjects.c. */
+#include <math.h>
 #include <string.h>
 
 #include "envelope.h"
@@ -21,6 +22,15 @@ static double row_nanoseconds(const vcf_subject_plan *plan)
     else if (plan->deletion)
         cost += (double)vcf_entry_count(&plan->design->envelope) * (1 + 4 / visits);
     return cost;
+}
+
+/* Where n^3 in a subject's rows overtakes the assembly and factoring of its equations. */
+int vcf_row_limit(const vcf_design *design, const vcf_mesh *mesh)
+{
+    double entries = (double)vcf_entry_count(&design->envelope), n_terms = design->n_terms;
+    double assembly = 500.0 * (mesh->n_spans + 1) * n_terms * n_terms * design->links;
+    double limit = 1.3 * cbrt(assembly + entries * entries / (2.0 * design->envelope.size));
+    return (int)fmin(fmax(limit, 24), VCF_TILE_ROWS);
 }
 
 typedef struct {

@@ -76,7 +76,7 @@ vcf_status vcf_sum_innovations(const vcf_rows *rows, double *log_variances_out, 
     for (int64_t subject = 0; status == VCF_OK && subject < rows->n_subjects; subject++) {
         int64_t first = rows->starts[subject], n = rows->starts[subject + 1] - first;
         if (!vcf_filter_steps(rows, subject, steps)) {
-            status = VCF_NOT_POSITIVE_DEFINITE;
+            status = VCF_SINGULAR;
             break;
         }
         for (int64_t j = 0; j < n; j++)

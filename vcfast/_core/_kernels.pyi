@@ -16,6 +16,8 @@ from vcfast._core.structures import (
 )
 from vcfast._types import Floats, Indices
 
+API_VERSION: int
+CAPSULE: object
 AVAILABLE_ISAS: tuple[str, ...]
 INSTRUCTION_SETS: tuple[str, ...]
 MAX_DEGREE: int
@@ -53,6 +55,7 @@ def factor(
 def solve(row_starts: Indices, factors: Floats, vectors: Floats, n_threads: int) -> Floats: ...
 def multiply(row_starts: Indices, matrices: Floats, vectors: Floats) -> Floats: ...
 def invert_within(row_starts: Indices, factor: Floats) -> Floats: ...
+def row_limit(design: Design, edges: Floats) -> int: ...
 def subject_pass(
     rows: Rows,
     design: Design,

@@ -19,6 +19,10 @@ include "views.pxi"
 include "gee.pxi"
 include "local.pxi"
 
+cdef extern object vcf_new_capsule()
+
+API_VERSION = VCF_API_VERSION
+CAPSULE = vcf_new_capsule()
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 AVAILABLE_ISAS = tuple(
     [name for name in INSTRUCTION_SETS if vcf_isa_available(INSTRUCTION_SETS.index(name))]
@@ -211,6 +215,13 @@ def invert_within(row_starts, factor):
         status = vcf_invert_within(&envelope, entries, inverse_out)
     Call(1).finish(status)
     return inverse
+
+
+def row_limit(design, edges):
+    cdef Call call = Call(1)
+    cdef vcf_design view = call.view_design(design)
+    cdef vcf_mesh mesh = view_mesh(edges)
+    return vcf_row_limit(&view, &mesh)
 
 
 def subject_pass(

@@ -3,6 +3,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 cdef extern from "core.h" nogil:
     enum:
+        VCF_API_VERSION
         VCF_MAX_DEGREE
         VCF_MAX_LOCAL_DEGREE
         VCF_MAX_RANK
@@ -14,7 +15,7 @@ cdef extern from "core.h" nogil:
         VCF_INVALID_ARGUMENT
         VCF_OUT_OF_MEMORY
         VCF_INTERRUPTED
-        VCF_NOT_POSITIVE_DEFINITE
+        VCF_SINGULAR
 
     ctypedef enum vcf_isa:
         VCF_ISA_BASELINE
@@ -199,6 +200,7 @@ cdef extern from "core.h" nogil:
         const vcf_context *, const vcf_envelope *, int, const double *, int, double *)
     void vcf_multiply(const vcf_envelope *, int, int, const double *, const double *, double *)
     vcf_status vcf_invert_within(const vcf_envelope *, const double *, double *)
+    int vcf_row_limit(const vcf_design *, const vcf_mesh *)
     vcf_status vcf_subject_pass(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const double *, const vcf_deletion *, vcf_subject_outputs *)

@@ -71,7 +71,7 @@ cdef class Call:
             raise self.error
         if status == VCF_OUT_OF_MEMORY:
             raise MemoryError("the vcfast core ran out of memory")
-        if status == VCF_NOT_POSITIVE_DEFINITE:
+        if status == VCF_SINGULAR:
             raise CorrelationError(
                 "The working correlation is singular for some subject, whose times lie too close "
                 "together. Use correlation='serial', which adds noise."

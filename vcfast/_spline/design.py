@@ -57,9 +57,9 @@ class SplineDesign:
         self.row_starts = np.zeros(self.size + 1, np.int64)
         np.cumsum(np.arange(1, self.size + 1) - first_columns, out=self.row_starts[1:])
         self.n_entries = int(self.row_starts[-1])
-        self.factor_operations = self.n_entries**2 / (2 * self.size)
+        operations = self.n_entries**2 / (2 * self.size)
         check_limit(
-            self.factor_operations, MAX_FACTOR_OPERATIONS, "operations in one banded solve",
+            operations, MAX_FACTOR_OPERATIONS, "operations in one banded solve",
             "Use fewer knots or terms.",
         )  # fmt: skip
         self._link(split)

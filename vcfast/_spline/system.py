@@ -115,15 +115,12 @@ class SplineSystem:
     def deletion(self) -> Deletion:
         design, matrix = self.design, self.design.centred(self.total.grams)[0]
         inverse = design.coefficients(self.solve(np.eye(design.size))) if self.is_dense else None
-        # Where n^3 in a subject's rows overtakes the assembly and factoring of its equations.
-        assembly = 500 * len(design.edges) * len(design.bases) ** 2 * len(design.link_weight.T)
-        row_limit = int(1.3 * (assembly + design.factor_operations) ** (1 / 3))
         return Deletion(
             matrix if self.penalty is None else matrix + self.penalty,
             self.factors.entries[0],
             self.inverse_within,
             inverse,
-            row_limit=min(max(row_limit, 24), kernels.TILE_ROWS),
+            row_limit=kernels.row_limit(design, design.edges),
             tolerance=float(np.clip(1e-14 / self.factors.margins[0], 1e-8, 1e-5)),
         )
 

@@ -219,7 +219,7 @@ vcf_status product_kernel(const vcf_subject_plan *plan, const vcf_sets *sets, in
                        : surface ? add_surface(&state, subject, end_row, weight)
                        : serial  ? add_serial(&state, subject, end_row, weight)
                                  : add_exchangeable(&state, first, end, end_row, weight);
-        status = definite ? VCF_OK : VCF_NOT_POSITIVE_DEFINITE;
+        status = definite ? VCF_OK : VCF_SINGULAR;
     }
     if (status == VCF_OK)
         flush_block(&state);

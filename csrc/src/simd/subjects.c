@@ -258,5 +258,5 @@ vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, i
         subject += vcf_max(count, 1);
     }
     vcf_release(&arena);
-    return state.indefinite ? VCF_NOT_POSITIVE_DEFINITE : status;
+    return state.indefinite ? VCF_SINGULAR : status;
 }

@@ -1,19 +1,10 @@
 /* A whole fit without Python. The rank update must equal refitting with one fold a subject, on
  * every instruction set, and no way of scheduling the tasks may change a bit. */
 #include <math.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
+#include "check.h"
 #include "core.h"
-
-#define CHECK(condition)                                                    \
-    do {                                                                    \
-        if (!(condition)) {                                                 \
-            fprintf(stderr, "%s:%d: %s\n", __FILE__, __LINE__, #condition); \
-            exit(1);                                                        \
-        }                                                                   \
-    } while (0)
 
 enum { SUBJECTS = 150, ROWS = 40000, SIZE = 7, ENTRIES = SIZE * (SIZE + 1) / 2, SET = 3 * 6 * 8 };
 

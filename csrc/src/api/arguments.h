@@ -1,0 +1,31 @@
+/* The public structures, checked and turned into the core's. */
+#ifndef VCF_ARGUMENTS_H
+#define VCF_ARGUMENTS_H
+
+#include "../arena.h"
+#include "../core.h"
+
+#define VCF_TRY(call)               \
+    do {                            \
+        vcf_status tried_ = (call); \
+        if (tried_ != VCF_OK)       \
+            return tried_;          \
+    } while (0)
+
+enum { VCF_MAX_TERMS = 1000, VCF_MAX_KNOTS = 1 << 20 };
+
+/* The least eigenvalue of a unit-diagonal matrix that still leaves five good digits. */
+#define VCF_LEAST_MARGIN 1e-11
+
+vcf_status vcf_read_options(const vcf_options *options, vcf_context *context_out);
+
+/* The rows' times must lie between `start` and `end`. Their columns are held by the arena. */
+vcf_status vcf_read_data(const vcf_data *data, const vcf_context *context, double start, double end,
+                         vcf_arena *arena, vcf_rows *rows_out);
+
+/* The full knots are held by the arena. */
+vcf_status vcf_read_spline(const vcf_spline *spline, vcf_arena *arena, vcf_basis *basis_out);
+
+vcf_status vcf_check_range(int64_t count, const double *values, double start, double end);
+
+#endif

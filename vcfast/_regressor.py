@@ -1,0 +1,134 @@
+"""The class of `vcfast.sklearn`."""
+
+from dataclasses import fields, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from vcfast._api import fit
+from vcfast._errors import InputError, choose, is_integer
+from vcfast._estimator import Method
+from vcfast._extras import needs_extra
+from vcfast._input.matrix import column_labels, matrix_table
+from vcfast._input.table import Table
+from vcfast._spline.smoothing import SmoothingSpline
+from vcfast._types import Floats
+
+with needs_extra("The regressor", "sklearn"):
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+
+class VaryingCoefficientRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """:func:`vcfast.fit` as an estimator. Score it with folds of subjects, such as ``GroupKFold``.
+
+    Predictions continue each curve along its tangent beyond the times that were fitted.
+
+    Parameters
+    ----------
+    time : str or int
+        The name or position of X's column of times.
+    subject : str or int, optional
+        That of its column of subjects, which predictions ignore. Without one, pass ``groups`` to
+        :meth:`fit`.
+    formula : str, optional
+        The right-hand side. By default there is an intercept and a curve for every other column.
+        The columns of an array are ``x0``, ``x1`` and so on.
+    method : optional
+        A search may set its fields, as in ``method__penalty``.
+
+    The other parameters are those of :func:`vcfast.fit`.
+
+    Attributes
+    ----------
+    result_ : vcfast.Fit
+
+    Examples
+    --------
+    >>> import vcfast as vc
+    >>> from vcfast.sklearn import VaryingCoefficientRegressor
+    >>> data = vc.datasets.cohort(100).data
+    >>> model = VaryingCoefficientRegressor("t", "id").fit(data.drop(columns="y"), data["y"])
+    >>> model.result_.terms
+    ['Intercept', 'x1', 'x2', 'x3']
+    """
+
+    def __init__(
+        self,
+        time: str | int = 0,
+        subject: str | int | None = None,
+        formula: str | None = None,
+        *,
+        method: Method | None = None,
+        weights: str = "auto",
+        family: Any = "gaussian",
+        correlation: Any = "independence",
+        threads: int | None = None,
+    ) -> None:
+        self.time = time
+        self.subject = subject
+        self.formula = formula
+        self.method = method
+        self.weights = weights
+        self.family = family
+        self.correlation = correlation
+        self.threads = threads
+
+    def set_params(self, **params: Any) -> Self:
+        nested = [name for name in params if name.startswith("method__")]
+        settings = {name.removeprefix("method__"): params.pop(name) for name in nested}
+        super().set_params(**params)
+        if settings:
+            method: Any = self.method or SmoothingSpline()
+            for name in settings:
+                choose("A method's setting", name, [field.name for field in fields(method)])
+            self.method = replace(method, **settings)
+        return self
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Rows are matched by position. A missing value is an error."""
+        if (groups is None) == (self.subject is None):
+            raise InputError("Name X's column of subjects with subject=, or pass groups, not both.")
+        columns = self._columns(X, reset=True)
+        time, subject = (_name(role, list(columns)) for role in (self.time, self.subject))
+        others = [name for name in columns if name not in {time, subject}]
+        right = self.formula or " + ".join(x if x.isidentifier() else f"`{x}`" for x in others)
+        response = "y"
+        while response in columns:
+            response += "_"
+        self.result_ = fit(
+            f"{response} ~ {right.strip().removeprefix('~') or 1}",
+            {**columns, response: _by_position(y)},
+            subject=subject or _by_position(groups), time=time, method=self.method,
+            weights=self.weights, sample_weight=_by_position(sample_weight), family=self.family,
+            correlation=self.correlation, missing="raise", threads=self.threads,
+        )  # fmt: skip
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """The mean response."""
+        check_is_fitted(self)
+        return self.result_.predict(self._columns(X, reset=False), extrapolate=True).to_numpy()
+
+    def _columns(self, X: Any, reset: bool) -> dict[str, Any]:
+        labels = column_labels(X)
+        if labels is not None and all(isinstance(label, str) for label in labels):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            table = Table(X)
+        else:
+            table = matrix_table(validate_data(self, X, reset=reset, dtype=None), None)[0]
+        return {str(name): table.column(name).array for name in table.names}
+
+
+def _name(column: Any, names: list[str]) -> str | None:
+    if is_integer(column) and -len(names) <= column < len(names):
+        return names[column]
+    return None if column is None else choose("column", column, names)
+
+
+def _by_position(values: Any) -> Any:
+    if values is None or isinstance(values, pd.Series):
+        return None if values is None else values.array
+    array = np.asarray(values)
+    return array[:, 0] if array.shape[1:] == (1,) else array
