@@ -34,8 +34,8 @@ python.install_sources('csrc/include/vcfast.h', 'csrc/include/vcfast_python.h', 
 
 caches = ['__pycache__']
 foreach package : [
-  '_core', '_files', '_gee', '_inference', '_input', '_local', '_many', '_result', '_saved',
-  '_spline', '_step', '_stream',
+  '_cli', '_core', '_files', '_gee', '_inference', '_input', '_local', '_many', '_result',
+  '_saved', '_spline', '_step', '_stream',
 ]
   caches += package / '__pycache__'
 endforeach

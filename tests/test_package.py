@@ -13,7 +13,6 @@ import pytest
 import vcfast as vc
 from tests.helpers import fit
 from vcfast._checkout import built_package_path
-from vcfast._cli import main
 
 STUDIES = [name for name in vc.datasets.__all__ if name != "Study"]
 
@@ -57,14 +56,6 @@ def test_docstring_examples():
     ]
     failed, attempted = np.sum([doctest.testmod(module)[:2] for module in modules], axis=0)
     assert (failed, attempted > 20) == (0, True)
-
-
-def test_the_demo(tmp_path, capsys):
-    assert main(["demo", "--subjects", "80", "--out", str(tmp_path / "demo.png")]) == 0
-    assert "80 subjects" in capsys.readouterr().out
-    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
-    assert main(["demo", "--subjects", "1"]) == 1
-    assert "one subject" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", STUDIES)

@@ -17,6 +17,7 @@ from vcfast._errors import (
     VcfastWarning,
 )
 from vcfast._family import Binomial, Gamma, Gaussian, Poisson
+from vcfast._files.read import read_table
 from vcfast._gee.correlation import AR1, Exchangeable, Serial, Unstructured
 from vcfast._gee.surface import CovarianceSurface
 from vcfast._inference.bands import Bonferroni
@@ -25,7 +26,8 @@ from vcfast._inference.hypotheses import HypothesisTest
 from vcfast._local.method import LocalPolynomial
 from vcfast._many.fits import Fits
 from vcfast._result.curves import Contrast
-from vcfast._result.fit import Fit
+from vcfast._result.fit import Fit, load
+from vcfast._result.pooled import Pooled, pool
 from vcfast._spline.regression import RegressionSpline
 from vcfast._spline.smoothing import SmoothingSpline
 from vcfast._step.method import StepSpline
@@ -51,6 +53,7 @@ __all__ = [
     "InputError",
     "LocalPolynomial",
     "Poisson",
+    "Pooled",
     "RegressionSpline",
     "SeparationError",
     "Serial",
@@ -65,5 +68,8 @@ __all__ = [
     "fit_many",
     "get_include",
     "kernels",
+    "load",
+    "pool",
+    "read_table",
     "show_config",
 ]

@@ -20,7 +20,9 @@ def _floats(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None) 
     """Of this shape, or else flat. Contiguous float64 values are not copied."""
     try:
         masked = isinstance(values, np.ma.MaskedArray)
-        array = np.require(np.ma.filled(values, np.nan) if masked else values, np.float64, "CA")
+        array = np.require(
+            np.ma.filled(values, np.nan) if masked else values, np.float64, ["C", "A"]
+        )
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold numbers.") from None
     if array.shape != (shape or (array.size,)):

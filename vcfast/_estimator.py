@@ -13,6 +13,7 @@ from vcfast._input.cohort import Cohort
 from vcfast._input.terms import Terms
 from vcfast._types import Counts, Floats
 
+GRID_POINTS = 100  # the default times of a result
 DEFAULT_FOLDS = 10
 EXACT_CV_MOST_ROWS = 20_000
 EXACT_CV_ANY_ROWS_SUBJECTS = 50

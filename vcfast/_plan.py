@@ -11,12 +11,14 @@ from vcfast._family import Family, as_family
 from vcfast._gee.correlation import WorkingCorrelation
 from vcfast._gee.driver import fit_gee, require_splines
 from vcfast._gee.estimation import ESTIMATORS
+from vcfast._inference.engine import Inference
 from vcfast._input.cohort import Cohort
 from vcfast._input.matrix import column_labels
+from vcfast._input.predictor import Predictor
 from vcfast._input.prepare import Options
 from vcfast._input.terms import Encoder
 from vcfast._result.fit import Fit
-from vcfast._result.predict import Predictor
+from vcfast._saved.document import Contents
 from vcfast._spline.smoothing import SmoothingSpline
 from vcfast._threads import resolve_threads
 
@@ -86,4 +88,5 @@ class Plan:
         has_offset, from_matrix = roles["offset"] is not None, matrix is not None
         predictor = Predictor(encoder, time, offset, has_offset, from_matrix, column_labels(matrix))
         model = " ".join(text.split())
-        return Fit(cohort, fitted, self.options.family, correlation, predictor, model)
+        family, inference = self.options.family, Inference(fitted.bins)
+        return Fit(Contents(cohort, fitted, family, correlation, predictor, model, inference))

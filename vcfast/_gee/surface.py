@@ -7,6 +7,7 @@ import pandas as pd
 
 from vcfast._core import Correlation
 from vcfast._errors import InputError, warn
+from vcfast._estimator import GRID_POINTS
 from vcfast._gee.correlation import WorkingCorrelation
 from vcfast._input.cohort import Cohort
 from vcfast._input.timescale import TimeScale
@@ -14,7 +15,6 @@ from vcfast._limits import check_array
 from vcfast._spline.surface import Surface
 from vcfast._types import Floats
 
-GRID_POINTS = 100
 ROUNDING = 1e-9
 
 

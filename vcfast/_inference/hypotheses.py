@@ -15,8 +15,6 @@ import numpy as np
 from vcfast._errors import IdentificationError, InputError, listed
 from vcfast._estimator import Estimate, Probe
 from vcfast._inference.bands import extreme_value_tail
-from vcfast._inference.limits import t_pvalues
-from vcfast._inference.spread import Spread
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_BAND_POINTS
 from vcfast._types import Floats, Indices
@@ -65,7 +63,7 @@ class Projections(NamedTuple):
     covariance: Floats  # [fit][curve and shape][curve and shape]
     # For some fits and [fit][curve and shape][direction], as in `Influences.concentration`.
     concentration: Callable[[Indices, Floats], Floats]
-    n_times: int
+    times: Floats
 
 
 class Statistics(NamedTuple):
@@ -102,9 +100,9 @@ def blend(jackknife: Floats, sandwich: Floats) -> Floats:
 
 def hotelling(projections: Projections, null: str, n_subjects: int) -> Statistics:
     """Each fit uses the most shapes for which it has enough subjects."""
-    values, covariance, concentration, n_times = projections
+    values, covariance, concentration, times = projections
     n_fits, n_curves, n_shapes = values.shape
-    variances = np.einsum("fii->fi", covariance).reshape(values.shape).sum(axis=2) / n_times
+    variances = np.einsum("fii->fi", covariance).reshape(values.shape).sum(axis=2) / len(times)
     results, first = Statistics(*np.zeros((3, n_fits))), NULLS.index(null)
     results.df[~(variances > 0).all(axis=1)] = np.nan
     fits = np.flatnonzero(results.df == 0)
@@ -131,25 +129,14 @@ def hotelling(projections: Projections, null: str, n_subjects: int) -> Statistic
     return results
 
 
-def wald_test(
-    estimate: Estimate,
-    cohort: Cohort,
-    weights: Floats,
-    offsets: Floats,
-    names: tuple[str, ...],
-    null: str,
-) -> HypothesisTest:
-    """Test the combinations `weights` of the standardised terms, plus `offsets`."""
-    cohort.verify()
-    only_constants = not weights[:, cohort.terms.functions].any()
-    if only_constants and null == "zero" and len(weights) == 1:
-        return _constant_test(estimate, cohort, weights, offsets, names)
-    times = cohort.middle_time if only_constants else grid_for_tests(cohort, len(weights))
+def project(estimate: Estimate, weights: Floats, offsets: Floats, times: Floats) -> Projections:
+    """The combinations `weights` of the standardised terms, plus `offsets`, at those of the times
+    where they are defined."""
     probe = Probe(weights, times)
     jackknife = estimate.covariance(probe, "jackknife")
     if np.isnan(jackknife).any():
         times = times[~np.isnan(np.diag(jackknife).reshape(len(weights), -1)).any(axis=0)]
-        if len(times) < 2 - only_constants:
+        if len(times) < 2:
             raise IdentificationError(
                 "The curves are undefined at nearly all times, so none is tested."
             )
@@ -157,30 +144,14 @@ def wald_test(
         jackknife = estimate.covariance(probe, "jackknife")
     values = estimate.values(probe) + np.repeat(offsets, len(times))
     covariance = blend(jackknife, estimate.covariance(probe, "sandwich"))
-    influences, projection = (
-        estimate.influences(probe),
-        np.kron(np.eye(len(weights)), shapes(times)),
-    )
-    projections = Projections(
+    influences = estimate.influences(probe)
+    projection = np.kron(np.eye(len(weights)), shapes(times))
+    return Projections(
         (values @ projection).reshape(1, len(weights), -1),
         (projection.T @ covariance @ projection)[None],
         lambda fits, whitening: influences.concentration(projection @ whitening),
-        len(times),
+        times,
     )
-    return hotelling(projections, null, cohort.n_subjects).test(0, names, null)
-
-
-def _constant_test(
-    estimate: Estimate, cohort: Cohort, weights: Floats, offsets: Floats, names: tuple[str, ...]
-) -> HypothesisTest:
-    """The t test of one constant against zero, as an F test."""
-    probe = Probe(weights, cohort.middle_time)
-    spread = Spread(estimate, cohort, probe, None)
-    value, error = estimate.values(probe) + offsets, spread.standard_errors()
-    freedom = spread.degrees_of_freedom()
-    pvalue = t_pvalues(value, error, freedom)[0]
-    statistic = float((value[0] / error[0]) ** 2) if error[0] else np.inf
-    return HypothesisTest(names, "zero", statistic, float(pvalue), 1, float(freedom[0]))
 
 
 def corridor_test(

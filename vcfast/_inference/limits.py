@@ -24,15 +24,15 @@ def pointwise(centre: Floats, spread: Spread, level: float, textbook: bool) -> F
     from scipy.special import ndtri
 
     tail = (1 - level) / 2
-    if spread.by_percentile:
-        if (needed := round(0.5 / tail)) > len(spread.replicates):
+    if (replicates := spread.percentiles) is not None:
+        if (needed := round(0.5 / tail)) > len(replicates):
             raise InputError(
                 f"Percentile limits this far out need at least {needed:,} "
                 "replicates. Ask for more, or set percentile=False."
             )
-        defined = ~np.isnan(spread.replicates).all(axis=0)
+        defined = ~np.isnan(replicates).all(axis=0)
         limits = np.full((2, len(centre)), np.nan)
-        limits[:, defined] = np.nanquantile(spread.replicates[:, defined], [tail, 1 - tail], axis=0)
+        limits[:, defined] = np.nanquantile(replicates[:, defined], [tail, 1 - tail], axis=0)
         return limits
     return around(centre, -ndtri(tail), spread, textbook)
 
@@ -44,8 +44,8 @@ def simultaneous(centre: Floats, spread: Spread, level: float, textbook: bool, s
     varies = errors > 0  # and is defined
     if not varies.any():
         return centre + np.outer([-1, 1], errors)
-    if spread.by_percentile:
-        distances = np.abs((spread.replicates - centre)[:, varies] / errors[varies])
+    if (replicates := spread.percentiles) is not None:
+        distances = np.abs((replicates - centre)[:, varies] / errors[varies])
         suprema = np.nanmax(distances[~np.isnan(distances).all(axis=1)], axis=1)
     else:
         correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])
@@ -67,7 +67,8 @@ def around(
     from scipy.special import ndtr, stdtrit
 
     errors = spread.standard_errors() if errors is None else errors
-    multiple = critical if textbook else -stdtrit(spread.degrees_of_freedom(), ndtr(-critical))
+    freedom = spread.degrees_of_freedom(textbook)
+    multiple = critical if np.isinf(freedom).all() else -stdtrit(freedom, ndtr(-critical))
     return centre + np.outer([-1, 1], multiple * errors)
 
 

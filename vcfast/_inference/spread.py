@@ -1,5 +1,6 @@
 """The sampling variation of a probe, under any kind of standard error."""
 
+from abc import ABC, abstractmethod
 from typing import TypeAlias
 
 import numpy as np
@@ -17,7 +18,24 @@ ErrorKind: TypeAlias = str | Bootstrap | CovarianceSurface | None
 BLOCK_POINTS = 2048
 
 
-class Spread:
+class Spread(ABC):
+    @property
+    def percentiles(self) -> Floats | None:
+        """The replicates, if limits are to be their own quantiles."""
+        return None
+
+    @abstractmethod
+    def standard_errors(self) -> Floats: ...
+
+    @abstractmethod
+    def covariance(self) -> Floats: ...
+
+    @abstractmethod
+    def degrees_of_freedom(self, textbook: bool = False) -> Floats:
+        """For t quantiles. The `textbook` takes the variance of complete data as known."""
+
+
+class EstimateSpread(Spread):
     def __init__(self, estimate: Estimate, cohort: Cohort, probe: Probe, kind: ErrorKind) -> None:
         self.kind: Kind = kind
         if isinstance(kind, CovarianceSurface):
@@ -28,7 +46,6 @@ class Spread:
                 "se", "jackknife" if kind is None else kind, (*estimate.error_kinds, "bootstrap")
             )
             self.kind = Bootstrap() if name == "bootstrap" else name
-        self.by_percentile = isinstance(self.kind, Bootstrap) and self.kind.percentile
         self._estimate = estimate
         self._cohort = cohort
         self._probe = probe
@@ -36,12 +53,12 @@ class Spread:
     @classmethod
     def of_each(
         cls, estimate: Estimate, cohort: Cohort, probes: list[Probe], kind: ErrorKind
-    ) -> list["Spread"]:
+    ) -> list["EstimateSpread"]:
         """The spreads of probes that differ only in their weights, from one set of replicates."""
         spreads = [cls(estimate, cohort, probe, kind) for probe in probes]
         for spread in spreads:
             spread.kind = spreads[0].kind  # an estimate remembers a surface by its identity
-        if isinstance(spreads[0].kind, Bootstrap):
+        if isinstance(spreads[0].kind, Bootstrap) and len(probes) > 1:
             whole = probes[0]._replace(weights=np.vstack([probe.weights for probe in probes]))
             parts = np.hsplit(cls(estimate, cohort, whole, kind).replicates, len(probes))
             for spread, part in zip(spreads, parts, strict=True):
@@ -52,6 +69,11 @@ class Spread:
     def replicates(self) -> Floats:
         assert isinstance(self.kind, Bootstrap)
         return replicate(self._estimate, self._cohort, self._probe, self.kind)
+
+    @property
+    def percentiles(self) -> Floats | None:
+        wanted = isinstance(self.kind, Bootstrap) and self.kind.percentile
+        return self.replicates if wanted else None
 
     def _deviations(self) -> Floats:
         """From the replicates' mean, scaled so that their squares add up to the variance."""
@@ -71,11 +93,11 @@ class Spread:
             return deviations.T @ deviations
         return self._estimate.covariance(self._probe, self.kind)
 
-    def degrees_of_freedom(self) -> Floats:
+    def degrees_of_freedom(self, textbook: bool = False) -> Floats:
         """Only the jackknife has t quantiles; the other kinds take normal ones."""
         probe = self._probe
         freedom = np.full((len(probe.weights), len(probe.times)), np.inf)
-        if self.kind != "jackknife":
+        if textbook or self.kind != "jackknife":
             return freedom.ravel()
         step = max(1, BLOCK_POINTS // len(probe.weights))
         for start in range(0, len(probe.times), step):

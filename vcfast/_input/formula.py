@@ -9,8 +9,7 @@ from vcfast._input.values import as_covariate, holds_numbers
 
 def parse_formula(text: str, table: Table) -> Formula:
     """Only the names and types of the table's columns matter."""
-    if not isinstance(text, str) or "~" not in text or not text.partition("~")[0].strip():
-        raise InputError(f"The formula must be text such as 'y ~ x + const(z)', not {text!r}.")
+    _check_form(text)
     plain = parse_plain(text)
     # Without an intercept a factor is coded in another way.
     if plain and (plain.has_intercept or all(_is_numeric(table, x) for x in plain.variables)):
@@ -19,6 +18,22 @@ def parse_formula(text: str, table: Table) -> Formula:
     from vcfast._input.general_formula import GeneralFormula  # formulaic is slow to import
 
     return GeneralFormula(text, table)
+
+
+def formula_columns(text: str) -> tuple[str, ...]:
+    """The columns that a formula reads, before there is a table to look them up in."""
+    _check_form(text)
+    if plain := parse_plain(text):
+        return plain.variables
+
+    from vcfast._input.general_formula import columns_read
+
+    return columns_read(text)
+
+
+def _check_form(text: str) -> None:
+    if not isinstance(text, str) or "~" not in text or not text.partition("~")[0].strip():
+        raise InputError(f"The formula must be text such as 'y ~ x + const(z)', not {text!r}.")
 
 
 def _is_numeric(table: Table, name: str) -> bool:

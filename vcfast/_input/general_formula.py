@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import keyword
 import math
 import re
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
@@ -31,6 +32,18 @@ from vcfast._input.terms import (
 from vcfast._types import Floats
 
 _TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(|.""", re.DOTALL)
+_NOT_COLUMNS = {
+    *keyword.kwlist,
+    "bool",
+    "float",
+    "int",
+    "str",
+    "Diff",
+    "Helmert",
+    "Poly",
+    "Sum",
+    "Treatment",
+}
 
 
 class Learnt(NamedTuple):
@@ -185,13 +198,17 @@ class GeneralEncoder:
     unrepeatable: tuple[str, ...] = ()
 
     def encode(self, variables: Variables, n_rows: int) -> list[Floats | None]:
+        return list(self.encode_by_name(variables, n_rows).values())
+
+    def encode_by_name(self, variables: Variables, n_rows: int) -> dict[str, Floats | None]:
         if self.unrepeatable:
             raise InputError(
                 f"{listed(self.unrepeatable)} depends on other rows than its own, so it would mean "
                 "something else in new data. Use center() or scale(), or add it as a column."
             )
         with _explained(self.text):
-            return [*_columns(_materialize(self.spec, variables, n_rows, self.kinds))]
+            matrix = _materialize(self.spec, variables, n_rows, self.kinds)
+        return dict(zip(matrix.model_spec.column_names, _columns(matrix), strict=True))
 
 
 def _unrepeatable(
@@ -280,6 +297,13 @@ def _parse(text: str) -> Any:
     if not isinstance(formula, formulaic.SimpleFormula):
         raise InputError("A formula has one '~' and no '|'. Name the subject with subject=.")
     return formula
+
+
+def columns_read(text: str) -> tuple[str, ...]:
+    left, _, right = text.partition("~")
+    names = set(re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", text)) - _NOT_COLUMNS
+    with _explained(text):
+        return _variables([*_parse(f"0 + {left}"), *_parse(_split_constants(right)[2])], names)
 
 
 def _variables(formula: Any, columns: Collection[Hashable]) -> tuple[str, ...]:

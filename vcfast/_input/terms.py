@@ -48,14 +48,18 @@ class Terms:
     def constants(self) -> list[int]:
         return [index for index, constant in enumerate(self.constant) if constant]
 
+    @property
+    def testable(self) -> list[str]:
+        """Each column, and each factor."""
+        return list(dict.fromkeys(self.names + self.sources))
+
     def find(self, name: object) -> list[int]:
         """The column of this name, or all the columns of a formula term such as a factor."""
         for labels in (self.names, self.sources):
             found = [index for index, label in enumerate(labels) if label == name]
             if found:
                 return found
-        options = dict.fromkeys(self.names + self.sources)
-        raise InputError(f"The model has no term {name!r}. {suggestion(name, options)}")
+        raise InputError(f"The model has no term {name!r}. {suggestion(name, self.testable)}")
 
 
 def check_term_count(count: int, cause: str = "") -> None:

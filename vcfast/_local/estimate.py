@@ -30,6 +30,7 @@ class LocalEstimate(ABC):
     def __init__(self, smoother: Smoother) -> None:
         self._smoother = smoother
         self._cohort = smoother.cohort
+        self.degree = smoother.degree
         self._order = smoother.order
         self._weights = smoother.weights
         self._remembered: dict[object, Floats] = {}
@@ -77,7 +78,7 @@ class LocalEstimate(ABC):
         """Beyond the ends a curve continues along its tangent, which is flat for degree 0."""
         inside = np.clip(probe.times, *self._cohort.time_range)
         curves, beyond = find(terms, inside, probe.derivative, *more), probe.times - inside
-        if beyond.any() and probe.derivative == 0 < self._smoother.degree:
+        if beyond.any() and probe.derivative == 0 < self.degree:
             return curves + beyond * find(terms, inside, 1, *more)
         return curves * (beyond == 0) if probe.derivative > 1 else curves
 

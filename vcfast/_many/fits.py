@@ -15,7 +15,6 @@ from vcfast._errors import (
     warn,
 )
 from vcfast._inference.hypotheses import NULLS
-from vcfast._many.results import testable
 from vcfast._many.runner import Runner
 from vcfast._progress import progress_bar
 from vcfast._result.fit import Fit
@@ -83,9 +82,7 @@ class Fits(Mapping[Hashable, Fit]):
 
         self._runner.test(choose("null", null, NULLS))
         results = self._runner.results
-        known = list(
-            dict.fromkeys(name for part in results for name in testable(part.cohort.terms))
-        )
+        known = list(dict.fromkeys(name for part in results for name in part.cohort.terms.testable))
         wanted = (
             None
             if terms is None

@@ -11,7 +11,6 @@ from vcfast._errors import IdentificationError
 from vcfast._inference.hypotheses import NULLS, NothingToTest
 from vcfast._input.cohort import Cohort
 from vcfast._input.store import Absent
-from vcfast._input.terms import Terms
 from vcfast._result.curves import ask
 from vcfast._result.fit import Fit
 from vcfast._spline.design import SplineDesign
@@ -34,7 +33,7 @@ class Results(NamedTuple):
     def of_fit(cls, outcome: Hashable, fit: Fit) -> "Results":
         estimate, cohort = fit._fitted.estimate, fit._cohort
         assert isinstance(estimate, SplineEstimate)
-        names = testable(cohort.terms)
+        names = cohort.terms.testable
         pvalues = {null: {n: np.array([_pvalue(fit, n, null)]) for n in names} for null in NULLS}
         system = estimate.system
         coefficients = system.coefficients[:, None]
@@ -61,11 +60,6 @@ class Results(NamedTuple):
 
 def rowless(cohort: Cohort) -> Cohort:
     return replace(cohort, store=Absent("this summary of a fit"), origin=None)
-
-
-def testable(terms: Terms) -> list[str]:
-    """Each term, and each factor."""
-    return list(dict.fromkeys(terms.names + terms.sources))
 
 
 def _pvalue(fit: Fit, term: str, null: str) -> float:

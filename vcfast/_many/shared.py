@@ -14,7 +14,7 @@ from vcfast._inference.spread import t_freedom
 from vcfast._influence import Representatives, SubjectInfluences
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_BAND_POINTS
-from vcfast._many.results import Results, rowless, testable
+from vcfast._many.results import Results, rowless
 from vcfast._spline.system import SplineSystem, typical_distance
 from vcfast._types import Floats, Indices
 
@@ -115,7 +115,7 @@ class SharedFit:
         if n_essential:
             return {}
         arrays = values, plain, deleted, counts
-        return {n: self._test(cohort.terms.find(n), null, *arrays) for n in testable(cohort.terms)}
+        return {n: self._test(cohort.terms.find(n), null, *arrays) for n in cohort.terms.testable}
 
     def _test(
         self,
@@ -144,7 +144,7 @@ class SharedFit:
             values.reshape(len(values), len(terms), -1),
             hypotheses.blend(jackknife, plain @ plain.transpose(0, 2, 1)),
             concentration,
-            1 if is_constant else len(self._times),
+            cohort.middle_time if is_constant else self._times,
         )
         return hypotheses.hotelling(projections, null, cohort.n_subjects).pvalues()
 

@@ -1,7 +1,6 @@
 """Curves of a fit, or combinations of them, with their errors, limits and tests."""
 
 from collections.abc import Callable, Sequence, Sized
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,18 +9,18 @@ import pandas as pd
 
 from vcfast._blas import serial_blas
 from vcfast._errors import InputError, choose, warn, whole_number
-from vcfast._estimator import Estimate, Fitted, Probe
+from vcfast._estimator import GRID_POINTS, Estimate, Fitted, Probe
 from vcfast._family import Family
 from vcfast._inference import limits
 from vcfast._inference.bands import Bonferroni, extreme_value_quantile
 from vcfast._inference.bootstrap import check_seed
-from vcfast._inference.hypotheses import NULLS, HypothesisTest, corridor_test, wald_test
-from vcfast._inference.spread import ErrorKind, Spread
+from vcfast._inference.engine import Inference
+from vcfast._inference.hypotheses import NULLS, HypothesisTest
+from vcfast._inference.spread import ErrorKind
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_BAND_POINTS, MAX_TIMES, check_array, check_limit
 from vcfast._types import Floats, Mask
 
-GRID_POINTS = 100
 STEP_POINTS = 1000
 MAX_DERIVATIVE = 10
 # A time this share of the range outside it is a rounded end, not an extrapolation.
@@ -48,11 +47,18 @@ class Curves:
     """Weighted sums of a model's terms, as functions of time."""
 
     def __init__(
-        self, cohort: Cohort, fitted: Fitted, family: Family, names: Sequence[str], weights: Floats
+        self,
+        cohort: Cohort,
+        fitted: Fitted,
+        family: Family,
+        inference: Inference,
+        names: Sequence[str],
+        weights: Floats,
     ) -> None:
         self._cohort = cohort
         self._fitted = fitted
         self._family = family
+        self._inference = inference
         self._names = list(names)
         self._weights = weights
 
@@ -94,7 +100,7 @@ class Curves:
             ``"dense"`` and ``"combined"``.
         """
         query = ask(self._cohort, self._weights, t, derivative, extrapolate)
-        spread = Spread(self._fitted.estimate, self._cohort, query.probe, kind)
+        spread = self._inference.spread(self._fitted.estimate, self._cohort, query.probe, kind)
         errors = spread.standard_errors() if self._asks_anything(query) else np.empty(0)
         return self._wide(query, query.spread_over_times(errors))
 
@@ -126,7 +132,7 @@ class Curves:
         query = ask(self._cohort, self._weights, t, derivative, extrapolate)
 
         def find() -> Floats:
-            spread = Spread(estimate, self._cohort, query.probe, se)
+            spread = self._inference.spread(estimate, self._cohort, query.probe, se)
             return limits.pointwise(estimate.values(query.probe), spread, level, not undersmooth)
 
         return self._long(query, self._names, find)
@@ -177,7 +183,7 @@ class Curves:
             check_limit(n_points, MAX_BAND_POINTS, "points in one band", "Ask for fewer times.")
             groups = [query.probe.weights] if joint else query.probe.weights[:, None]
             probes = [query.probe._replace(weights=group) for group in groups]
-            spreads = Spread.of_each(estimate, cohort, probes, se)
+            spreads = self._inference.spreads(estimate, cohort, probes, se)
             return np.hstack([
                 limits.simultaneous(estimate.values(probe), spread, level, not undersmooth, seed)
                 for probe, spread in zip(probes, spreads, strict=True)
@@ -185,13 +191,13 @@ class Curves:
 
         def bonferroni(times: Floats = query.probe.times) -> Floats:
             probe, each = query.probe._replace(times=times), (1 - level) / len(times) / n_together
-            spread = Spread(estimate, cohort, probe, se)
+            spread = self._inference.spread(estimate, cohort, probe, se)
             return limits.pointwise(estimate.values(probe), spread, 1 - each, not undersmooth)
 
         def extreme_value() -> Floats:
             critical = extreme_value_quantile(bins or 0, 1 - (1 - level) / n_together)
-            spread = Spread(estimate, cohort, query.probe, se or "plugin")
-            if spread.by_percentile:
+            spread = self._inference.spread(estimate, cohort, query.probe, se or "plugin")
+            if spread.percentiles is not None:
                 raise InputError("kind='extreme-value' does not support percentile=True.")
             return limits.around(
                 estimate.values(query.probe), max(critical, 0), spread, not undersmooth
@@ -225,15 +231,9 @@ class Curves:
     @serial_blas
     def _test(self, names: Sequence[str], weights: Floats, null: str) -> HypothesisTest:
         choose("null", null, NULLS)
-        cohort = self._cohort
-        # A centred function is zero exactly when it is constant.
-        shape = "constant" if null == "zero" and weights[:, cohort.terms.smooths].any() else null
-        combinations = weights @ cohort.units.mixing, weights @ cohort.units.offset
         # Constants are reported, and so tested, from the fit itself.
-        estimate = self._centre(bool(weights[:, cohort.terms.functions].any()) and "auto")
-        bins = self._fitted.bins
-        test = partial(corridor_test, bins) if bins else wald_test
-        return replace(test(estimate, cohort, *combinations, tuple(names), shape), null=null)
+        estimate = self._centre(bool(weights[:, self._cohort.terms.functions].any()) and "auto")
+        return self._inference.test(estimate, self._cohort, weights, tuple(names), null)
 
     def _drawn_times(self) -> pd.Index | None:
         """Steps need more times than the default, or they would be drawn as ramps."""

@@ -13,7 +13,7 @@ with needs_extra("Plots", "plot"):
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["ACCENT", "COLOR", "Figure", "new_panels", "ticker", "time_axis"]
+__all__ = ["ACCENT", "COLOR", "Figure", "new_panels", "plt", "ticker", "time_axis"]
 
 COLOR, ACCENT = "#1f5f9e", "#c4451c"
 

@@ -1,7 +1,9 @@
 """The result of a fit."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Sequence
 from copy import deepcopy
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,20 +11,29 @@ import pandas as pd
 
 from vcfast._blas import serial_blas
 from vcfast._cached import cached_property
-from vcfast._errors import InputError, choose, is_real, listed, warn, whole_number
-from vcfast._estimator import Fitted, Method, Probe
-from vcfast._family import Family
+from vcfast._errors import (
+    IdentificationError,
+    InputError,
+    choose,
+    is_real,
+    listed,
+    warn,
+    whole_number,
+)
+from vcfast._estimator import Method
 from vcfast._gee.correlation import WorkingCorrelation
 from vcfast._gee.surface import CovarianceSurface
-from vcfast._inference import limits
 from vcfast._inference.bands import Bonferroni
-from vcfast._inference.hypotheses import HypothesisTest
-from vcfast._inference.spread import ErrorKind, Spread
-from vcfast._input.cohort import Cohort
-from vcfast._result.curves import Contrast, Curves, exponentiated
-from vcfast._result.predict import Predictor
-from vcfast._result.summary import Summary, summarize
+from vcfast._inference.spread import ErrorKind
+from vcfast._limits import MAX_SAVED_TIMES, check_limit
+from vcfast._result.curves import answerable_times
+from vcfast._result.model import Model
+from vcfast._result.predict import predict
+from vcfast._result.summary import Summary, describe_data, report
 from vcfast._result.variogram import variogram
+from vcfast._saved.archive import MALFORMED, Document, NewerFormat, read_archive, write_archive
+from vcfast._saved.document import Contents, fit_document, read_contents
+from vcfast._saved.settings import ABSENT
 from vcfast._spline.surface import MOST_KNOTS, estimate_surface
 from vcfast._types import Floats
 
@@ -32,63 +43,24 @@ if TYPE_CHECKING:
 PLOTS = ("curves", "cv", "residuals", "subjects", "influence", "variogram", "covariance")
 
 
-class Fit(Curves):
-    """A fitted model, made by :func:`fit` or :func:`fit_arrays`.
+class Fit(Model):
+    """A fitted model, made by :func:`fit`, :func:`fit_arrays` or :func:`load`.
 
     Errors, scores and residuals are computed when first asked for. Columns may be read in place
     then; if one has been edited since the fit, that raises an error.
     """
 
-    def __init__(
-        self,
-        cohort: Cohort,
-        fitted: Fitted,
-        family: Family,
-        correlation: WorkingCorrelation | None,
-        predictor: Predictor,
-        model: str,
-    ) -> None:
-        terms = cohort.terms
-        names = [terms.names[index] for index in terms.curves]
-        super().__init__(cohort, fitted, family, names, np.eye(len(terms.names))[terms.curves])
-        self._correlation = correlation
-        self._predictor = predictor
-        self._model = model
-
-    @property
-    def terms(self) -> list[str]:
-        """The names of the curves."""
-        return list(self._names)
-
-    @property
-    def smooths(self) -> list[str]:
-        """The names of the ``smooth()`` terms."""
-        return [self._cohort.terms.names[index] for index in self._cohort.terms.smooths]
-
-    @property
-    def n_rows(self) -> int:
-        """How many rows were used."""
-        return self._cohort.n_rows
-
-    @property
-    def n_subjects(self) -> int:
-        """How many subjects those rows came from."""
-        return self._cohort.n_subjects
-
-    @property
-    def n_dropped(self) -> int:
-        """How many rows were dropped for a missing value."""
-        return self._cohort.n_dropped
+    def __init__(self, contents: Contents, document: Document | None = None) -> None:
+        super().__init__(contents.cohort, contents.fitted, contents.family, contents.inference)
+        self._contents = contents
+        self._correlation = contents.correlation
+        self._model = contents.model
+        self._document = document  # that it was loaded from
 
     @property
     def method(self) -> Method:
         """The method with its chosen values filled in, ready to pass back to :func:`fit`."""
         return deepcopy(self._fitted.method)
-
-    @property
-    def family(self) -> Family:
-        """The family and its link."""
-        return self._family
 
     @property
     def correlation(self) -> str | WorkingCorrelation:
@@ -105,13 +77,6 @@ class Fit(Curves):
         return search.table() if search else pd.DataFrame(columns=[*self._names, "score"])
 
     @property
-    def edf(self) -> pd.Series:
-        """The effective degrees of freedom of each curve and smooth."""
-        terms = self._cohort.terms
-        names = pd.Index([terms.names[index] for index in terms.functions], name="term")
-        return pd.Series(self._fitted.estimate.edf[terms.functions], index=names, name="edf")
-
-    @property
     def notes(self) -> list[str]:
         """What the summary remarks on, such as a choice at the edge of its range."""
         names = [self._cohort.terms.names[index] for index in self._cohort.units.centred]
@@ -120,77 +85,6 @@ class Fit(Curves):
             "the mean curve at the average covariate value."
         )
         return [*self._fitted.notes, centred] if names else list(self._fitted.notes)
-
-    def test(self, term: str | Sequence[str], null: str = "zero") -> HypothesisTest:
-        """Test that a curve is ``"zero"``, ``"constant"`` or ``"linear"``.
-
-        The name of a factor, or a list of terms, tests all of those curves jointly. Constants
-        can be tested against zero.
-        """
-        if isinstance(term, str) and term in self.smooths:
-            return self.smooth(term).test(null=null)
-        return self._test(*self._select(term), null)
-
-    def contrast(self, weights: Mapping[str, float], name: str | None = None) -> Contrast:
-        """A weighted sum of terms, such as the difference between two arms.
-
-        Examples
-        --------
-        >>> import vcfast as vc
-        >>> fit = vc.fit("y ~ x1 + x2", vc.datasets.cohort(100).data, subject="id", time="t")
-        >>> fit.contrast({"x1": 1, "x2": -1}).coef([0.5]).columns.tolist()
-        ['x1 - x2']
-        """
-        if not (isinstance(weights, Mapping) and all(map(is_real, weights.values()))):
-            raise InputError("A contrast is a dict of numbers by term, such as {'a': 1, 'b': -1}.")
-        names = self._cohort.terms.names
-        row, parts = np.zeros(len(names)), []
-        for term, weight in weights.items():
-            row[names.index(choose("term", term, [n for n in names if n not in self.smooths]))] = (
-                weight
-            )
-            multiple = "" if abs(weight) == 1 else f"{abs(weight):g} "
-            parts.append(f"{'-' if weight < 0 else '+'} {multiple}{term}")
-        if not (row.any() and np.isfinite(row).all()):
-            raise InputError("The weights of a contrast must be finite, and not all zero.")
-        label = name or " ".join(parts).removeprefix("+ ")
-        return Contrast(self._cohort, self._fitted, self._family, [label], row[None])
-
-    def smooth(self, name: str) -> Contrast:
-        """The function that ``smooth(z)`` added, named as the term or as ``"z"``.
-
-        It averages zero over the rows. Its methods take values of z where a curve's take times.
-        """
-        name = choose("smooth", name if name in self.smooths else f"smooth({name})", self.smooths)
-        names = self._cohort.terms.names
-        index = names.index(name)
-        weights = np.eye(len(names))[[index]]
-        return Contrast(self._cohort.along(index), self._fitted, self._family, [name], weights)
-
-    @serial_blas
-    def constants(
-        self, se: ErrorKind = None, *, level: float = 0.95, ratios: bool = False
-    ) -> pd.DataFrame:
-        """The ``const()`` terms: a frame of estimate, se, lower, upper and pvalue by term.
-
-        With `ratios`, the estimate and its limits are exponentiated as in :meth:`ratios`, and
-        there is no se.
-        """
-        if ratios:
-            self._family._ratio_name()
-            return exponentiated(self.constants(se, level=level).drop(columns="se"))
-        cohort, estimate = self._cohort, self._fitted.estimate
-        level, indices = limits.check_level(level), cohort.terms.constants
-        probe = Probe(cohort.units.mixing[indices], cohort.middle_time)
-        spread = Spread(estimate, cohort, probe, se)
-        table = np.empty((5, len(indices)))
-        if indices:
-            values, offsets = estimate.values(probe), cohort.units.offset[indices]
-            table[:2] = values + offsets, spread.standard_errors()
-            table[2:4] = limits.pointwise(values, spread, level, textbook=False) + offsets
-            table[4] = limits.t_pvalues(table[0], table[1], spread.degrees_of_freedom())
-        names = pd.Index([cohort.terms.names[index] for index in indices], name="term")
-        return pd.DataFrame(table.T, names, ["estimate", "se", "lower", "upper", "pvalue"])
 
     @serial_blas
     def cv_score(self, folds: int | None = None) -> float:
@@ -317,8 +211,14 @@ class Fit(Curves):
             As in :meth:`coef`.
         """
         choose("scale", scale, ("response", "link"))
-        linear = self._predictor.predict(
-            self._cohort, self._fitted.estimate, data, time, offset, extrapolate
+        linear = predict(
+            self._contents.predictor,
+            self._cohort,
+            self._fitted.estimate,
+            data,
+            time,
+            offset,
+            extrapolate,
         )
         means = self._family._means(linear.to_numpy()) if scale == "response" else linear
         return pd.Series(means, index=linear.index, name="predicted")
@@ -347,9 +247,19 @@ class Fit(Curves):
 
     def summary(self) -> Summary:
         """A report of the fit and its tests. It is a string, and shows as HTML in a notebook."""
-        return summarize(
-            self, self._model, self._cohort, self._fitted, self._family, self._correlation
-        )
+        notes, errors, search = self.notes, "jackknife", self._fitted.search
+        how = f"{search.folds}-fold subject" if search and search.folds else "leave-subject-out"
+        correlation = self._correlation._describe() if self._correlation else "independence"
+        facts = {"Model": self._model, **describe_data(self._cohort, self._family, correlation)}
+        facts["Smoothing"] = f"chosen by {how} cross-validation" if search else "as given"
+        scored = "squared error" if self._family._is_linear else "one-step deviance"
+        try:
+            facts["CV score"] = f"{self.cv_score():.6g} ({scored} of each subject left out)"
+        except IdentificationError as error:
+            errors, omitted = "sandwich", "" if self._fitted.bins else " Tests are left out."
+            notes.append(f"{error}{omitted} Sandwich errors may be too small.")
+        facts["Errors"] = f"{errors} over subjects"
+        return report(self, self._cohort.terms, self._fitted, facts, errors, notes)
 
     def plot(
         self,
@@ -378,14 +288,11 @@ class Fit(Curves):
             Draw the curves as :meth:`ratios`, on a logarithmic axis.
         """
         choose("kind", kind, PLOTS)
-        from vcfast._result import diagnostic_plots, plot
+        from vcfast._result import diagnostic_plots
 
         cohort, search = self._cohort, self._fitted.search
         if kind == "curves":
-            band = band or ("extreme-value" if self._fitted.bins else "sup-t")
-            se = se or ("plugin" if band == "extreme-value" else None)
-            ratio = self._family._ratio_name() if ratios else None
-            return plot.curves(self._panels(terms, level, se, band), level, ratio)
+            return self._plot_curves(terms, level, se, band, ratios)
         if kind in {"residuals", "subjects"}:
             batch = cohort.memory("A plot of residuals").batch
             errors = (
@@ -410,35 +317,49 @@ class Fit(Curves):
             raise InputError("This fit chose no smoothing, so it has no cross-validation curve.")
         return diagnostic_plots.profiles(search.profiles())
 
-    def _panels(
-        self, terms: str | Sequence[str] | None, level: float, se: ErrorKind, kind: str | Bonferroni
-    ) -> list[tuple[str, pd.DataFrame, pd.DataFrame]]:
-        """The name of the axis, the interval and the band of each curve and smooth to draw."""
-        wanted = [*self._names, *self.smooths] if terms is None else np.atleast_1d(terms).tolist()
-        in_time = [name for name in wanted if name not in self.smooths]
-        groups: list[Curves] = [self.smooth(name) for name in wanted if name in self.smooths]
-        if in_time:
-            groups.insert(
-                0, Curves(self._cohort, self._fitted, self._family, *self._select(in_time))
-            )
-        panels = []
-        for group in groups:
-            times = group._drawn_times()
-            interval, band = group.interval(times, level, se), group.band(times, level, kind, se)
-            for name in group._names:
-                own = band["term"] == name
-                panels.append((group._cohort.timescale.name, interval[own], band[own]))
-        return panels
+    @serial_blas
+    def save(self, path: str | os.PathLike[str], times: Any = ()) -> None:
+        """Write a file for :func:`load`. It holds no rows, and replaces any other only when whole.
 
-    def _select(self, terms: str | Sequence[str]) -> tuple[list[str], Floats]:
-        model = self._cohort.terms
-        wanted = [terms] if isinstance(terms, str) or not np.iterable(terms) else terms
-        indices = list(dict.fromkeys(index for name in wanted for index in model.find(name)))
-        if not indices:
-            raise InputError("Name at least one term.")
-        if any(model.smooth[index] for index in indices):
-            raise InputError("A smooth() term is not a function of time. Ask Fit.smooth for it.")
-        return [model.names[index] for index in indices], np.eye(len(model.names))[indices]
+        Parameters
+        ----------
+        times : sequence of times, optional
+            A local fit is saved as tables, and so are the errors of a spline with over 1,200
+            coefficients. They are exact at the default times and at these, and interpolated
+            between.
+        """
+        document = self._document
+        if document is None:
+            given = self._cohort.timescale.encode(times) if np.size(times) else np.empty(0)
+            check_limit(len(given), MAX_SAVED_TIMES, "times to save", "Give fewer.")
+            document = fit_document(
+                self._contents, self.test, answerable_times(self._cohort, given, False)[1]
+            )
+        elif np.size(times):
+            raise ABSENT.refusal("Saving more times")
+        write_archive(Path(path).expanduser(), document)
 
     def __repr__(self) -> str:
         return f"<Fit {self._model}: {self.n_rows:,} rows of {self.n_subjects:,} subjects>"
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that :meth:`Fit.save` wrote. Nothing in the file is run.
+
+    Examples
+    --------
+    >>> import tempfile, vcfast as vc
+    >>> fit = vc.fit("y ~ x1", vc.datasets.cohort(100).data, subject="id", time="t")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/fit.vcfast")
+    ...     vc.load(f"{folder}/fit.vcfast").summary() == fit.summary()
+    True
+    """
+    try:
+        document = read_archive(Path(path).expanduser())
+        return Fit(read_contents(document), document)
+    except NewerFormat:
+        raise
+    except MALFORMED as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{str(path)!r} is damaged, or is not a saved fit: {cause}") from error

@@ -1,7 +1,6 @@
 """Predictions for new rows."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,86 +10,63 @@ from vcfast._errors import InputError, warn
 from vcfast._estimator import Estimate, Probe
 from vcfast._input.cohort import Cohort
 from vcfast._input.formula import read_variables
-from vcfast._input.matrix import column_labels, matrix_table
+from vcfast._input.predictor import Predictor
 from vcfast._input.screen import Scanner, missing_rows, refuse_rows, take_rows
 from vcfast._input.table import Table
-from vcfast._input.terms import Encoder
 from vcfast._input.values import as_numbers
 from vcfast._result.curves import answerable_times
 
 BLOCK_ROWS = 2**16
 
 
-@dataclass(frozen=True)
-class Predictor:
-    encoder: Encoder
-    time_column: Hashable | None  # None where the fit was given values, not a name
-    offset_column: Hashable | None
-    has_offset: bool
-    takes_matrix: bool
-    matrix_labels: tuple[Hashable, ...] | None  # where the fit's matrix was a table
+def predict(
+    predictor: Predictor,
+    cohort: Cohort,
+    estimate: Estimate,
+    data: Any,
+    time: Any,
+    offset: Any,
+    extrapolate: bool,
+) -> pd.Series:
+    names = predictor.encoder.variables
+    table = predictor.table(data)
+    variables = read_variables(names, table)
+    times = cohort.timescale.encode(_role(table, "time", time, predictor.time_column))
+    offsets = np.zeros(len(times))
+    if predictor.has_offset or offset is not None:
+        offsets = as_numbers(_role(table, "offset", offset, predictor.offset_column))
+    columns = [*variables.items(), (cohort.timescale.name, times), ("offset", offsets)]
+    missing = missing_rows(columns, table.index, Scanner(cohort.threads))
+    if missing is not None:
+        times = np.where(missing, np.nan, times)
 
-    def predict(
-        self,
-        cohort: Cohort,
-        estimate: Estimate,
-        data: Any,
-        time: Any,
-        offset: Any,
-        extrapolate: bool,
-    ) -> pd.Series:
-        names = self.encoder.variables
-        table = self._table(data)
-        variables = read_variables(names, table)
-        times = cohort.timescale.encode(_role(table, "time", time, self.time_column))
-        offsets = np.zeros(len(times))
-        if self.has_offset or offset is not None:
-            offsets = as_numbers(_role(table, "offset", offset, self.offset_column))
-        columns = [*variables.items(), (cohort.timescale.name, times), ("offset", offsets)]
-        missing = missing_rows(columns, table.index, Scanner(cohort.threads))
-        if missing is not None:
-            times = np.where(missing, np.nan, times)
-
-        answerable, times = answerable_times(cohort, times, extrapolate)
-        kept = np.flatnonzero(answerable)
-        predictions = np.full(len(answerable), np.nan)
-        arguments = np.full((len(cohort.terms.smooths), len(answerable)), np.nan)
-        for start in range(0, len(kept), BLOCK_ROWS):
-            rows = kept[start : start + BLOCK_ROWS]
-            block = {name: take_rows(values, rows) for name, values in variables.items()}
-            covariates = self.encoder.encode(block, len(rows))
-            design = np.array([np.ones(len(rows)) if x is None else x for x in covariates])
-            refuse_rows(
-                ~np.isfinite(design).all(axis=0), table.index[rows], "A term is not finite",
-                "Check the formula's transforms on these rows.",
-            )  # fmt: skip
-            smooths = cohort.terms.smooths
-            arguments[:, rows], design[smooths] = design[smooths], 0
-            in_time = np.flatnonzero(np.logical_not(cohort.terms.smooth))
-            probe = Probe(np.eye(len(design))[in_time], times[start : start + BLOCK_ROWS])
-            curves = estimate.values(probe).reshape(len(in_time), -1)
-            standardised = (cohort.units.mixing.T @ design)[in_time]
-            predictions[rows] = (standardised * curves).sum(axis=0) + cohort.units.offset @ design
-        if np.isnan(predictions[kept]).any():
-            warn(cohort.undefined_at(times, np.isnan(predictions[kept]), "Predictions are"))
-        for term, values in zip(cohort.terms.smooths, arguments, strict=True):
-            inside, values = answerable_times(cohort.along(term), values, extrapolate)
-            predictions[inside] += estimate.values(Probe(cohort.units.mixing[[term]], values))
-            predictions[~inside] = np.nan
-        return pd.Series(predictions + offsets, index=table.index, name="predicted")
-
-    def _table(self, data: Any) -> Table:
-        """After fit_arrays, find columns by the fit's labels, else its names, else by position."""
-        names, labels, own = (
-            self.encoder.variables,
-            self.matrix_labels,
-            set(column_labels(data) or ()),
-        )
-        if not self.takes_matrix or (
-            own.issuperset(names) and not (labels and own.issuperset(labels))
-        ):
-            return Table(data)
-        return matrix_table(data, names, labels)[0]
+    answerable, times = answerable_times(cohort, times, extrapolate)
+    kept = np.flatnonzero(answerable)
+    predictions = np.full(len(answerable), np.nan)
+    arguments = np.full((len(cohort.terms.smooths), len(answerable)), np.nan)
+    for start in range(0, len(kept), BLOCK_ROWS):
+        rows = kept[start : start + BLOCK_ROWS]
+        block = {name: take_rows(values, rows) for name, values in variables.items()}
+        covariates = predictor.encoder.encode(block, len(rows))
+        design = np.array([np.ones(len(rows)) if x is None else x for x in covariates])
+        refuse_rows(
+            ~np.isfinite(design).all(axis=0), table.index[rows], "A term is not finite",
+            "Check the formula's transforms on these rows.",
+        )  # fmt: skip
+        smooths = cohort.terms.smooths
+        arguments[:, rows], design[smooths] = design[smooths], 0
+        in_time = np.flatnonzero(np.logical_not(cohort.terms.smooth))
+        probe = Probe(np.eye(len(design))[in_time], times[start : start + BLOCK_ROWS])
+        curves = estimate.values(probe).reshape(len(in_time), -1)
+        standardised = (cohort.units.mixing.T @ design)[in_time]
+        predictions[rows] = (standardised * curves).sum(axis=0) + cohort.units.offset @ design
+    if np.isnan(predictions[kept]).any():
+        warn(cohort.undefined_at(times, np.isnan(predictions[kept]), "Predictions are"))
+    for term, values in zip(cohort.terms.smooths, arguments, strict=True):
+        inside, values = answerable_times(cohort.along(term), values, extrapolate)
+        predictions[inside] += estimate.values(Probe(cohort.units.mixing[[term]], values))
+        predictions[~inside] = np.nan
+    return pd.Series(predictions + offsets, index=table.index, name="predicted")
 
 
 def _role(table: Table, role: str, given: Any, fitted_column: Hashable | None) -> pd.Series:

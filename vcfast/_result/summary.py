@@ -10,10 +10,10 @@ import pandas as pd
 from vcfast._errors import IdentificationError
 from vcfast._estimator import Fitted
 from vcfast._family import Family
-from vcfast._gee.correlation import WorkingCorrelation
 from vcfast._inference.hypotheses import NULLS, HypothesisTest, NothingToTest
 from vcfast._inference.spread import ErrorKind
 from vcfast._input.cohort import Cohort
+from vcfast._input.terms import Terms
 
 WIDTH = 88
 
@@ -33,51 +33,43 @@ class Summary(str):
 class _Reported(Protocol):
     @property
     def edf(self) -> pd.Series: ...
-    @property
-    def notes(self) -> list[str]: ...
-    def cv_score(self) -> float: ...
     def constants(self, se: ErrorKind = None) -> pd.DataFrame: ...
     def test(self, term: str, null: str) -> HypothesisTest: ...
 
 
-def summarize(
-    fit: _Reported,
-    model: str,
-    cohort: Cohort,
-    fitted: Fitted,
-    family: Family,
-    correlation: WorkingCorrelation | None,
-) -> Summary:
-    notes = fit.notes
+def describe_data(cohort: Cohort, family: Family, correlation: str | None = None) -> dict[str, str]:
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" if cohort.n_dropped else ""
-    facts = {
-        "Model": model,
+    return {
         "Family": f"{family._name}, {family.link} link",
-        "Correlation": correlation._describe() if correlation else "independence",
+        **({"Correlation": correlation} if correlation else {}),
         "Data": f"{cohort.n_rows:,} rows of {cohort.n_subjects:,} subjects{dropped}",
         "Time": f"{cohort.timescale.name} from {cohort.timescale.describe(*cohort.time_range)}",
         "Weights": f"equal for each {'subject' if cohort.divide_by_visits else 'row'}"
         + (", times sample_weight" if cohort.weighted else ""),
-        "Smoothing": _how_chosen(fitted),
     }
-    errors, scored = "jackknife", "squared error" if family._is_linear else "one-step deviance"
-    try:
-        facts["CV score"] = f"{fit.cv_score():.6g} ({scored} of each subject left out)"
-    except IdentificationError as error:
-        errors = "sandwich"
-        omitted = "" if fitted.bins else " Tests are left out."
-        notes.append(f"{error}{omitted} Sandwich errors may be too small.")
-    facts["Errors"] = f"{errors} over subjects"
 
+
+def report(
+    fit: _Reported,
+    terms: Terms,
+    fitted: Fitted,
+    facts: dict[str, str],
+    errors: str,
+    notes: list[str],
+) -> Summary:
     tables = {}
-    if cohort.terms.functions:
-        curves = pd.DataFrame(fitted.settings).map(_number).assign(edf=fit.edf.map("{:.1f}".format))
+    if terms.functions:
+        curves = (
+            pd.DataFrame(fitted.settings, fit.edf.index)
+            .map(_number)
+            .assign(edf=fit.edf.map("{:.1f}".format))
+        )
         title = "Curves"
         if errors == "jackknife" or fitted.bins:
             title += ", with p-values for being zero, constant or linear"
-            curves = _with_tests(curves, fit, cohort, notes)
+            curves = _with_tests(curves, fit, terms, notes)
         tables[title] = curves
-    if cohort.terms.constants:
+    if terms.constants:
         constants = fit.constants(errors)
         pvalues = constants.pop("pvalue").map(_pvalue)
         tables["Constants, with 95% intervals"] = constants.map(_number).assign(p=pvalues)
@@ -89,18 +81,11 @@ def summarize(
     return summary
 
 
-def _how_chosen(fitted: Fitted) -> str:
-    if fitted.search is None:
-        return "as given"
-    folds = fitted.search.folds
-    return f"chosen by {f'{folds}-fold subject' if folds else 'leave-subject-out'} cross-validation"
-
-
 def _with_tests(
-    curves: pd.DataFrame, fit: _Reported, cohort: Cohort, notes: list[str]
+    curves: pd.DataFrame, fit: _Reported, terms: Terms, notes: list[str]
 ) -> pd.DataFrame:
     """Add each curve's tests, and a row of joint tests for each factor with several curves."""
-    sources = [cohort.terms.sources[index] for index in cohort.terms.curves]
+    sources = [terms.sources[index] for index in terms.curves]
     rows = {name: name for name in curves.index}
     rows |= {f"{source} (jointly)": source for source in sources if sources.count(source) > 1}
     curves = curves.reindex(list(rows), fill_value="")
@@ -140,7 +125,7 @@ def _as_html(
     title: str, facts: dict[str, str], tables: dict[str, pd.DataFrame], notes: list[str]
 ) -> str:
     lines = "<br>".join(f"<b>{name}:</b> {html.escape(fact)}" for name, fact in facts.items())
-    blocks = [f"<h4>{title}</h4><p>{lines}</p>"]
+    blocks = [f"<h4>{html.escape(title)}</h4><p>{lines}</p>"]
     blocks += [
         f"<p><b>{caption}</b></p>{table.to_html(border=0)}" for caption, table in tables.items()
     ]

@@ -1,4 +1,4 @@
-"""One basis a term, and the order of unknowns that makes the normal equations banded."""
+"""The order of unknowns that makes the normal equations banded."""
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
@@ -7,15 +7,15 @@ import numpy as np
 
 from vcfast._cached import cached_property
 from vcfast._core import Column, Rows, kernels
-from vcfast._estimator import Probe
 from vcfast._input.batch import Batch
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_FACTOR_OPERATIONS, check_limit
 from vcfast._spline.basis import Basis
+from vcfast._spline.space import SplineSpace
 from vcfast._types import Floats, Indices
 
 
-class SplineDesign:
+class SplineDesign(SplineSpace):
     """Coefficients run term by term; the unknowns that the solver sees run by time.
 
     An unknown is usually just a coefficient. A `split` term is instead written as the line
@@ -32,12 +32,10 @@ class SplineDesign:
     ) -> None:
         """`means` holds the average of each basis function for the terms that are centred
         functions of another variable than time."""
-        self.bases = tuple(bases)
+        super().__init__(bases)
         self.means = means or {}
         self.degree = max(basis.degree for basis in bases)
         sizes = [basis.size for basis in bases]
-        self.offsets = np.cumsum([0, *sizes])
-        self.size = int(self.offsets[-1])
 
         begins = np.concatenate([basis.knots[: basis.size] for basis in bases])
         ends = np.concatenate([basis.knots[basis.degree + 1 :] for basis in bases])
@@ -133,27 +131,6 @@ class SplineDesign:
         for first, last, line in self._lines:
             vectors[first : last + 1 : last - first] += line.T @ vectors[first + 1 : last]
         return vectors[self._coefficient_of]
-
-    def values(self, probe: Probe, coefficients: Floats) -> Floats:
-        """The probe's values from [coefficient, ...], as [probe, ...]."""
-        extra = coefficients.shape[1:]
-        totals = np.zeros((len(probe.weights), len(probe.times), *extra))
-        for term in np.flatnonzero(probe.weights.any(axis=0)):
-            own = coefficients[self.offsets[term] : self.offsets[term + 1]]
-            curve = self.bases[term].combine(probe.times, own, probe.derivative)
-            for row in np.flatnonzero(probe.weights[:, term]):
-                totals[row] += probe.weights[row, term] * curve
-        return totals.reshape(-1, *extra)
-
-    def functionals(self, probe: Probe) -> Floats:
-        """The probe as a matrix [coefficient][probe]."""
-        matrix = np.zeros((self.size, len(probe.weights), len(probe.times)))
-        for term in np.flatnonzero(probe.weights.any(axis=0)):
-            values = self.bases[term].matrix(probe.times, probe.derivative).T
-            for row in np.flatnonzero(probe.weights[:, term]):
-                block = matrix[self.offsets[term] : self.offsets[term + 1], row]
-                np.multiply(values, probe.weights[row, term], out=block)
-        return matrix.reshape(self.size, -1)
 
 
 def mesh_of(bases: Collection[Basis]) -> Floats:

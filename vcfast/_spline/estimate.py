@@ -52,8 +52,11 @@ class SplineEstimate:
     def covariance(self, probe: Probe, kind: Kind) -> Floats:
         return self.spread_of(self._functionals(probe), kind, full=True)
 
-    def spread_of(self, functionals: Floats, kind: Kind, full: bool) -> Floats:
-        """The covariance of some [coefficient][functional], in `full` or its diagonal."""
+    def spread_of(
+        self, functionals: Floats, kind: Kind, full: bool, signed: bool = False
+    ) -> Floats:
+        """The covariance of some [coefficient][functional], in `full` or its diagonal. Unless
+        `signed`, a negative variance is refused."""
         system, design = self.system, self._design
         left = system.solve(functionals)
         if kind == "model":
@@ -67,7 +70,8 @@ class SplineEstimate:
                 return self._cohort.reduce(partial(sweep.products, left, full))
             right = meat @ left
         diagonal = np.einsum("ij,ij->j", left, right)
-        if kind in self._surface_meats and (diagonal < -1e-9 * np.abs(diagonal).max()).any():
+        negative = diagonal.min() < -1e-9 * diagonal.max()
+        if negative and not signed and kind in self._surface_meats:
             raise CorrelationError(
                 "The covariance surface is not positive semidefinite, and gives a negative "
                 "variance here. Pass fit.covariance(project=True) as the kind of error."

@@ -33,6 +33,11 @@ def bin_of(basis: Basis, times: Floats) -> Indices:
     return np.searchsorted(basis.interior, times, side="right")
 
 
+def weight_shares(basis: Basis, batch: Batch) -> Floats:
+    weights = np.bincount(bin_of(basis, batch.times), batch.sampling_weights, basis.size)
+    return weights / weights.sum()
+
+
 def subjects_by_bin(basis: Basis, batch: Batch) -> Indices:
     subjects = np.repeat(np.arange(batch.n_subjects), batch.visits)
     cells = np.unique(subjects * basis.size + bin_of(basis, batch.times))

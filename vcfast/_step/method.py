@@ -7,7 +7,7 @@ import numpy as np
 
 from vcfast._cached import cached_property
 from vcfast._core import kernels
-from vcfast._errors import IdentificationError, InputError, choose, is_real, warn, whole_number
+from vcfast._errors import IdentificationError, InputError, choose, is_real, whole_number
 from vcfast._estimator import Fitted, Kind, Method, Probe, pointwise_only
 from vcfast._input.baseline import baseline_covariates
 from vcfast._input.cohort import Cohort
@@ -17,7 +17,7 @@ from vcfast._spline.design import SplineDesign
 from vcfast._spline.diagnose import require_identified
 from vcfast._spline.estimate import SplineEstimate
 from vcfast._spline.system import LEAST_MARGIN, SplineSystem
-from vcfast._step.bins import bin_of, describe_bin, step_basis, subjects_by_bin
+from vcfast._step.bins import bin_of, describe_bin, step_basis, subjects_by_bin, weight_shares
 from vcfast._step.plugin import PluginVariance, estimate_variance
 from vcfast._types import Floats
 
@@ -130,16 +130,15 @@ class StepEstimate(SplineEstimate):
         residuals = _fit_steps(cohort, pilot).sweep(False).residuals(batch)
         found = estimate_variance(batch, self._x, fine, pilot, residuals)
 
-        shares = np.bincount(bin_of(fine, batch.times), batch.sampling_weights)
+        expected = weight_shares(pilot, batch) * pilot.size / fine.size
         middles = (fine.knots[1:] + fine.knots[:-1]) / 2
-        filled = shares / shares.sum() / found.shares[bin_of(pilot, middles)]
-        if filled.min() < SPARSE:
-            warn(
-                f"{describe_bin(cohort, fine, int(np.argmin(filled)))} holds {filled.min():.0%} of "
-                "the rows that plug-in errors expect, so they are too small there and tests reject "
-                "too often. Use time_scale='rank', or lower c."
-            )
-        return found
+        filled = weight_shares(fine, batch) / expected[bin_of(pilot, middles)]
+        warning = (
+            f"{describe_bin(cohort, fine, int(np.argmin(filled)))} holds {filled.min():.0%} of the "
+            "rows that plug-in errors expect, so they are too small there and tests reject too "
+            "often. Use time_scale='rank', or lower c."
+        )
+        return found._replace(warning=warning if filled.min() < SPARSE else None)
 
     def variance(self, probe: Probe, kind: Kind) -> Floats:
         return self.plugin.at(probe) if kind == "plugin" else super().variance(probe, kind)

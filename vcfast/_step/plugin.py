@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vcfast._errors import warn
 from vcfast._estimator import Probe
 from vcfast._input.batch import Batch
 from vcfast._spline.basis import Basis
-from vcfast._step.bins import bin_of
+from vcfast._step.bins import bin_of, weight_shares
 from vcfast._types import Floats, Indices
 
 # With fewer pairs than this in a pilot bin, noise is not told apart from a random intercept.
@@ -22,9 +23,11 @@ class PluginVariance(NamedTuple):
     pilot: Basis
     covariances: Floats  # [pilot bin][term][term]
     components: Floats  # [pilot bin][G of each term, then σ²]
-    shares: Floats  # [pilot bin]: of the rows, expected in one bin of the fit
+    warning: str | None = None  # to give whenever it is used
 
     def at(self, probe: Probe) -> Floats:
+        if self.warning:
+            warn(self.warning)
         by_bin = np.einsum("ca,jab,cb->cj", probe.weights, self.covariances, probe.weights)
         return by_bin[:, bin_of(self.pilot, probe.times)].ravel() * (probe.derivative == 0)
 
@@ -45,7 +48,7 @@ def estimate_variance(
     importance = shares**2 / (shares @ shares)
 
     pilot_bins = bin_of(pilot, batch.times)
-    expected = np.bincount(pilot_bins, weights, pilot.size) / weights.sum() * pilot.size / fine.size
+    expected = weight_shares(pilot, batch) * pilot.size / fine.size
     regressors = np.column_stack([x**2, np.ones(len(x))])
     covariances, components = [], []
     for index, share in enumerate(expected):
@@ -56,7 +59,7 @@ def estimate_variance(
         variances = np.maximum(regressors @ found, 0) * of_rows / share + shared * of_pairs
         covariances.append(directions.T @ ((importance * variances)[:, None] * directions))
         components.append(found)
-    return PluginVariance(pilot, np.array(covariances), np.array(components), expected)
+    return PluginVariance(pilot, np.array(covariances), np.array(components))
 
 
 def _components(regressors: Floats, subjects: Indices, cells: Indices, residuals: Floats) -> Floats:

@@ -1,0 +1,147 @@
+"""The command's flags, and the options of the library that they stand for."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from vcfast._errors import InputError
+from vcfast._estimator import Method
+from vcfast._family import Binomial, Family, Gamma, Gaussian, Poisson
+from vcfast._files.read import Request
+from vcfast._gee.estimation import ESTIMATORS
+from vcfast._input.formula import formula_columns
+from vcfast._local.method import LocalPolynomial
+from vcfast._spline.regression import RegressionSpline
+from vcfast._spline.smoothing import SmoothingSpline
+from vcfast._step.method import StepSpline
+
+METHODS = {
+    "smoothing": SmoothingSpline, "regression": RegressionSpline, "local": LocalPolynomial,
+    "step": StepSpline,
+}  # fmt: skip
+FAMILIES = {"gaussian": Gaussian, "binomial": Binomial, "poisson": Poisson, "gamma": Gamma}
+METHOD_SETTINGS = {
+    "knots": "for splines: a count, or times such as 0.5,1,2",
+    "penalty": "for smoothing splines",
+    "cv": "for splines: 'subject', or a number of folds",
+    "degree": "for regression splines and local fits",
+    "bandwidth": "for local fits",
+    "kernel": "for local fits",
+    "bins": "for step splines",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"vcfast: {message}. See {self.prog} --help.\n")
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    # An abbreviation that works today would break when a flag is added.
+    parser = _Parser(
+        "vcfast", description="Time-varying coefficient models for longitudinal data.",
+        allow_abbrev=False,
+    )  # fmt: skip
+    parser.add_argument("--version", action="version", version=version("vcfast"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser("fit", help="fit a file, and write the results", allow_abbrev=False)
+    for add in (_add_roles, _add_model, _add_results, _add_reading):
+        add(fit)
+    demo = commands.add_parser("demo", help="fit a simulated cohort", allow_abbrev=False)
+    demo.add_argument("--subjects", type=int, default=1000, help="default: %(default)s")
+    demo.add_argument("--out", type=Path, default="vcfast-demo.png", help="default: %(default)s")
+    return parser.parse_args(arguments)
+
+
+def _add_roles(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, help="CSV, TSV, Parquet, Excel, Stata, SAS or SPSS")
+    add("formula", help="such as 'y ~ arm + const(age)'")
+    add("--subject", required=True, metavar="COLUMN")
+    add("--time", required=True, metavar="COLUMN")
+    add("--out", required=True, type=Path, metavar="FOLDER")
+    add("--threads", type=int, metavar="N", help="default: all")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--method", choices=METHODS, default="smoothing", help="default: %(default)s")
+    for name, about in METHOD_SETTINGS.items():
+        add(f"--{name}", type=_setting, help=about)
+    add("--family", choices=FAMILIES, default="gaussian", help="default: %(default)s")
+    add("--link", help="such as probit")
+    add("--trials", metavar="COLUMN", help="for binomial counts; or one number")
+    add("--correlation", choices=["independence", *ESTIMATORS], default="independence")
+    add("--weights", choices=["auto", "subject", "observation"], default="auto")
+    add("--sample-weight", metavar="COLUMN")
+    add("--offset", metavar="COLUMN")
+    add("--missing", choices=["drop", "raise"], default="drop", help="for incomplete rows")
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add("--level", type=float, default=0.95, help="default: %(default)s")
+    add("--se", metavar="KIND", help="such as sandwich or bootstrap; default: jackknife")
+    add("--times", type=_values, help="such as 0,0.5,1; default: 100 even steps")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading, where the file leaves it open").add_argument
+    add("--text", action="append", default=[], metavar="COLUMN", help="labels; may be repeated")
+    add("--na", action="append", default=[], metavar="CODE", help="missing; may be repeated")
+    add("--decimal", choices=[".", ","], metavar="MARK")
+    add("--day-first", action="store_const", const=True, help="03/04 is in April")
+    add("--month-first", action="store_const", const=False, dest="day_first")
+    add("--delimiter")
+    add("--encoding")
+    add("--header-row", type=int, metavar="N", help="counted from 1")
+    add("--sheet", metavar="NAME")
+    add("--batches", action="store_true", help="read Parquet in parts, as is done for a folder")
+
+
+def _value(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text.strip()
+
+
+def _values(text: str) -> list[Any]:
+    return [_value(part) for part in text.split(",") if part.strip()]
+
+
+def _setting(text: str) -> Any:
+    return _values(text) if "," in text else _value(text)
+
+
+def _given_settings(kind: type, values: dict[str, Any], flag: str) -> dict[str, Any]:
+    given = {name: value for name, value in values.items() if value is not None}
+    if unknown := given.keys() - {field.name for field in fields(kind)}:
+        raise InputError(f"--{min(unknown)} does not apply to {flag}.")
+    return given
+
+
+def method_of(options: argparse.Namespace) -> Method:
+    kind, values = METHODS[options.method], {n: getattr(options, n) for n in METHOD_SETTINGS}
+    return kind(**_given_settings(kind, values, f"--method {options.method}"))
+
+
+def family_of(options: argparse.Namespace) -> Family:
+    kind = FAMILIES[options.family]
+    values = {"link": options.link, "trials": options.trials and _value(options.trials)}
+    return kind(**_given_settings(kind, values, f"--family {options.family}"))
+
+
+def request_of(options: argparse.Namespace) -> Request:
+    trials = options.trials if isinstance(_value(options.trials or "1"), str) else None
+    roles = options.subject, options.time, options.sample_weight, options.offset, trials
+    columns = dict.fromkeys([*filter(None, roles), *formula_columns(options.formula)])
+    return Request(
+        tuple(columns), (options.subject, *options.text), tuple(options.na), options.decimal,
+        options.day_first, options.delimiter, options.encoding, options.header_row, options.sheet,
+    )  # fmt: skip

@@ -1,0 +1,94 @@
+"""Dates and durations as people write them."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from vcfast._errors import InputError
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLOCK = r"(?:[T ,:]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)? ?(?:Z|UTC|[+-]\d\d:?(?:\d\d)?)?)?"
+_DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
+_YEAR = r"(?:\d{4}|\d\d)"
+_YEAR_FIRST = r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}"
+_YEAR_LAST = rf"(\d{{1,2}})([-/.]) ?(\d{{1,2}})[-/.] ?{_YEAR}"
+_NAMED = rf"(?:[a-z]+day,? )?(?:{_DAY}[- /]?{_MONTH}[-, /]*{_YEAR}|{_MONTH} {_DAY},? \d{{4}})"
+_COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+_DURATION = r"-?(?:\d+ days?,? \+?)?\d+:[0-5]\d:[0-5]\d(?:\.\d+)?|-?\d+ days?"
+# A two-digit year is taken to lie at most this far ahead.
+MOST_YEARS_AHEAD = 10
+
+
+def _matches(cells: pd.Series, pattern: str) -> pd.Series:
+    return cells.str.fullmatch(f"(?:{pattern})", case=False).astype(bool)
+
+
+def are_dates(cells: pd.Series) -> pd.Series:
+    return _matches(cells, f"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}){_CLOCK}")
+
+
+def are_compact_dates(cells: pd.Series) -> bool:
+    """Such as 20210315, which as a number would jump at the end of each month."""
+    return bool(_matches(cells[:1], _COMPACT).all() and _matches(cells, _COMPACT).all())
+
+
+def are_durations(cells: pd.Series) -> bool:
+    return bool(_matches(cells, _DURATION).all())
+
+
+def as_dates(cells: pd.Series, day_first: bool | None) -> pd.Series:
+    distinct = cells.drop_duplicates()
+    year_last = _matches(distinct, _YEAR_LAST + _CLOCK).to_numpy()
+    first = year_last.any() and _day_comes_first(distinct[year_last], day_first)
+    # SAS puts a colon between the date and the time.
+    texts = distinct.str.replace(r"([a-zA-Z]\d{2,4}):", r"\1 ", regex=True)
+    texts[year_last] = texts[year_last].str.replace(
+        rf"^{_YEAR_LAST[: -len(_YEAR)]}", r"\3/\1/" if first else r"\1/\3/", regex=True
+    )
+    zoned = texts.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d:?(?:\d\d)?)$").to_numpy(bool)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        dates = pd.to_datetime(texts, format="mixed", errors="coerce", utc=bool(zoned.any()))
+    for bad, problem in [
+        (dates.isna().to_numpy(), "is not a date"),
+        (~zoned & zoned.any(), "lacks the time zone that others have"),
+    ]:
+        if bad.any():
+            row = int(np.argmax(bad))
+            raise InputError(
+                f"Column {cells.name!r} has {distinct.iloc[row]!r} in row {distinct.index[row]}, "
+                f"which {problem}. Correct it."
+            )
+    short = ~distinct.str.contains(r"\d{4}").astype(bool)
+    too_late = short & (dates.dt.year > pd.Timestamp.now().year + MOST_YEARS_AHEAD)
+    dates = dates.mask(too_late, dates - pd.DateOffset(years=100)) if too_late.any() else dates
+    return dates.iloc[pd.Index(distinct).get_indexer(pd.Index(cells))].set_axis(cells.index)
+
+
+def _day_comes_first(cells: pd.Series, given: bool | None) -> bool:
+    parts = cells.str.extract(_YEAR_LAST)
+    first, second = parts[0].astype(int), parts[2].astype(int)
+
+    def example(where: pd.Series) -> str:
+        row = int(np.argmax(where.to_numpy()))
+        return f"{cells.iloc[row]!r} in row {cells.index[row]}"
+
+    if (first > 12).any() and (second > 12).any():
+        raise InputError(
+            f"Column {cells.name!r} puts the day first in {example(first > 12)}, but the month in "
+            f"{example(second > 12)}. Write them one way."
+        )
+    if (shown := (first > 12) | (second > 12)).any():
+        if given not in {None, bool((first > 12).any())}:
+            order = "day" if given else "month"
+            raise InputError(
+                f"Column {cells.name!r} cannot have the {order} first: {example(shown)}."
+            )
+        return bool((first > 12).any())
+    if given is None and (first != second).any() and (parts[1] != ".").any():
+        raise InputError(
+            f"Column {cells.name!r} has {example(first != second)}, and no date shows whether the "
+            "day or the month comes first. Say which with day_first."
+        )
+    return given is not False

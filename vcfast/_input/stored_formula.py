@@ -1,0 +1,75 @@
+"""A general formula as plain values. It is evaluated only to predict, and only if harmless."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+from formulaic.parser.types import Factor, Term
+
+from vcfast._errors import InputError, choose
+from vcfast._input.expressions import unsafe_part
+from vcfast._input.general_formula import GeneralEncoder, Learnt
+from vcfast._input.terms import Encoder, Variables, check_term_count
+from vcfast._types import Floats
+
+MOST_FACTORS = 8  # in one term
+
+
+def stored_form(encoder: Encoder) -> dict[str, Any]:
+    assert isinstance(encoder, GeneralEncoder)
+    spec = encoder.spec
+    return {
+        "text": encoder.text,
+        "terms": [[(f.expr, f.eval_method.value) for f in term.factors] for term in spec.formula],
+        "variables": encoder.variables,
+        "kinds": encoder.kinds,
+        "unrepeatable": encoder.unrepeatable,
+        "transforms": spec.transform_state,
+        "levels": {
+            name: state["categories"]
+            for name, (_, state) in spec.encoder_state.items()
+            if "categories" in state
+        },
+    }
+
+
+@dataclass(frozen=True)
+class StoredEncoder:
+    text: str  # only for messages
+    terms: Sequence[Sequence[tuple[str, str]]]  # each factor's expression, and how it is evaluated
+    variables: tuple[str, ...]
+    kinds: dict[str, str]
+    unrepeatable: tuple[str, ...]
+    transforms: Mapping[str, Mapping[str, Any]]
+    levels: Mapping[str, Sequence[Any]]
+    names: tuple[str, ...]  # of the columns that it must make
+
+    def __post_init__(self) -> None:
+        for count in map(len, (self.terms, *self.levels.values())):
+            check_term_count(count - 1)
+        for term in self.terms:
+            for expression, how in term:
+                choose("A factor's kind", how, ("lookup", "python", "literal"))
+                if not isinstance(expression, str) or len(term) > MOST_FACTORS:
+                    raise InputError("A stored term is not one that a formula gives.")
+
+    def encode(self, variables: Variables, n_rows: int) -> list[Floats | None]:
+        for expression, how in (factor for term in self.terms for factor in term):
+            looked_up = how == "lookup" and expression in self.variables
+            if part := None if looked_up else unsafe_part(expression):
+                raise InputError(
+                    f"A loaded fit does not evaluate {part!r}, because a file must not be able to "
+                    "run code. To predict from a saved fit, make that a column before fitting."
+                )
+        terms = [Term(Factor(text, eval_method=how) for text, how in term) for term in self.terms]
+        formula = formulaic.SimpleFormula(terms, _ordering="none")
+        spec = Learnt(self.transforms, self.levels).applied_to(formula)
+        encoder = GeneralEncoder(self.text, spec, self.variables, self.kinds, self.unrepeatable)
+        columns = encoder.encode_by_name(variables, n_rows)
+        if tuple(columns) != self.names:
+            raise InputError(
+                f"These data do not give the terms of {self.text!r}. Check that each column has "
+                "the type that it had in the fit."
+            )
+        return list(columns.values())

@@ -1,0 +1,126 @@
+"""Fits to multiply imputed data, combined."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NoReturn
+
+import numpy as np
+
+from vcfast._errors import InputError, listed
+from vcfast._estimator import Fitted
+from vcfast._inference.bands import Bonferroni
+from vcfast._inference.rubin import Member, PooledEstimate, PooledInference
+from vcfast._inference.spread import ErrorKind
+from vcfast._input.store import Absent
+from vcfast._input.units import Units
+from vcfast._result.fit import Fit
+from vcfast._result.model import Model
+from vcfast._result.summary import Summary, describe_data, report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ABSENT = Absent("a pooled result")
+
+
+@dataclass(frozen=True)
+class _Searches:
+    fitted: list[Fitted]
+    members: list[Member]
+    folds: int | None = None
+
+    @property
+    def undersmoothed(self) -> PooledEstimate:
+        pairs = zip(self.fitted, self.members, strict=True)
+        return PooledEstimate(
+            [m._replace(estimate=f.search.undersmoothed) if f.search else m for f, m in pairs]
+        )
+
+    def _refuse(self) -> NoReturn:
+        raise _ABSENT.refusal("This")
+
+    table = profiles = _refuse
+
+
+class Pooled(Model):
+    """Fits combined by :func:`pool`. Its methods are those of :class:`Fit` with the same names."""
+
+    def __init__(self, fits: Sequence[Fit]) -> None:
+        first, size = fits[0], len(fits[0]._cohort.terms.names)
+        members = [Member(fit._fitted.estimate, fit._cohort, fit._inference) for fit in fits]
+        ranges = [member.cohort.argument_ranges for member in members]
+        shared = {
+            term: (max(own[term][0] for own in ranges), min(own[term][1] for own in ranges))
+            for term in ranges[0]
+        }
+        units = Units(np.eye(size), np.zeros(size), np.zeros(size), np.ones(size), 1.0, ())
+        cohort = replace(first._cohort, store=_ABSENT, units=units, argument_ranges=shared)
+        each = [fit._fitted for fit in fits]
+        search = _Searches(each, members) if any(one.search for one in each) else None
+        fitted = Fitted(PooledEstimate(members), each[0].method, each[0].title, {}, search)
+        super().__init__(cohort, fitted, first.family, PooledInference())
+        self._model, self._n_fits = first._model, len(fits)
+
+    def summary(self) -> Summary:
+        """A report of the pooled tests and constants."""
+        facts = {"Model": self._model, **describe_data(self._cohort, self._family)}
+        facts["Errors"] = f"jackknife over subjects, and Rubin's rules over {self._n_fits} fits"
+        return report(self, self._cohort.terms, self._fitted, facts, "jackknife", [])
+
+    def plot(
+        self,
+        *,
+        terms: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        se: ErrorKind = None,
+        band: str | Bonferroni | None = None,
+        ratios: bool = False,
+    ) -> "Figure":
+        """Draw each curve with its interval and band, as :meth:`Fit.plot` does."""
+        return self._plot_curves(terms, level, se, band, ratios)
+
+    def __repr__(self) -> str:
+        return f"<Pooled {self._model}: {self._n_fits} fits>"
+
+
+def pool(fits: Iterable[Fit]) -> Pooled:
+    """Combine fits to several imputations of one data set, by Rubin's rules.
+
+    The fits must share their terms, family, subjects and range of times. Each may have chosen its
+    own smoothing, and may have been loaded from a file.
+
+    Examples
+    --------
+    >>> import numpy as np, vcfast as vc
+    >>> data = vc.datasets.cohort(100).data
+    >>> draws = np.random.default_rng(0).normal(size=(5, len(data)))
+    >>> imputed = [data.assign(x2=data["x2"].where(data.index % 9 > 0, draw)) for draw in draws]
+    >>> pooled = vc.pool(vc.fit("y ~ x2", one, subject="id", time="t") for one in imputed)
+    >>> pooled.test("x2", "constant").pvalue < 0.001
+    True
+    """
+    given = list(fits.values() if isinstance(fits, Mapping) else fits) if np.iterable(fits) else []
+    if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
+        raise InputError("pool needs two or more results of vc.fit, one for each imputation.")
+    for position, fit in enumerate(given[1:], 2):
+        for (what, expected), own in zip(
+            _traits(given[0]).items(), _traits(fit).values(), strict=True
+        ):
+            if own != expected:
+                raise InputError(
+                    f"Fits 1 and {position} differ in their {what}: {expected}, and {own}. Fit one "
+                    "model to each imputation of the same rows."
+                )
+    return Pooled(given)
+
+
+def _traits(fit: Fit) -> dict[str, object]:
+    cohort = fit._cohort
+    names = zip(cohort.terms.names, cohort.terms.constant, strict=True)
+    terms = [f"const({name})" if constant else name for name, constant in names]
+    return {
+        "terms": listed(terms, len(terms)),
+        "family": f"{fit.family._name} with the {fit.family.link} link",
+        "number of subjects": cohort.n_subjects,
+        "range of times": list(cohort.timescale.decode(np.array(cohort.time_range))),
+    }

@@ -1,0 +1,1 @@
+"""Fits as files, which hold no rows. docs/format.md describes them."""

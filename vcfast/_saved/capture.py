@@ -1,0 +1,153 @@
+"""What must be worked out from the rows for an estimate to answer without them."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from vcfast._errors import IdentificationError, InputError
+from vcfast._estimator import GRID_POINTS, Estimate, Probe
+from vcfast._influence import SubjectInfluences
+from vcfast._input.cohort import Cohort
+from vcfast._local.estimate import LocalEstimate
+from vcfast._saved.archive import Document
+from vcfast._saved.settings import basis_document
+from vcfast._saved.tables import Grid, Quartics, packed
+from vcfast._spline.design import mesh_of
+from vcfast._spline.estimate import SplineEstimate
+from vcfast._step.method import StepEstimate
+from vcfast._types import Floats
+
+# Up to this many terms are tabulated together, so that their contrasts can be answered.
+MOST_TOGETHER = 8
+MOST_MOMENTS = 2**22
+# A local fit's tables have this many steps for each of the default grid's.
+CURVE_STEPS, ERROR_STEPS, ERROR_STEPS_FOR_MANY = 100, 10, 4
+MANY_SUBJECTS = 5000
+MOST_VISIT_TIMES = 1000
+BLOCK_DOUBLES = 2**21
+
+
+class Capture:
+    """`times` are to be answered exactly, beside the default grid."""
+
+    def __init__(self, estimate: Estimate, cohort: Cohort, times: Floats) -> None:
+        self._estimate = estimate
+        self._cohort = cohort
+        self._times = times
+        self._spline = estimate if isinstance(estimate, SplineEstimate) else None
+
+    def document(self, gives_limits: bool) -> Document:
+        """An estimate whose curves give no limits needs no degrees of freedom for them."""
+        estimate, spline = self._estimate, self._spline
+        document: Document = {
+            "error_kinds": estimate.error_kinds, "edf": estimate.edf, "cv_score": None,
+            "can_leave_out": True, "moments": [], "tabulated_errors": {}, **self._curves(),
+        }  # fmt: skip
+        for kind in ("jackknife", "sandwich", *(("model", "covariance") if spline else ())):
+            try:
+                if spline and spline.system.is_dense:
+                    identity = np.eye(spline.system.design.size)
+                    covariance = spline.spread_of(identity, kind, full=True, signed=True)
+                    document["covariances"][kind] = packed(covariance)
+                else:
+                    document["tabulated_errors"][kind] = [
+                        self._errors(g, kind) for g in self._groups()
+                    ]
+            except InputError as error:  # the loaded fit then lacks this kind
+                if kind in {"jackknife", "sandwich"} and not isinstance(error, IdentificationError):
+                    raise
+                document["can_leave_out"] &= kind != "jackknife"
+        if document["can_leave_out"]:
+            document["moments"] = self._all_moments(gives_limits)
+        with suppress(IdentificationError):
+            document["cv_score"] = estimate.cv_score(None)
+        if isinstance(estimate, StepEstimate):
+            plugin = estimate.plugin
+            document["plugin"] = plugin._asdict() | {"pilot": basis_document(plugin.pilot)}
+        return document
+
+    def _curves(self) -> Document:
+        if self._spline:
+            system = self._spline.system
+            bases = [basis_document(basis) for basis in system.design.bases]
+            return {"bases": bases, "coefficients": system.coefficients, "covariances": {}}
+        assert isinstance(self._estimate, LocalEstimate)
+        grid, terms = (
+            self._polyline(self._cohort, CURVE_STEPS),
+            np.eye(len(self._cohort.terms.names)),
+        )
+        curves = [
+            self._estimate.values(Probe(terms, grid.edges, order)).reshape(len(terms), -1).T
+            for order in range(self._estimate.degree + 1)
+        ]
+        return {"grid": grid._asdict(), "curves": np.array(curves)}
+
+    def _groups(self) -> list[list[int]]:
+        terms, units = self._cohort.terms, self._cohort.units
+        in_time = [term for term in range(len(terms.names)) if not terms.smooth[term]]
+        n_nodes = len(self._grid(in_time, 0, 4).times)
+        if len(in_time) <= MOST_TOGETHER and n_nodes * len(in_time) ** 4 <= 4 * MOST_MOMENTS:
+            return [in_time, *([term] for term in terms.smooths)]
+        return [np.flatnonzero(row).tolist() for row in units.mixing]
+
+    def _grid(self, terms: list[int], derivative: int, power: int) -> Grid:
+        """For a sum over subjects of this power of their influences on the terms."""
+        axis = self._cohort.along(terms[0])
+        if all(self._cohort.terms.constant[term] for term in terms):
+            return Grid(np.array(axis.time_range), 1)
+        if self._spline is None:
+            many = axis.n_subjects > MANY_SUBJECTS
+            return self._polyline(axis, ERROR_STEPS_FOR_MANY if many else ERROR_STEPS)
+        bases = [self._spline.system.design.bases[term] for term in terms]
+        degree = max(basis.degree for basis in bases)
+        return Grid(mesh_of(bases), power * max(degree - derivative, 0) + 1)
+
+    def _polyline(self, axis: Cohort, steps: int) -> Grid:
+        default = np.linspace(*axis.time_range, GRID_POINTS)
+        between = default[:-1, None] + np.diff(default)[:, None] * np.arange(steps) / steps
+        visits = axis.distinct_times(MOST_VISIT_TIMES) if steps > 1 else None
+        asked = self._times if axis.time_range == self._cohort.time_range else ()
+        return Grid(
+            np.unique(np.r_[default, between.ravel(), asked, () if visits is None else visits])
+        )
+
+    def _errors(self, terms: list[int], kind: str) -> Document:
+        weights = np.eye(len(self._cohort.terms.names))[terms]
+        grid, coarse = self._grid(terms, 0, 2), self._polyline(self._cohort.along(terms[0]), 1)
+        variances = self._estimate.variance(Probe(weights, grid.times), kind)
+        covariance = np.nan_to_num(self._estimate.covariance(Probe(weights, coarse.edges), kind))
+        scales = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf))
+        return {
+            "terms": terms, "grid": grid._asdict(), "coarse": coarse._asdict(),
+            "variances": variances.reshape(len(terms), -1).T,
+            "correlations": packed(covariance / np.outer(scales, scales)),
+        }  # fmt: skip
+
+    def _all_moments(self, gives_limits: bool) -> list[Document]:
+        if not gives_limits:
+            rows = self._cohort.units.mixing[self._cohort.terms.constants]
+            return [self._moments(np.flatnonzero(row).tolist(), 0) for row in rows]
+        dense = self._spline and self._spline.system.is_dense
+        most = self._spline.system.design.degree if self._spline and dense else 0
+        return [
+            self._moments(terms, order) for terms in self._groups() for order in range(most + 1)
+        ]
+
+    def _moments(self, terms: list[int], derivative: int) -> Document:
+        weights, grid = (
+            np.eye(len(self._cohort.terms.names))[terms],
+            self._grid(terms, derivative, 4),
+        )
+        step, parts = max(BLOCK_DOUBLES // (1000 * len(terms) ** 2), 2), []
+        for times in np.array_split(grid.times, max(len(grid.times) // step, 1)):
+            influences = self._estimate.influences(Probe(weights, times, derivative))
+            assert isinstance(influences, SubjectInfluences)
+            changes = influences.changes.reshape(len(terms), len(times), -1).swapaxes(0, 1)
+            parts.append(Quartics.of(changes, influences.counts))
+        quartics = Quartics(*map(np.concatenate, zip(*parts, strict=True)))
+        return {
+            "terms": terms,
+            "derivative": derivative,
+            "grid": grid._asdict(),
+            **quartics.document(),
+        }

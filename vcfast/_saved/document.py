@@ -1,0 +1,121 @@
+"""A whole fit, to and from the document that its file holds."""
+
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from vcfast._errors import whole_number
+from vcfast._estimator import Fitted
+from vcfast._family import Family
+from vcfast._gee.correlation import WorkingCorrelation
+from vcfast._inference.engine import Inference
+from vcfast._inference.hypotheses import HypothesisTest
+from vcfast._input.cohort import Cohort
+from vcfast._input.predictor import Predictor
+from vcfast._saved import settings
+from vcfast._saved.archive import Document, array_of
+from vcfast._saved.capture import Capture
+from vcfast._saved.estimate import SavedEstimate
+from vcfast._saved.inference import SavedInference, tests_document
+from vcfast._types import Floats
+
+
+class Contents(NamedTuple):
+    """What a `Fit` is made of."""
+
+    cohort: Cohort
+    fitted: Fitted
+    family: Family
+    correlation: WorkingCorrelation | None
+    predictor: Predictor
+    model: str
+    inference: Inference
+
+
+class _SavedSearch(NamedTuple):
+    folds: int | None
+    undersmoothed: SavedEstimate
+    candidates: pd.DataFrame
+
+    def table(self) -> pd.DataFrame:
+        return self.candidates.copy()
+
+    def profiles(self) -> NoReturn:
+        raise settings.ABSENT.refusal("The plot of scores")
+
+
+def fit_document(
+    contents: Contents, test: Callable[[str, str], HypothesisTest], times: Floats
+) -> Document:
+    cohort, fitted, family, correlation, predictor, model, _ = contents
+    search = fitted.search
+    estimate = Capture(fitted.estimate, cohort, times).document(gives_limits=search is None)
+    centre, searched = estimate, None
+    if search:
+        centre, table = Capture(search.undersmoothed, cohort, times).document(True), search.table()
+        searched = {
+            "folds": search.folds, "undersmoothed": centre, "columns": list(table),
+            "whole": [kind.kind == "i" for kind in table.dtypes], "table": table.to_numpy(float),
+        }  # fmt: skip
+    tested = search.undersmoothed if search else fitted.estimate
+    return {
+        "model": model,
+        "title": fitted.title,
+        "notes": fitted.notes,
+        "settings": fitted.settings,
+        "bins": fitted.bins,
+        "data": settings.cohort_document(cohort),
+        "method": settings.option_document(fitted.method),
+        "family": settings.option_document(family),
+        "correlation": settings.option_document(correlation),
+        "predictor": vars(predictor) | {"encoder": settings.encoder_document(predictor.encoder)},
+        "estimate": estimate,
+        "search": searched,
+        "tests": tests_document(test, tested, cohort, centre["can_leave_out"]),
+    }
+
+
+def read_contents(document: Document) -> Contents:
+    cohort, search = settings.read_cohort(document["data"]), None
+    if given := document["search"]:
+        columns = array_of(given["table"], None, len(given["columns"])).T
+        kinds = [np.int64 if whole else np.float64 for whole in given["whole"]]
+        table = pd.DataFrame(dict(enumerate(map(np.ndarray.astype, columns, kinds))))
+        search = _SavedSearch(
+            given["folds"] and int(given["folds"]),
+            SavedEstimate(given["undersmoothed"], cohort),
+            table.set_axis(list(given["columns"]), axis=1),
+        )
+    bins = document["bins"] and whole_number("bins", document["bins"], 2, 2**31)
+    fitted = Fitted(
+        SavedEstimate(document["estimate"], cohort),
+        settings.read_option(document["method"], settings.METHODS),
+        str(document["title"]),
+        {
+            str(name): {str(term): float(value) for term, value in by_term.items()}
+            for name, by_term in document["settings"].items()
+        },
+        search,
+        list(map(str, document["notes"])),
+        bins,
+    )
+    given, correlation = document["predictor"], document["correlation"]
+    predictor = Predictor(
+        settings.read_encoder(given["encoder"], cohort.terms),
+        settings.read_label(given["time_column"]),
+        settings.read_label(given["offset_column"]),
+        bool(given["has_offset"]),
+        bool(given["takes_matrix"]),
+        given["matrix_labels"] and tuple(given["matrix_labels"]),
+    )
+    return Contents(
+        cohort,
+        fitted,
+        settings.read_option(document["family"], settings.FAMILIES),
+        correlation and settings.read_option(correlation, settings.CORRELATIONS),
+        predictor,
+        str(document["model"]),
+        SavedInference(document["tests"], bins),
+    )

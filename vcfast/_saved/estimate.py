@@ -1,0 +1,208 @@
+"""A loaded estimate: it answers from what was saved, and says what it cannot."""
+
+from collections.abc import Iterable
+from typing import NamedTuple, NoReturn, TypeVar
+
+import numpy as np
+
+from vcfast._errors import CorrelationError, IdentificationError, InputError, warn
+from vcfast._estimator import Kind, Probe, pointwise_only
+from vcfast._input.cohort import Cohort
+from vcfast._saved.archive import Document, array_of
+from vcfast._saved.settings import ABSENT, read_basis
+from vcfast._saved.tables import Grid, Quartics, concentration_of, unpacked
+from vcfast._spline.space import SplineSpace
+from vcfast._step.plugin import PluginVariance
+from vcfast._types import Floats
+
+BLOCK_TIMES = 128
+
+
+class _Moments(NamedTuple):
+    """Of the influences on some terms' derivative, at each node."""
+
+    terms: list[int]
+    derivative: int
+    grid: Grid
+    quartics: Quartics
+
+    @classmethod
+    def read(cls, document: Document) -> "_Moments":
+        terms, grid = list(map(int, document["terms"])), Grid.read(document["grid"])
+        quartics = Quartics.read(document, len(terms), len(grid.times))
+        return cls(terms, int(document["derivative"]), grid, quartics)
+
+
+class _Errors(NamedTuple):
+    """Of some terms: their variances on a fine grid, and correlations on a coarse one."""
+
+    terms: list[int]
+    derivative: int
+    grid: Grid
+    variances: Floats  # [node][term]
+    coarse: Grid
+    correlations: Floats  # [term][node][term][node]
+
+    @classmethod
+    def read(cls, document: Document) -> "_Errors":
+        terms, grid = list(map(int, document["terms"])), Grid.read(document["grid"])
+        coarse = Grid(Grid.read(document["coarse"]).edges)
+        shape = len(terms), len(coarse.edges)
+        correlations = unpacked(document["correlations"], shape[0] * shape[1]).reshape(shape * 2)
+        variances = array_of(document["variances"], len(grid.times), len(terms))
+        return cls(terms, 0, grid, variances, coarse, correlations)
+
+    def covariance(self, weights: Floats, times: Floats) -> Floats:
+        used = np.flatnonzero(weights[:, self.terms].any(axis=0))
+        between = self.correlations[used][:, :, used]
+        for axis in (1, 3):
+            between = np.moveaxis(self.coarse.at(np.moveaxis(between, axis, 0), times), 0, axis)
+        own = np.einsum("atat->at", between)
+        variances = np.maximum(self.grid.at(self.variances[:, used], times).T, 0)
+        scales = np.sqrt(variances / np.where(own > 0, own, np.inf))
+        loadings = weights[:, self.terms][:, used, None] * np.nan_to_num(scales)
+        total = np.einsum("cas,asbt,dbt->csdt", loadings, between, loadings, optimize=True)
+        undefined = (weights[:, self.terms][:, used] != 0) @ np.isnan(variances)
+        total = total.reshape(undefined.size, -1)
+        total[undefined.ravel()] = total[:, undefined.ravel()] = np.nan
+        return total
+
+
+_Table = TypeVar("_Table", _Moments, _Errors)
+
+
+def _table_for(tables: Iterable[_Table], probe: Probe) -> _Table:
+    used, found = set(np.flatnonzero(probe.weights.any(axis=0)).tolist()), False
+    for table in tables:
+        inside = (probe.times >= table.grid.edges[0]) & (probe.times <= table.grid.edges[-1])
+        found |= used <= set(table.terms)
+        if used <= set(table.terms) and table.derivative == probe.derivative and inside.all():
+            return table
+    what = "derivative or extrapolation" if found else "combination of terms"
+    raise ABSENT.refusal(f"The uncertainty of this {what}")
+
+
+class _SavedInfluences(NamedTuple):
+    moments: list[_Moments]
+    probe: Probe
+
+    def concentrations(self) -> Floats:
+        found = []
+        for weights in self.probe.weights:
+            table = _table_for(self.moments, self.probe._replace(weights=weights[None]))
+            sums = table.quartics.sums(weights[table.terms, None])
+            found.append(concentration_of(table.grid.at(sums, self.probe.times)))
+        return np.concatenate(found)
+
+    def concentration(self, directions: Floats) -> NoReturn:
+        raise ABSENT.refusal("This test")
+
+
+class SavedEstimate:
+    def __init__(self, document: Document, cohort: Cohort) -> None:
+        n_terms = len(cohort.terms.names)
+        self._range = cohort.time_range
+        self.error_kinds = tuple(map(str, document["error_kinds"]))
+        self.edf = array_of(document["edf"], n_terms)
+        self._score = document["cv_score"]
+        self._can_leave_out = bool(document["can_leave_out"])
+        self._moments = [_Moments.read(table) for table in document["moments"]]
+        self._errors = {
+            kind: [_Errors.read(table) for table in tables]
+            for kind, tables in document["tabulated_errors"].items()
+        }
+        self._space = self._plugin = None
+        self._covariances: dict[Kind, Floats] = {}
+        if "bases" in document:
+            self._space = space = SplineSpace([read_basis(basis) for basis in document["bases"]])
+            array_of(space.offsets, n_terms + 1)
+            self._coefficients = array_of(document["coefficients"], space.size)
+            for kind, triangle in document["covariances"].items():
+                self._covariances[kind] = unpacked(triangle, space.size)
+        else:
+            self._grid = Grid(Grid.read(document["grid"]).edges)
+            self._curves = array_of(document["curves"], None, len(self._grid.edges), n_terms)
+        if plugin := document.get("plugin"):
+            pilot = read_basis(plugin["pilot"])
+            self._plugin = PluginVariance(
+                pilot,
+                array_of(plugin["covariances"], pilot.size, n_terms, n_terms),
+                array_of(plugin["components"], pilot.size, n_terms + 1),
+                plugin["warning"] and str(plugin["warning"]),
+            )
+
+    @property
+    def plugin(self) -> PluginVariance | None:
+        return self._plugin
+
+    def values(self, probe: Probe) -> Floats:
+        if self._space is not None:
+            return self._space.values(probe, self._coefficients)
+        degree, inside = len(self._curves) - 1, np.clip(probe.times, *self._range)
+        if probe.derivative > degree:
+            raise InputError(
+                f"A local polynomial of degree {degree} does not estimate derivative "
+                f"{probe.derivative}."
+            )
+        curves, beyond = self._grid.at(self._curves[probe.derivative], inside), probe.times - inside
+        if beyond.any() and probe.derivative == 0 < degree:
+            curves += beyond[:, None] * self._grid.at(self._curves[1], inside)
+        curves[(beyond != 0) & (probe.derivative > 1)] = 0
+        return np.concatenate(
+            [curves[:, row != 0] @ row[row != 0] for row in probe.weights] or [[]]
+        )
+
+    def variance(self, probe: Probe, kind: Kind) -> Floats:
+        if kind == "plugin" and self._plugin:
+            return self._plugin.at(probe)
+        variance = np.empty((len(probe.weights), len(probe.times)))
+        for row, weights in zip(variance, probe.weights, strict=True):
+            for start in range(0, len(row), BLOCK_TIMES):
+                part = Probe(
+                    weights[None], probe.times[start : start + BLOCK_TIMES], probe.derivative
+                )
+                row[start : start + BLOCK_TIMES] = np.diag(self.covariance(part, kind))
+        if kind == "covariance" and variance.min() < -1e-9 * variance.max():
+            raise CorrelationError("The covariance surface gives a negative variance here.")
+        return np.maximum(variance.ravel(), 0)
+
+    def covariance(self, probe: Probe, kind: Kind) -> Floats:
+        if kind == "plugin":
+            raise pointwise_only(kind)
+        if kind == "jackknife":
+            self._require_leaving_out()
+        if self._space is not None and kind in self._covariances:
+            functionals = self._space.functionals(probe)
+            return functionals.T @ self._covariances[kind] @ functionals
+        if kind not in self._errors:
+            raise ABSENT.refusal(f"The error {kind!r}" if isinstance(kind, str) else "This error")
+        return _table_for(self._errors[kind], probe).covariance(probe.weights, probe.times)
+
+    def influences(self, probe: Probe) -> _SavedInfluences:
+        self._require_leaving_out()
+        return _SavedInfluences(self._moments, probe)
+
+    def cv_score(self, folds: int | None) -> float:
+        if folds is not None:
+            raise ABSENT.refusal("A score over folds")
+        if self._score is None:
+            raise _essential()
+        if np.isnan(self._score):
+            warn("The CV score is NaN, since some windows are empty or singular.")
+        return float(self._score)
+
+    def _require_leaving_out(self) -> None:
+        if not self._can_leave_out:
+            raise _essential()
+
+    def _needs_rows(self, *_: object) -> NoReturn:
+        raise ABSENT.refusal("This")
+
+    resampled = residuals = pearson_rows = qic = leverages_and_distances = _needs_rows
+
+
+def _essential() -> IdentificationError:
+    return IdentificationError(
+        "Some subject alone determines part of the fit, so leaving out a subject, as "
+        "cross-validation and the jackknife do, is undefined."
+    )

@@ -1,0 +1,143 @@
+"""The description of a fit, to and from plain values: its data, options and formula."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from vcfast._errors import choose, is_integer, whole_number
+from vcfast._family import Binomial, Gamma, Gaussian, Poisson
+from vcfast._gee.correlation import AR1, Exchangeable, Serial, Unstructured
+from vcfast._gee.surface import CovarianceSurface
+from vcfast._input.cohort import Cohort
+from vcfast._input.plain_formula import PlainEncoder, PlainTerm
+from vcfast._input.store import Absent
+from vcfast._input.terms import Encoder, Terms
+from vcfast._input.timescale import TimeScale
+from vcfast._input.units import Units
+from vcfast._local.method import LocalPolynomial
+from vcfast._saved.archive import Document, array_of
+from vcfast._spline.basis import Basis
+from vcfast._spline.regression import RegressionSpline
+from vcfast._spline.smoothing import SmoothingSpline
+from vcfast._spline.surface import Surface
+from vcfast._step.method import StepSpline
+
+ABSENT = Absent("a loaded fit")
+METHODS = (SmoothingSpline, RegressionSpline, LocalPolynomial, StepSpline)
+FAMILIES = (Gaussian, Binomial, Poisson, Gamma)
+CORRELATIONS = (Exchangeable, AR1, Serial, Unstructured)
+# What stands for a column of trials that the fit was given as values.
+UNNAMED_TRIALS = "(given as values)"
+
+
+def option_document(option: Any) -> Document | None:
+    """Public classes go by their public names and fields."""
+    if isinstance(option, CovarianceSurface):
+        surface = vars(option._surface) | {"basis": basis_document(option._surface.basis)}
+        return {"class": "CovarianceSurface", "timescale": vars(option._timescale), **surface}
+    if isinstance(option, Binomial) and not (option.trials is None or np.isscalar(option.trials)):
+        option = replace(option, trials=UNNAMED_TRIALS)
+    if option is None:
+        return None
+    return {"class": type(option).__name__} | {
+        f.name: getattr(option, f.name) for f in fields(option)
+    }
+
+
+def read_option(document: Document, classes: tuple[type, ...]) -> Any:
+    settings = dict(document)
+    name = settings.pop("class")
+    if name == "CovarianceSurface" and classes == CORRELATIONS:
+        timescale, basis = (
+            read_timescale(settings.pop("timescale")),
+            read_basis(settings.pop("basis")),
+        )
+        surface = Surface(basis, **settings)
+        for array, rank in [
+            (surface.eigenvalues, 1),
+            (surface.functions, 2),
+            (surface.variances, 1),
+        ]:
+            array_of(array, *[basis.size] * rank)
+        return CovarianceSurface(surface, timescale)
+    return {kind.__name__: kind for kind in classes}[name](**settings)
+
+
+def basis_document(basis: Basis) -> Document:
+    return {"degree": basis.degree, "knots": basis.knots}
+
+
+def read_basis(document: Document) -> Basis:
+    basis = Basis(
+        whole_number("degree", document["degree"], 0, 5), array_of(document["knots"], None)
+    )
+    basis.evaluate(basis.knots[:1])  # the core checks the knots
+    return basis
+
+
+def read_timescale(document: Document) -> TimeScale:
+    choose("kind", document["kind"], ("numbers", "dates", "durations"))
+    timescale = TimeScale(str(document["name"]), document["kind"], document["origin"])
+    timescale.decode(np.zeros(1))
+    return timescale
+
+
+def cohort_document(cohort: Cohort) -> Document:
+    names = "response_name", "time_range", "argument_ranges", "divide_by_visits", "weighted"
+    counts = "n_rows", "n_subjects", "n_dropped"
+    return {
+        **{name: getattr(cohort, name) for name in (*names, *counts)},
+        **{name: vars(getattr(cohort, name)) for name in ("terms", "units", "timescale")},
+    }
+
+
+def read_cohort(document: Document) -> Cohort:
+    terms, units = Terms(**document["terms"]), Units(**document["units"])
+    size, ranges = len(terms.names), dict(document["argument_ranges"])
+    array_of(units.mixing, size, size)
+    for array in (units.offset, units.intercept, units.covariate_scales):
+        array_of(array, size)
+    agree = {len(part) for part in vars(terms).values()} == {size} and set(ranges) == set(
+        terms.smooths
+    )
+    named = all(isinstance(name, str) for name in terms.names + terms.sources)
+    rising = all(-np.inf < a < b < np.inf for a, b in [document["time_range"], *ranges.values()])
+    if not (agree and named and rising and set(units.centred) <= set(range(size))):
+        raise ValueError("its terms are inconsistent")
+    n_rows, n_subjects, n_dropped = (
+        whole_number(name, document[name], least, 2**63)
+        for name, least in {"n_rows": 2, "n_subjects": 2, "n_dropped": 0}.items()
+    )
+    return Cohort(
+        ABSENT, terms, units, read_timescale(document["timescale"]), document["time_range"], ranges,
+        str(document["response_name"]), divide_by_visits=bool(document["divide_by_visits"]),
+        weighted=bool(document["weighted"]), threads=1, progress=False, n_rows=n_rows,
+        n_subjects=n_subjects, n_dropped=n_dropped,
+    )  # fmt: skip
+
+
+def encoder_document(encoder: Encoder) -> Document:
+    if isinstance(encoder, PlainEncoder):
+        return {"plain": [term._asdict() for term in encoder.terms]}
+    from vcfast._input.stored_formula import stored_form  # formulaic is slow to import
+
+    return {"general": stored_form(encoder)}
+
+
+def read_encoder(document: Mapping[str, Any], terms: Terms) -> Encoder:
+    if "plain" in document:
+        encoder = PlainEncoder(tuple(PlainTerm(**term) for term in document["plain"]))
+        if [name for term in encoder.terms for name in term.names] != list(terms.names):
+            raise ValueError("its formula does not make its terms")
+        return encoder
+    from vcfast._input.stored_formula import StoredEncoder
+
+    return StoredEncoder(**document["general"], names=terms.names)
+
+
+def read_label(label: Any) -> Any:
+    if not (label is None or isinstance(label, str | float) or is_integer(label)):
+        raise ValueError("a column's name is neither text nor a number")
+    return label
