@@ -121,8 +121,8 @@ def test_a_choice_that_runs_into_separation_is_replaced(binary, monkeypatch):
     binary.loc[binary["t"].between(0.3, 0.7), "y"] = 0
     run = KnotSearch.run
 
-    def misled(self, limits, search):
-        most = run(self, limits, search)
+    def misled(self, *arguments):
+        most = run(self, *arguments)
         self.best = most
         return most
 
