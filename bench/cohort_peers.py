@@ -1,10 +1,10 @@
-"""The standard cohort against the NumPy baseline, against mgcv, and against ten times itself."""
+"""The standard cohort against the NumPy baseline and against mgcv."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline
+from scipy.linalg import block_diag
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
@@ -12,12 +12,11 @@ import vcfast as vc
 from bench import baseline
 from bench.measure import best_times, peak_bytes
 from bench.r import has_r_package, run_r
-from bench.workloads import SCALED, TEN_KNOTS, THREADS, WORKLOADS, fit
+from bench.workloads import SANDWICH, TEN_KNOTS, THREADS, WORKLOADS, fit
 
 
 def ten_knot_basis(t: np.ndarray) -> np.ndarray:
-    knots = np.r_[[t.min()] * 3, np.linspace(t.min(), t.max(), 12), [t.max()] * 3]
-    return BSpline.design_matrix(t, knots, 3).toarray()
+    return baseline.basis(t, 10).toarray()
 
 
 def check_agreement(
@@ -25,7 +24,8 @@ def check_agreement(
 ) -> float:
     """The largest difference from a peer's curves and sandwich errors, in standard errors."""
     curves, errors = ours.coef(), ours.se(kind="sandwich")
-    rows = np.kron(np.eye(4), ten_knot_basis(curves.index.to_numpy()))
+    times = curves.index.to_numpy()
+    rows = block_diag(*(baseline.basis(times, round(edf) - 4).toarray() for edf in ours.edf))
     theirs = np.array([rows @ gamma, np.sqrt(np.diag(rows @ covariance @ rows.T))])
     difference = np.abs((np.array([curves.T, errors.T]).reshape(2, -1) - theirs) / theirs[1]).max()
     if difference > tolerance:
@@ -33,9 +33,9 @@ def check_agreement(
     return float(difference)
 
 
-def baseline_on(threads: int, data: pd.DataFrame) -> object:
+def baseline_on(threads: int, *arguments: object) -> object:
     with threadpool_limits(threads):
-        return baseline.fit(data)
+        return baseline.fit(*arguments)
 
 
 def against_baseline(subjects: int, rounds: int) -> None:
@@ -43,7 +43,7 @@ def against_baseline(subjects: int, rounds: int) -> None:
     difference = check_agreement(fit(data, TEN_KNOTS), *baseline.fit(data))
     calls = {name: partial(workload, data) for name, workload in WORKLOADS.items()}
     shuffled = data.sample(frac=1, random_state=0)
-    calls["10 knots, sandwich errors, shuffled"] = partial(next(iter(WORKLOADS.values())), shuffled)
+    calls["10 knots, sandwich errors, shuffled"] = partial(WORKLOADS[SANDWICH], shuffled)
     peers = {f"baseline, BLAS threads: {n}": partial(baseline_on, n, data) for n in (1, THREADS)}
     times = best_times(calls | peers, rounds)
     print(f"\n{len(data):,} rows; answers agree to {difference:.0e} standard errors")
@@ -51,17 +51,6 @@ def against_baseline(subjects: int, rounds: int) -> None:
     for name, call in (calls | peers).items():
         ratio, memory = min(times[peer] for peer in peers) / times[name], peak_bytes(call)
         print(f"{name:42}{1000 * times[name]:8.0f}{ratio:12.1f}{memory / len(data):11.1f}")
-
-
-def scaling(subjects: int, rounds: int) -> None:
-    small, large = (vc.datasets.cohort(n).data for n in (subjects, 10 * subjects))
-    print(f"\n{len(large):,} rows against {len(small):,}")
-    print(f"{'':42}{'ms':>8}{'x as long':>12}{'bytes/row':>11}")
-    for name in SCALED:
-        calls = {"small": partial(WORKLOADS[name], small), "large": partial(WORKLOADS[name], large)}
-        times, memory = best_times(calls, rounds), peak_bytes(calls["large"]) / len(large)
-        growth = times["large"] / times["small"]
-        print(f"{name:42}{1000 * times['large']:8.0f}{growth:12.1f}{memory:11.1f}")
 
 
 def against_bam(family: str, subjects: int, rounds: int) -> None:
@@ -72,7 +61,7 @@ def against_bam(family: str, subjects: int, rounds: int) -> None:
     for seed in range(rounds):
         study = vc.datasets.cohort(subjects, seed=seed)
         data = study.data if family == "gaussian" else with_binary_outcome(study)
-        their_time, theirs = run_r("bam.R", data[["t", "x1", "x2", "x3", "y"]], family)
+        their_time, their_peak, theirs = run_r("bam.R", data[["t", "x1", "x2", "x3", "y"]], family)
         ours = fit(data, family=family).coef()
         call = partial(lambda rows: fit(rows, family=family).band(), data)
         seconds.append([best_times({"ours": call}, 1)["ours"], their_time])
@@ -82,7 +71,7 @@ def against_bam(family: str, subjects: int, rounds: int) -> None:
     print(f"\nDefault {family} fit and bands against mgcv's bam, on {rounds} cohorts")
     print(f"{ours:.2f} s against {theirs:.2f} s: {theirs / ours:.1f} times as fast")
     print(f"RMS error {errors[0]:.5f} against {errors[1]:.5f}: a ratio of {np.divide(*errors):.3f}")
-    print(f"Peak memory of vcfast: {peak_bytes(call) / len(data):.0f} bytes a row")
+    print(f"Peak memory: {peak_bytes(call) / 1e6:.0f} MB against {their_peak / 1e6:.0f} MB")
 
 
 def with_binary_outcome(study: vc.datasets.Study) -> pd.DataFrame:

@@ -4,11 +4,25 @@ import argparse
 from functools import partial
 
 import vcfast as vc
-from bench import cohort_peers, gee_peers, local_peers, many_outcomes, streaming
+from bench import (
+    cohort_peers,
+    gee_peers,
+    hardware,
+    local_peers,
+    many_outcomes,
+    packages,
+    scaling,
+    shapes,
+    streaming,
+)
 
 COMPARISONS = {
     "baseline": cohort_peers.against_baseline,
-    "scaling": cohort_peers.scaling,
+    "packages": packages.compare,
+    "shapes": shapes.compare,
+    "scaling": scaling.compare,
+    "hardware": hardware.compare,
+    "small": hardware.small_work,
     "bam": partial(cohort_peers.against_bam, "gaussian"),
     "logistic": partial(cohort_peers.against_bam, "binomial"),
     "local": local_peers.compare,
@@ -24,7 +38,10 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=COMPARISONS, default=list(COMPARISONS))
     parser.add_argument("--subjects", type=int, default=100_000)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--install", action="store_true", help="install the Python peers first")
     options = parser.parse_args()
+    if options.install:
+        packages.install()
     vc.show_config()
     for name in options.only:
         COMPARISONS[name](options.subjects, options.rounds)

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import vcfast as vc
 from bench.cohort_peers import check_agreement, ten_knot_basis
-from bench.measure import best_times
+from bench.measure import best_times, peak_bytes
 from bench.r import has_r_package, run_r
 from bench.workloads import WORKLOADS, exchangeable_fit
 
@@ -35,13 +35,18 @@ def compare(subjects: int, rounds: int) -> None:
         "statsmodels": lambda: answers.update(statsmodels=with_statsmodels(data)),
     }
     times = best_times(calls, rounds)
+    peaks = {name: peak_bytes(call) for name, call in calls.items()}
     if has_r_package("geepack"):
         runs = [run_r("geepack.R", data) for _ in range(rounds)]
-        times["geepack"], numbers = min(runs, key=lambda run: run[0])
+        times["geepack"], peaks["geepack"], numbers = min(runs, key=lambda run: run[0])
         answers["geepack"] = numbers[:56], numbers[56:].reshape(56, 56)
 
-    print(f"\nExchangeable fit and errors, {len(data):,} rows: {1000 * times['vcfast']:.0f} ms")
+    print(f"\nExchangeable fit and errors, {len(data):,} rows")
+    print(f"vcfast: {1000 * times['vcfast']:.0f} ms, {peaks['vcfast'] / 1e6:.0f} MB")
     for peer, answer in answers.items():
         difference = check_agreement(exchangeable_fit(data), *answer, TOLERANCE)
         ratio = times[peer] / times["vcfast"]
-        print(f"{peer}: {times[peer]:.1f} s, {ratio:.0f} times; agrees to {difference:.0e} errors")
+        print(
+            f"{peer}: {times[peer]:.1f} s, {peaks[peer] / 1e6:.0f} MB, {ratio:.0f} times as long; "
+            f"agrees to {difference:.0e} standard errors"
+        )

@@ -8,14 +8,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+HERE = Path(__file__).parent
 
-def run_r(script: str, data: pd.DataFrame, *arguments: str) -> tuple[float, np.ndarray]:
-    """The seconds that an R script reports for its fit alone, and the numbers that follow."""
+
+def run_r(script: str, data: pd.DataFrame, *arguments: str) -> tuple[float, float, np.ndarray]:
+    """The seconds and bytes that an R script reports for its fit, and the numbers that follow."""
     with tempfile.NamedTemporaryFile() as file:
         data.to_numpy(float).T.tofile(file.name)
-        command = ["Rscript", Path(__file__).with_name(script), file.name, *arguments]
-        numbers = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-    return float(numbers[0]), np.array(numbers[1:], float)
+        command = ["Rscript", script, file.name, *arguments]
+        done = subprocess.run(command, cwd=HERE, capture_output=True, text=True, check=True)
+    numbers = np.array(done.stdout.split(), float)
+    return numbers[0], numbers[1], numbers[2:]
 
 
 def has_r_package(name: str) -> bool:

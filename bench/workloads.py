@@ -36,10 +36,4 @@ WORKLOADS: dict[str, Callable[[pd.DataFrame], object]] = {
     "local linear, bandwidth chosen": lambda data: fit(data, vc.LocalPolynomial()).coef(),
     "10 knots, exchangeable": lambda data: exchangeable_fit(data).se(kind="sandwich"),
 }
-SCALED = [
-    "10 knots, sandwich errors",
-    "10 knots, exact CV",
-    "default fit and bands",
-    "local linear, exact CV",
-    "10 knots, exchangeable",
-]
+SANDWICH, EXACT, DEFAULT, LOCAL = (list(WORKLOADS)[index] for index in (0, 1, 3, 4))

@@ -27,13 +27,13 @@ def test_nothing_is_public_by_accident():
     on_request = ["capi", "sklearn"]
     for name in ["", ".datasets", ".kernels", *(f".{name}" for name in on_request)]:
         module = importlib.import_module(f"vcfast{name}")
-        names = {name for name in dir(module) if not name.startswith("_")}
+        names = {name for name in [*dir(module), *vars(module)] if not name.startswith("_")}
         assert names.difference(on_request) == set(module.__all__)
     assert vc.__version__ == importlib.metadata.version("vcfast")
 
 
 def test_heavy_libraries_load_only_when_needed():
-    loaded = run("import sys, vcfast; print(*sys.modules)").split()
+    loaded = run("import sys; from vcfast import *; print(*sys.modules)").split()
     assert not {"formulaic", "matplotlib", "narwhals", "scipy", "tqdm"}.intersection(loaded)
 
 

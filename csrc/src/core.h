@@ -84,11 +84,17 @@ typedef struct {
 vcf_status vcf_summarize(const vcf_context *context, int64_t n_rows, int n_columns,
                          const vcf_column *columns, vcf_column_summary *summaries_out);
 
-/* The number of runs of equal keys. Ascending keys prove that no key has two runs. */
-int64_t vcf_count_runs(int64_t n_rows, const int64_t *keys, int *ascending_out);
+/* Runs of equal keys are found in two passes, over chunks of this many rows. */
+#define VCF_RUN_CHUNK_ROWS 65536
 
-/* Writes the first row of each of the `n_runs` runs, then n_rows. */
-void vcf_find_runs(int64_t n_rows, const int64_t *keys, int64_t n_runs, int64_t *starts_out);
+/* Writes how many runs start in each chunk, and how often a key falls there, as [chunk][2]. */
+vcf_status vcf_count_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
+                          int64_t *counts_out);
+
+/* Writes the first row and the key of each run, given how many runs start before each chunk, and
+ * last how many there are. */
+vcf_status vcf_list_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
+                         const int64_t *earlier, int64_t *starts_out, int64_t *keys_out);
 
 /* Stable counting sort. `starts_out` has n_codes + 1 entries. */
 vcf_status vcf_group(int64_t n_rows, const int64_t *codes, int64_t n_codes, int64_t *order_out,
@@ -306,6 +312,20 @@ typedef struct {
     const double *by_subject; /* the same, by subject and then by time */
     const int64_t *twin;      /* where each record of by_time is in by_subject */
 } vcf_smoother;
+
+typedef struct {
+    double time;
+    int64_t row;
+} vcf_visit;
+
+/* Some rows in order of time, each counted from the first. */
+void vcf_sort_visits(const vcf_column *time, int64_t first_row, int64_t count,
+                     vcf_visit *visits_out);
+
+/* Writes a smoother's arrays, given the `order` in time of the rows counted from their first. */
+vcf_status vcf_lay_out_records(const vcf_context *context, const vcf_rows *rows,
+                               const int64_t *order, double *by_time_out, double *by_subject_out,
+                               int64_t *twin_out);
 
 /* Sums over the rows, from which any window's follow in logarithmic time. */
 typedef struct vcf_tree vcf_tree;

@@ -13,6 +13,9 @@ typedef void vcf_summarize_kernel(const vcf_column *column, int64_t first_row, i
 typedef vcf_status vcf_moment_kernel(const vcf_moment_plan *plan, const int32_t *fold,
                                      const int32_t *multiplicity, int64_t first_subject,
                                      int64_t end_subject, double *moments);
+/* The scratch has eight doubles for each entry of a matrix, and sixteen for each unknown. */
+typedef void vcf_factor_kernel(const vcf_envelope *envelope, int count, double floor,
+                               double *matrices, double *margins_out, double *scratch);
 /* Solves for `n_vectors` adjacent columns of a matrix whose rows lie `stride` apart. */
 typedef void vcf_solve_kernel(const vcf_envelope *envelope, const double *factor, int n_vectors,
                               int64_t stride, double *vectors);
@@ -24,6 +27,8 @@ typedef vcf_status vcf_response_kernel(const vcf_response_plan *plan, int64_t fi
 /* Null sets stand for all subjects. */
 typedef vcf_status vcf_product_kernel(const vcf_subject_plan *plan, const vcf_sets *sets, int set,
                                       int64_t first_subject, int64_t end_subject, double *products);
+/* Finds the sources of a cell, and first of those below it that have none yet. */
+typedef vcf_status vcf_cell_kernel(const vcf_tree *tree, int64_t cell);
 typedef vcf_status vcf_local_kernel(const vcf_tree *tree, const vcf_queries *queries,
                                     int64_t first_query, int64_t end_query,
                                     const vcf_local_outputs *outputs);
@@ -43,6 +48,8 @@ typedef struct {
     vcf_change_kernel *local_changes;
     vcf_resample_kernel *local_resample;
     vcf_response_kernel *response_pass;
+    vcf_factor_kernel *factor;
+    vcf_cell_kernel *fill_cell;
 } vcf_kernels;
 
 /* Null where the instruction set is not available. */

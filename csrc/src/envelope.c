@@ -10,10 +10,9 @@
 
 #include "arena.h"
 #include "dispatch.h"
-#include "hash.h"
 #include "parallel.h"
 
-enum { INVERSE_ITERATIONS = 2, VECTORS_PER_TASK = 32 };
+enum { VECTORS_PER_TASK = 32, MATRICES_PER_TASK = 8, MOST_ENTRIES_IN_LANES = 1 << 16 };
 
 static inline double dot(const double *a, const double *b, int first, int end)
 {
@@ -65,9 +64,9 @@ static double least_scaled_eigenvalue(const vcf_envelope *envelope, const double
 {
     int size = envelope->size;
     for (int i = 0; i < size; i++)
-        vector[i] = (double)(vcf_mix((uint64_t)i) >> 11) * 0x1p-53 - 0.5;
+        vector[i] = vcf_starting_value(i);
     double length = sqrt(dot(vector, vector, 0, size));
-    for (int step = 0; step < INVERSE_ITERATIONS; step++) {
+    for (int step = 0; step < VCF_INVERSE_ITERATIONS; step++) {
         for (int i = 0; i < size; i++)
             vector[i] *= scales[i] / length;
         vcf_solve_one(envelope, factor, vector);
@@ -79,7 +78,9 @@ static double least_scaled_eigenvalue(const vcf_envelope *envelope, const double
 }
 
 typedef struct {
+    const vcf_kernels *kernels;
     const vcf_envelope *envelope;
+    int count;
     double floor;
     double *matrices, *margins;
 } factor_work;
@@ -103,16 +104,34 @@ static vcf_status factor_matrix(void *data, int64_t index, double *scratch)
     return VCF_OK;
 }
 
+static vcf_status factor_in_lanes(void *data, int64_t task, double *scratch)
+{
+    const factor_work *work = data;
+    const int64_t first = task * MATRICES_PER_TASK;
+    work->kernels->factor(work->envelope, (int)vcf_min(MATRICES_PER_TASK, work->count - first),
+                          work->floor, work->matrices + first * vcf_entry_count(work->envelope),
+                          work->margins + first, scratch);
+    return VCF_OK;
+}
+
 vcf_status vcf_factor(const vcf_context *context, const vcf_envelope *envelope, int count,
                       double floor, double *matrices, double *margins_out)
 {
-    factor_work work = {envelope, floor, matrices, margins_out};
+    factor_work work = {
+        vcf_kernels_for(context->isa), envelope, count, floor, matrices, margins_out};
+    if (!work.kernels)
+        return VCF_INVALID_ARGUMENT;
     double entries = (double)vcf_entry_count(envelope);
     vcf_job job = {.n_tasks = count,
                    .task_nanoseconds = entries * (10 + 0.2 * entries / envelope->size),
                    .partial_size = 2 * envelope->size,
                    .run = factor_matrix,
                    .data = &work};
+    if (count > 2 && entries <= MOST_ENTRIES_IN_LANES) {
+        job.n_tasks = vcf_divide_up(count, MATRICES_PER_TASK);
+        job.partial_size = MATRICES_PER_TASK * (vcf_entry_count(envelope) + 2 * envelope->size);
+        job.run = factor_in_lanes;
+    }
     return vcf_run(context, &job);
 }
 

@@ -2,6 +2,7 @@
 #define VCF_ENVELOPE_H
 
 #include "core.h"
+#include "hash.h"
 
 static inline int64_t vcf_entry_count(const vcf_envelope *envelope)
 {
@@ -35,5 +36,12 @@ void vcf_invert_within_using(const vcf_envelope *envelope, const double *factor,
 
 /* The trace of the product of two symmetric matrices. */
 double vcf_trace_of_product(const vcf_envelope *envelope, const double *a, const double *b);
+
+/* A margin is found by inverse iteration, from a start with no pattern. */
+enum { VCF_INVERSE_ITERATIONS = 2 };
+static inline double vcf_starting_value(int unknown)
+{
+    return (double)(vcf_mix((uint64_t)unknown) >> 11) * 0x1p-53 - 0.5;
+}
 
 #endif

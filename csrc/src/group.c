@@ -7,26 +7,65 @@
 
 enum { GATHER_ROWS = 1 << 16 };
 
-int64_t vcf_count_runs(int64_t n_rows, const int64_t *keys, int *ascending_out)
+typedef struct {
+    int64_t n_rows;
+    const int64_t *keys, *earlier;
+    int64_t *counts, *starts, *run_keys;
+} run_work;
+
+static vcf_status count_in_chunk(void *data, int64_t chunk, double *partial)
 {
-    int64_t rises = 0, falls = 0;
-    for (int64_t row = 1; row < n_rows; row++) {
-        rises += keys[row] > keys[row - 1];
-        falls += keys[row] < keys[row - 1];
+    (void)partial;
+    const run_work work = *(const run_work *)data;
+    int64_t rises = chunk == 0, falls = 0;
+    const int64_t first = chunk * VCF_RUN_CHUNK_ROWS;
+    for (int64_t row = vcf_max(first, 1); row < vcf_min(first + VCF_RUN_CHUNK_ROWS, work.n_rows);
+         row++) {
+        rises += work.keys[row] > work.keys[row - 1];
+        falls += work.keys[row] < work.keys[row - 1];
     }
-    *ascending_out = falls == 0;
-    return rises + falls + (n_rows > 0);
+    work.counts[2 * chunk] = rises + falls;
+    work.counts[2 * chunk + 1] = falls;
+    return VCF_OK;
 }
 
-void vcf_find_runs(int64_t n_rows, const int64_t *keys, int64_t n_runs, int64_t *starts_out)
+static vcf_status list_in_chunk(void *data, int64_t chunk, double *partial)
 {
-    starts_out[0] = 0;
+    (void)partial;
+    const run_work work = *(const run_work *)data;
+    const int64_t end = work.earlier[chunk + 1];
+    int64_t run = work.earlier[chunk], row = chunk * VCF_RUN_CHUNK_ROWS;
+    if (chunk == 0)
+        work.starts[run++] = row++;
     /* Writing every row and advancing only at a change avoids an unpredictable branch. */
-    for (int64_t row = 1, run = 1; row < n_rows && run < n_runs; row++) {
-        starts_out[run] = row;
-        run += keys[row] != keys[row - 1];
+    for (; run < end && row < work.n_rows; row++) {
+        work.starts[run] = row;
+        run += work.keys[row] != work.keys[row - 1];
     }
-    starts_out[n_runs] = n_rows;
+    for (int64_t found = work.earlier[chunk]; found < run; found++)
+        work.run_keys[found] = work.keys[work.starts[found]];
+    return VCF_OK;
+}
+
+static vcf_status run_chunks(const vcf_context *context, run_work work)
+{
+    vcf_job job = {.n_tasks = vcf_divide_up(work.n_rows, VCF_RUN_CHUNK_ROWS),
+                   .task_nanoseconds = 2.0 * (double)vcf_min(work.n_rows, VCF_RUN_CHUNK_ROWS),
+                   .run = work.counts ? count_in_chunk : list_in_chunk,
+                   .data = &work};
+    return vcf_run(context, &job);
+}
+
+vcf_status vcf_count_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
+                          int64_t *counts_out)
+{
+    return run_chunks(context, (run_work){n_rows, keys, NULL, counts_out, NULL, NULL});
+}
+
+vcf_status vcf_list_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
+                         const int64_t *earlier, int64_t *starts_out, int64_t *keys_out)
+{
+    return run_chunks(context, (run_work){n_rows, keys, earlier, NULL, starts_out, keys_out});
 }
 
 vcf_status vcf_group(int64_t n_rows, const int64_t *codes, int64_t n_codes, int64_t *order_out,

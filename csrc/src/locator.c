@@ -13,7 +13,9 @@ vcf_status vcf_locator_init(vcf_locator *locator, const vcf_mesh *mesh, vcf_aren
     int32_t n_bins = (int32_t)vcf_min((int64_t)n_spans * BINS_PER_SPAN, MAX_BINS);
     *locator = (vcf_locator){.origin = edges[0],
                              .bins_per_unit = n_bins / (edges[n_spans] - edges[0]),
-                             .last_bin = n_bins - 1};
+                             .last_bin = n_bins - 1,
+                             .n_spans = n_spans,
+                             .spans_per_unit = n_spans / (edges[n_spans] - edges[0])};
     locator->first_span = VCF_NEW(arena, int32_t, n_bins + 1);
     locator->spans = VCF_NEW(arena, vcf_span, n_spans);
     if (arena->failed)
@@ -24,6 +26,8 @@ vcf_status vcf_locator_init(vcf_locator *locator, const vcf_mesh *mesh, vcf_aren
         if (!(width > 0 && isfinite(width)))
             return VCF_INVALID_ARGUMENT;
         locator->spans[span] = (vcf_span){edges[span], 1 / width};
+        if (!(fabs((edges[span] - edges[0]) * locator->spans_per_unit - span) < 1e-13))
+            locator->spans_per_unit = 0;
         if (span > 0)
             locator->first_span[vcf_bin_of(locator, edges[span]) + 1]++;
     }

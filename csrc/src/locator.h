@@ -11,8 +11,9 @@ typedef struct {
 
 /* A fine, even grid of bins narrows the search, usually to a single span. */
 typedef struct {
-    double origin, bins_per_unit, last_bin;
-    int32_t *first_span; /* [bin], and one more entry past the last bin */
+    double origin, bins_per_unit, last_bin, n_spans;
+    double spans_per_unit; /* zero unless the edges are even, up to rounding */
+    int32_t *first_span;   /* [bin], and one more entry past the last bin */
     vcf_span *spans;
 } vcf_locator;
 

@@ -63,7 +63,8 @@ vcf_status vcf_accumulate(const vcf_context *context, const vcf_rows *rows, cons
                           int degree, const vcf_sets *sets, double *moments)
 {
     moment_work work = {.kernels = vcf_kernels_for(context->isa), .sets = sets, .moments = moments};
-    if (!work.kernels || !sets_are_valid(sets, rows->n_subjects))
+    if (!work.kernels || !sets_are_valid(sets, rows->n_subjects) ||
+        (sets->fold && (int64_t)sets->count * mesh->n_spans > INT32_MAX))
         return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};
     vcf_status status = vcf_moment_plan_init(&work.plan, rows, mesh, degree, &arena);

@@ -1,5 +1,6 @@
 #include "plan.h"
 
+#include <math.h>
 #include <string.h>
 
 #include "envelope.h"
@@ -105,6 +106,23 @@ static vcf_status plan_quads(vcf_subject_plan *plan, const vcf_mesh *mesh, vcf_a
     return status;
 }
 
+static void plan_bundles(vcf_subject_plan *plan, vcf_arena *arena)
+{
+    plan->bundles = VCF_NEW(arena, vcf_bundle, plan->n_quads);
+    for (int piece = 0; plan->bundles && piece < plan->n_pieces; piece++) {
+        vcf_bundle *bundle = NULL;
+        for (int q = 0; q < plan->n_quads; q++) {
+            if (plan->quads[q].piece != piece)
+                continue;
+            if (!bundle || bundle->count == VCF_MAX_BUNDLED)
+                bundle = &plan->bundles[plan->n_bundles++];
+            bundle->piece = piece;
+            bundle->terms[bundle->count] = plan->quads[q].term;
+            bundle->offsets[bundle->count++] = plan->quads[q].offset;
+        }
+    }
+}
+
 static int is_full_and_linked(const vcf_subject_plan *plan)
 {
     const vcf_design *design = plan->design;
@@ -129,6 +147,7 @@ vcf_status vcf_plan_init(vcf_subject_plan *plan, const vcf_rows *rows, const vcf
         status = vcf_layout_init(&plan->layout, design, mesh, degree, arena);
     else if (status == VCF_OK && !is_full_and_linked(plan))
         status = VCF_INVALID_ARGUMENT;
+    plan_bundles(plan, arena);
     plan->width = vcf_pad(plan->n_coefficients);
     plan->coefficients = VCF_NEW(arena, double, plan->width + VCF_QUAD);
     return arena->failed ? VCF_OUT_OF_MEMORY : status;
@@ -146,9 +165,14 @@ double *vcf_padded(const double *matrix, int64_t n_rows, int64_t n_columns, vcf_
 void vcf_plan_deletion(vcf_subject_plan *plan, const vcf_deletion *deletion, vcf_arena *arena)
 {
     plan->deletion = deletion;
-    if (deletion)
-        plan->inverse =
-            vcf_padded(deletion->inverse, plan->n_coefficients, plan->n_coefficients, arena);
+    if (!deletion || !deletion->inverse)
+        return;
+    const int64_t size = plan->n_coefficients;
+    plan->inverse = vcf_padded(deletion->inverse, size, size, arena);
+    double *errors = plan->greatest_errors = VCF_NEW(arena, double, plan->design->n_terms);
+    for (int term = 0, c = 0; errors && term < plan->design->n_terms; term++)
+        for (int end = c + plan->design->bases[term].size; c < end; c++)
+            errors[term] = fmax(errors[term], sqrt(fabs(deletion->inverse[c * size + c])));
 }
 
 double vcf_add_cross_products(const vcf_subject_plan *plan, const double *products, double *gram,

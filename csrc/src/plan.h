@@ -24,20 +24,29 @@ typedef struct {
     int count;  /* entries that may be non-zero */
 } vcf_quad;
 
+/* Quads of one piece, which are worked on together. */
+enum { VCF_MAX_BUNDLED = 4 };
+typedef struct {
+    int piece, count;
+    int terms[VCF_MAX_BUNDLED], offsets[VCF_MAX_BUNDLED];
+} vcf_bundle;
+
 struct vcf_subject_plan {
     const vcf_design *design;
     vcf_moment_plan moments;
     int banded;        /* the rows are independent and every term is a function of time */
     vcf_layout layout; /* only if banded */
-    int n_coefficients, n_pieces, n_quads;
+    int n_coefficients, n_pieces, n_quads, n_bundles;
     vcf_piece *pieces;
     vcf_quad *quads;
+    vcf_bundle *bundles;
     /* Vectors by coefficient take `width` doubles, and a quad may overhang them harmlessly. */
     int64_t width;
     double *coefficients; /* zero until set */
     int only_between;     /* as in vcf_cross_products */
     const vcf_deletion *deletion;
-    double *inverse; /* [coefficient][width], or null */
+    double *inverse;         /* [coefficient][width], or null */
+    double *greatest_errors; /* [term]: the root of its greatest diagonal entry in the inverse */
     const vcf_subject_outputs *outputs;
 };
 

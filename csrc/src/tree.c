@@ -9,21 +9,19 @@
 
 #include <math.h>
 #include <stdlib.h>
-#include <string.h>
 
+#include "dispatch.h"
 #include "parallel.h"
 
-enum { GAUSSIAN_SOURCES = 16, MAX_SOURCES = 16, LEAST_LEAF_ROWS = 24, BRANCH_ROWS = 1 << 15 };
+enum { LEAST_LEAF_ROWS = 32, BRANCH_ROWS = 1 << 15 };
 
 typedef struct {
+    const vcf_kernels *kernels;
     vcf_tree *tree;
-    int n_sources, width;
-    int64_t leaf_rows, record_size, n_cells, n_stored;
-    double points[MAX_SOURCES];                 /* on [-1, 1] */
-    double to_points[MAX_SOURCES][MAX_SOURCES]; /* from Chebyshev moments to Lagrange weights */
-    double *offsets, *products;                 /* of all cells; null while counting */
-    int64_t *branches, n_branches;              /* cells that are filled in parallel */
-    double *gathered_offsets, *gathered, *moments, *row_products; /* each thread's own */
+    int width;
+    int64_t leaf_rows, n_cells, n_stored;
+    double *offsets, *products;    /* of all cells; null while counting */
+    int64_t *branches, n_branches; /* cells that are filled in parallel */
 } tree_builder;
 
 int vcf_smoother_is_valid(const vcf_smoother *smoother)
@@ -44,13 +42,13 @@ static int sources_needed(const vcf_smoother *smoother)
                                         [VCF_TRIWEIGHT] = 6,    [VCF_TRICUBE] = 9,
                                         [VCF_TRIANGULAR] = 1,   [VCF_UNIFORM] = 0};
     if (vcf_is_gaussian(smoother->window))
-        return GAUSSIAN_SOURCES;
+        return VCF_MAX_SOURCES;
     return kernel_degree[smoother->window] + 2 * smoother->degree + 1;
 }
 
 static double time_of(const tree_builder *builder, int64_t row)
 {
-    return builder->tree->smoother.by_time[row * builder->record_size + VCF_RECORD_TIME];
+    return vcf_time_at(&builder->tree->smoother, row);
 }
 
 /* The first row whose time is at least, or with `beyond` more than, that of `row`. */
@@ -81,65 +79,6 @@ static int64_t split_row(const tree_builder *builder, int64_t first, int64_t end
     return after == end || (before > first && middle - before <= after - middle) ? before : after;
 }
 
-static int gather_rows(const tree_builder *builder, const vcf_cell *cell)
-{
-    const vcf_tree *tree = builder->tree;
-    int count = 0, width = builder->width;
-    for (int64_t row = cell->first; row < cell->end; row++) {
-        const double *record = tree->smoother.by_time + row * builder->record_size;
-        if (count == 0 || record[VCF_RECORD_TIME] != time_of(builder, row - 1)) {
-            builder->gathered_offsets[count] = record[VCF_RECORD_TIME] - cell->earliest;
-            vcf_record_products(&tree->smoother, record, tree->multiplicity,
-                                builder->gathered + count++ * width);
-            continue;
-        }
-        vcf_record_products(&tree->smoother, record, tree->multiplicity, builder->row_products);
-        for (int p = 0; p < width; p++)
-            builder->gathered[(count - 1) * width + p] += builder->row_products[p];
-    }
-    return count;
-}
-
-static int gather_child(const tree_builder *builder, const vcf_cell *cell, const vcf_cell *child,
-                        int count)
-{
-    for (int s = 0; s < child->n_sources; s++)
-        builder->gathered_offsets[count + s] = child->earliest - cell->earliest + child->offsets[s];
-    memcpy(builder->gathered + count * builder->width, child->products,
-           (size_t)(child->n_sources * builder->width) * sizeof(double));
-    return count + child->n_sources;
-}
-
-static void add_multiple(int width, double multiple, const double *values, double *restrict sums)
-{
-    for (int p = 0; p < width; p += 8)
-        for (int lane = 0; lane < 8; lane++)
-            sums[p + lane] += multiple * values[p + lane];
-}
-
-static void interpolate(const tree_builder *builder, int count, vcf_cell *cell)
-{
-    int n = builder->n_sources, width = builder->width;
-    double half_width = (cell->latest - cell->earliest) / 2;
-    memset(builder->moments, 0, (size_t)(n * width) * sizeof(double));
-    for (int j = 0; j < count; j++) {
-        double x = builder->gathered_offsets[j] / half_width - 1, previous = x, current = 1;
-        for (int order = 0; order < n; order++) {
-            add_multiple(width, current, builder->gathered + j * width,
-                         builder->moments + order * width);
-            double next = 2 * x * current - previous;
-            previous = current;
-            current = next;
-        }
-    }
-    for (int s = 0; s < n; s++) {
-        cell->offsets[s] = half_width * (1 + builder->points[s]);
-        for (int order = 0; order < n; order++)
-            add_multiple(width, builder->to_points[s][order], builder->moments + order * width,
-                         cell->products + s * width);
-    }
-}
-
 /* Lays out the cell and those below it. Until there is room for them it only counts. */
 static void lay_out(tree_builder *builder, int64_t first, int64_t end, int within_branch)
 {
@@ -160,51 +99,21 @@ static void lay_out(tree_builder *builder, int64_t first, int64_t end, int withi
         cell.products = builder->products + builder->n_stored * builder->width;
         builder->tree->cells[index] = cell;
     }
-    builder->n_stored += cell.earliest < cell.latest ? builder->n_sources : 1;
+    builder->n_stored += cell.earliest < cell.latest ? builder->tree->n_sources : 1;
 }
 
-/* Finds the sources of the cell, and first of those below it that have none yet. */
-static void fill_cell(const tree_builder *builder, vcf_cell *cell)
+static vcf_status fill_branch(void *data, int64_t branch, double *partial)
 {
-    if (cell->n_sources)
-        return;
-    int count;
-    if (cell->second_child) {
-        vcf_cell *right = builder->tree->cells + cell->second_child;
-        fill_cell(builder, cell + 1);
-        fill_cell(builder, right);
-        count = gather_child(builder, cell, right, gather_child(builder, cell, cell + 1, 0));
-    } else {
-        count = gather_rows(builder, cell);
-    }
-    cell->n_sources = (int)vcf_min(count, builder->n_sources);
-    if (count <= builder->n_sources) {
-        memcpy(cell->offsets, builder->gathered_offsets, (size_t)count * sizeof(double));
-        memcpy(cell->products, builder->gathered,
-               (size_t)(count * builder->width) * sizeof(double));
-    } else {
-        interpolate(builder, count, cell);
-    }
-}
-
-static vcf_status fill_branch(void *data, int64_t branch, double *scratch)
-{
-    tree_builder own = *(const tree_builder *)data;
-    own.gathered = scratch;
-    own.moments = own.gathered + own.leaf_rows * own.width;
-    own.row_products = own.moments + own.n_sources * own.width;
-    own.gathered_offsets = own.row_products + own.width;
-    fill_cell(&own, own.tree->cells + own.branches[branch]);
-    return VCF_OK;
+    (void)partial;
+    const tree_builder *builder = data;
+    return builder->kernels->fill_cell(builder->tree, builder->branches[branch]);
 }
 
 static vcf_status fill_cells(const vcf_context *context, tree_builder *builder)
 {
     int64_t n_rows = vcf_min(builder->tree->smoother.n_rows, BRANCH_ROWS);
     vcf_job job = {.n_tasks = builder->n_branches,
-                   .task_nanoseconds = (double)(n_rows * builder->width * builder->n_sources),
-                   .partial_size =
-                       (builder->leaf_rows + builder->n_sources + 1) * (builder->width + 1),
+                   .task_nanoseconds = (double)(n_rows * builder->width * builder->tree->n_sources),
                    .run = fill_branch,
                    .data = builder};
     vcf_status status = vcf_run(context, &job);
@@ -213,36 +122,28 @@ static vcf_status fill_cells(const vcf_context *context, tree_builder *builder)
     return status == VCF_OK ? vcf_run(context, &job) : status;
 }
 
-static void choose_points(tree_builder *builder)
+static void choose_points(vcf_tree *tree)
 {
-    int n = builder->n_sources;
+    const int n = tree->n_sources = sources_needed(&tree->smoother);
+    for (int s = 0; s < n; s++)
+        tree->points[s] = cos(acos(-1) * (s + 0.5) / n);
     for (int s = 0; s < n; s++) {
-        double angle = acos(-1) * (s + 0.5) / n;
-        builder->points[s] = cos(angle);
-        for (int order = 0; order < n; order++)
-            builder->to_points[s][order] = (order ? 2 : 1) * cos(order * angle) / n;
+        tree->point_scales[s] = 1;
+        for (int other = 0; other < n; other++)
+            tree->point_scales[s] /= other == s ? 1 : tree->points[s] - tree->points[other];
     }
-}
-
-static int records_are_sorted(const tree_builder *builder)
-{
-    for (int64_t row = 1; row < builder->tree->smoother.n_rows; row++)
-        if (!(time_of(builder, row - 1) <= time_of(builder, row)))
-            return 0;
-    return 1;
 }
 
 static vcf_status fill_tree(const vcf_context *context, vcf_tree *tree)
 {
     const vcf_smoother *smoother = &tree->smoother;
-    tree_builder builder = {.tree = tree,
-                            .n_sources = sources_needed(smoother),
+    choose_points(tree);
+    tree_builder builder = {.kernels = vcf_kernels_for(context->isa),
+                            .tree = tree,
                             .width = vcf_product_width(smoother),
-                            .record_size = vcf_record_size(smoother)};
-    builder.leaf_rows = vcf_max(LEAST_LEAF_ROWS, 4 * builder.n_sources);
-    if (!records_are_sorted(&builder))
+                            .leaf_rows = vcf_max(LEAST_LEAF_ROWS, 4 * tree->n_sources)};
+    if (!builder.kernels)
         return VCF_INVALID_ARGUMENT;
-    choose_points(&builder);
     lay_out(&builder, 0, smoother->n_rows, 0);
 
     vcf_arena *arena = &tree->arena;

@@ -4,6 +4,8 @@
 #include "arena.h"
 #include "core.h"
 
+enum { VCF_MAX_SOURCES = 16, VCF_MAX_GATHERED = 4 * VCF_MAX_SOURCES };
+
 /* A cell holds the rows `first` to `end` - 1 of by_time, and stands for them with a few sources.
  * Those are its distinct times if it has few, and otherwise Chebyshev points. */
 typedef struct {
@@ -19,6 +21,9 @@ struct vcf_tree {
     vcf_smoother smoother;
     const int32_t *multiplicity;
     vcf_cell *cells;
+    int n_sources;
+    double points[VCF_MAX_SOURCES];       /* on [-1, 1] */
+    double point_scales[VCF_MAX_SOURCES]; /* one over the product of its distances to the others */
     double *totals; /* [term]: the weighted sum of its squares over all rows */
     vcf_arena arena;
 };
@@ -30,6 +35,11 @@ static inline int vcf_is_gaussian(vcf_window window) { return window >= VCF_GAUS
 static inline int64_t vcf_record_size(const vcf_smoother *smoother)
 {
     return VCF_RECORD_VALUES + smoother->n_terms + smoother->n_responses;
+}
+
+static inline double vcf_time_at(const vcf_smoother *smoother, int64_t row)
+{
+    return smoother->by_time[row * vcf_record_size(smoother) + VCF_RECORD_TIME];
 }
 
 /* A row's products are each covariate with itself and the earlier ones, then each response with

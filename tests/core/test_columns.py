@@ -53,9 +53,11 @@ def test_runs_groups_and_gathering(seed):
     rng = np.random.default_rng(seed)
     codes = np.repeat(rng.integers(0, 50, 30_000), rng.integers(1, 5, 30_000))
     starts = np.r_[0, np.flatnonzero(np.diff(codes)) + 1, len(codes)]
-    assert kernels.count_runs(codes) == (len(starts) - 1, False)
-    assert kernels.count_runs(np.sort(codes)) == (50, True)
-    assert_array_equal(kernels.find_runs(codes, len(starts) - 1), starts)
+    found, keys, ascending = kernels.find_runs(codes, len(codes), 2)
+    assert_array_equal(found, starts)
+    assert_array_equal(keys, codes[starts[:-1]])
+    assert (ascending, kernels.find_runs(codes, 10, 2)) == (False, None)
+    assert kernels.find_runs(np.sort(codes), 10, 1)[1].tolist() == list(range(50))
 
     order, bounds = kernels.group(codes, 52)
     assert_array_equal(order, np.argsort(codes, kind="stable"))

@@ -64,3 +64,14 @@ def test_a_vanishing_column_counts_as_dependent():
     row_starts, entries = pack(np.diag([1, 1e-40, 1]))
     assert kernels.factor(row_starts, entries[None], 0.0, 1)[1][0] == pytest.approx(1)
     assert kernels.factor(row_starts, entries[None], 1e-9, 1)[1][0] < 1e-30
+
+
+def test_matrices_in_lanes_are_factored_as_each_is_alone(isa):
+    _, row_starts, matrices, _ = random_system(0)
+    matrices = np.tile(matrices, (4, 1))[:11] * np.arange(1, 12)[:, None]
+    matrices[4, row_starts[9] - 1] = -1
+    factors, margins = kernels.factor(row_starts, matrices, 0.95, 2)
+    alone = [kernels.factor(row_starts, matrix[None], 0.95, 1) for matrix in matrices]
+    assert np.flatnonzero(margins == 0).tolist() == [4]
+    assert_close(margins, [margin[0] for _, margin in alone], 1e-13)
+    assert_close(factors[margins > 0], [own[0] for own, margin in alone if margin[0]], 1e-13)

@@ -117,3 +117,30 @@ def test_a_deep_tree(isa, kernel, h):
     data, degree = vc.datasets.cohort(10_000).data, int(kernel != "gaussian4")
     result = fit(data, vc.LocalPolynomial(h, degree, kernel), "y ~ x2")
     assert_close(result.coef(GRID), DirectFit(data, CURVES, h, degree, kernel).coef(GRID)[0], 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "degree", "window", "digits"),
+    [
+        ("epanechnikov", 1, {"bandwidth": 0.3}, 15),
+        ("triweight", 2, {"bandwidth": 0.6}, 15),
+        ("uniform", 0, {"bandwidth": 0.2504}, 3),
+        ("biweight", 1, {"neighbors": 3000}, 15),
+    ],
+)
+def test_windows_that_slide_over_dense_rows(monkeypatch, kernel, degree, window, digits):
+    data = vc.datasets.cohort(600).data
+    data["t"] = data["t"].round(digits)
+    rows, t, ids = np.arange(0, len(data), 37), data["t"].to_numpy(), data["id"].to_numpy()
+    x, y = np.column_stack([np.ones(len(data)), data["x2"]]), data["y"].to_numpy()
+    weights, expected = 1 / data.groupby("id")["t"].transform("size").to_numpy(), []
+    for row in rows:
+        u = (t - t[row]) / (window.get("bandwidth") or np.sort(abs(t - t[row]))[2999])
+        root = np.sqrt(weights * KERNELS[kernel](u) * (ids != ids[row]))
+        design = np.hstack([x * u[:, None] ** power for power in range(degree + 1)])
+        expected.append(y[row] - x[row] @ np.linalg.lstsq(design * root[:, None], y * root)[0][:2])
+    for _ in on_every_isa(monkeypatch):
+        result = fit(data, vc.LocalPolynomial(degree=degree, kernel=kernel, **window), "y ~ x2")
+        estimate, scale = result._fitted.estimate, result._cohort.units.response_scale
+        found = estimate._order.in_cohort_order(estimate.deleted_residuals()) / scale
+        assert_close(found[rows], expected, 1e-11)

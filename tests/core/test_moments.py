@@ -95,3 +95,14 @@ def test_bad_layouts_are_refused():
     for call in bad_calls:
         with pytest.raises(ValueError, match="bad layout"):
             call()
+
+
+@pytest.mark.parametrize("degree", [0, 3])
+@pytest.mark.parametrize("n_spans", [1, 11, 70])
+def test_even_edges_with_some_times_on_them(isa, n_spans, degree):
+    problem, edges = Problem(LAYOUTS["shared knots"], VISITS), np.linspace(2, 5, n_spans + 1)
+    problem.t[:] = np.random.default_rng(0).uniform(2, 5, len(problem.t))
+    problem.t[: 2 * n_spans + 1] = np.r_[edges, np.nextafter(edges[1:], 0)]
+    expected = naive.moments(problem.t, problem.columns, problem.weights, edges, degree)
+    found = kernels.accumulate(problem.rows, edges, degree, 1)[0, ..., : 2 * degree + 1]
+    assert_close(found, expected, 1e-13)

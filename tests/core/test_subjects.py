@@ -3,7 +3,7 @@ import pytest
 
 from tests.core.problem import LAYOUTS, Problem
 from tests.helpers import assert_close
-from vcfast._core import Deletion, kernels
+from vcfast._core import Column, Deletion, kernels
 
 VISITS = [*range(1, 36), 300, *[1] * 70, 256, 257, 9]
 # Each way to leave a subject out: with a dense inverse or not, and the limit on its rows.
@@ -100,3 +100,51 @@ def test_chunks_add_up_to_the_whole(isa):
     assert_close(found["meat"], found["scores"].T @ found["scores"], 1e-12)
     last = dense.subjects[-1]
     assert_close(found["residuals"][last], (dense.y - dense.U @ dense.without(last))[last])
+
+
+@pytest.mark.parametrize("outlier", [1, 300])
+@pytest.mark.parametrize("layout", ["two terms", "own knots", "quartic"])
+def test_the_series_for_many_subjects_equals_refitting(isa, layout, outlier):
+    problem = Problem(LAYOUTS[layout], [3, 20, 11] * 1000)
+    problem.columns[1, 23:34] *= outlier  # too much leverage for the series
+    problem.rows.columns[1].values[:] = problem.columns[1] * 4 + 1
+    dense, design = problem.dense(), problem.design
+    deletion = deletion_for(problem, dense, "rows")
+    direct = run(problem, dense.gamma, deletion)
+    found = {name: np.empty_like(direct[name]) for name in ("residuals", "meat", "distances")}
+    outputs = {f"{name}_out": array for name, array in found.items()}
+    kernels.subject_pass(problem.rows, design, design.edges, dense.gamma, deletion, 2, **outputs)
+    assert not np.array_equal(found["residuals"], direct["residuals"])
+    for rows in (dense.subjects[2], dense.subjects[-2]):
+        assert_close(
+            found["residuals"][rows], (dense.y - dense.U @ dense.without(rows))[rows], 1e-8
+        )
+    assert_close(found["residuals"], direct["residuals"], 1e-8)
+    assert_close(found["meat"], direct["meat"], 1e-9)
+    assert_close(found["distances"], direct["distances"], 1e-6)
+
+
+@pytest.mark.parametrize("deleted", [False, True])
+@pytest.mark.parametrize("layout", ["one term", "own knots", "every degree"])
+def test_many_responses_at_once(isa, layout, deleted):
+    problem, rng = Problem(LAYOUTS[layout], [*range(1, 25), 256]), np.random.default_rng(1)
+    responses, design, fits = rng.normal(size=(11, len(problem.t))), problem.design, []
+    for response in responses:
+        problem.columns = np.vstack([problem.columns[:-1], response])
+        fits.append(problem.dense())
+    residuals = [fit.deleted_residuals() if deleted else fit.residuals.copy() for fit in fits]
+    directions, changes = rng.normal(size=(design.size, 3)), np.empty((11, 3, 25))
+    losses, n_essential = kernels.response_pass(
+        problem.rows,
+        design,
+        design.edges,
+        deletion_for(problem, fits[0], "rows") if deleted else None,
+        list(map(Column, responses)),
+        2,
+        coefficients=np.column_stack([fit.gamma for fit in fits]),
+        directions=directions,
+        changes_out=changes,
+    )
+    assert n_essential == 0
+    assert_close(losses, np.square(residuals) @ problem.weights)
+    assert_close(changes, [(fits[0].scores(own) @ directions).T for own in residuals])

@@ -56,23 +56,29 @@ def summarize(columns, int64_t n_rows, int n_threads):
     ]
 
 
-def count_runs(keys):
+def find_runs(keys, int64_t most, int n_threads):
+    """The bounds and keys of the runs of equal keys, and whether those ascend. If they do not, and
+    are more than `most`, None."""
+    cdef Call call = Call(n_threads)
     cdef const int64_t *values = indices(keys)
     cdef int64_t n_rows = len(keys)
-    cdef int ascending = 0
+    counts = np.empty(2 * ((n_rows + VCF_RUN_CHUNK_ROWS - 1) // VCF_RUN_CHUNK_ROWS), np.int64)
+    cdef int64_t *counts_out = indices(counts)
     with nogil:
-        n_runs = vcf_count_runs(n_rows, values, &ascending)
-    return n_runs, ascending != 0
-
-
-def find_runs(keys, int64_t n_runs):
-    starts = np.zeros(n_runs + 1, np.int64)
-    cdef const int64_t *values = indices(keys)
+        status = vcf_count_runs(&call.context, n_rows, values, counts_out)
+    call.finish(status)
+    earlier, ascending = np.zeros(len(counts) // 2 + 1, np.int64), not counts[1::2].any()
+    counts[::2].cumsum(out=earlier[1:])
+    if earlier[-1] > most and not ascending:
+        return None
+    starts, run_keys = np.full(earlier[-1] + 1, n_rows, np.int64), np.empty(earlier[-1], np.int64)
+    cdef const int64_t *before = indices(earlier)
     cdef int64_t *starts_out = indices(starts)
-    cdef int64_t n_rows = len(keys)
+    cdef int64_t *keys_out = indices(run_keys)
     with nogil:
-        vcf_find_runs(n_rows, values, n_runs, starts_out)
-    return starts
+        status = vcf_list_runs(&call.context, n_rows, values, before, starts_out, keys_out)
+    call.finish(status)
+    return starts, run_keys, ascending
 
 
 def group(codes, int64_t n_codes):

@@ -179,8 +179,11 @@ cdef extern from "core.h" nogil:
     int vcf_isa_available(vcf_isa)
     vcf_status vcf_summarize(
         const vcf_context *, int64_t, int, const vcf_column *, vcf_column_summary *)
-    int64_t vcf_count_runs(int64_t, const int64_t *, int *)
-    void vcf_find_runs(int64_t, const int64_t *, int64_t, int64_t *)
+    enum:
+        VCF_RUN_CHUNK_ROWS
+    vcf_status vcf_count_runs(const vcf_context *, int64_t, const int64_t *, int64_t *)
+    vcf_status vcf_list_runs(
+        const vcf_context *, int64_t, const int64_t *, const int64_t *, int64_t *, int64_t *)
     vcf_status vcf_group(int64_t, const int64_t *, int64_t, int64_t *, int64_t *)
     vcf_status vcf_gather(
         const vcf_context *, int, const vcf_column *, int64_t, const int64_t *, double *)
@@ -222,6 +225,8 @@ cdef extern from "core.h" nogil:
         const vcf_context *, const vcf_smoother *, const int32_t *, vcf_tree **)
     void vcf_tree_destroy(vcf_tree *)
     int64_t vcf_window_size(const vcf_smoother *)
+    vcf_status vcf_lay_out_records(
+        const vcf_context *, const vcf_rows *, const int64_t *, double *, double *, int64_t *)
     vcf_status vcf_local_solve(
         const vcf_context *, const vcf_tree *, const vcf_queries *, const vcf_local_outputs *)
     vcf_status vcf_local_resample(const vcf_context *, const vcf_resampling *)

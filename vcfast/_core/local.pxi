@@ -38,6 +38,30 @@ cdef tuple solution_shape(const vcf_smoother *smoother, int64_t count):
     return count, smoother.n_responses, smoother.degree + 1, smoother.n_terms
 
 
+cdef on_cache_lines(tuple shape):
+    room = np.empty(shape[0] * shape[1] + 8)
+    skipped = -room.ctypes.data % 64 // 8
+    return room[skipped : skipped - 8].reshape(shape)
+
+
+def lay_out_records(rows, order, int n_threads):
+    """The records by time and by subject, and the twins."""
+    cdef Call call = Call(n_threads)
+    cdef vcf_rows view = call.view_rows(rows)
+    shape = (rows.starts[-1] - rows.starts[0], VCF_RECORD_VALUES + view.n_columns)
+    by_time, by_subject = on_cache_lines(shape), on_cache_lines(shape)
+    twin = np.empty(shape[0], np.int64)
+    cdef const int64_t *positions = <int64_t *> address(order, np.int64, shape[:1])
+    cdef double *by_time_out = doubles(by_time, shape)
+    cdef double *by_subject_out = doubles(by_subject, shape)
+    cdef int64_t *twin_out = indices(twin)
+    with nogil:
+        status = vcf_lay_out_records(
+            &call.context, &view, positions, by_time_out, by_subject_out, twin_out)
+    call.finish(status)
+    return by_time, by_subject, twin
+
+
 cdef class Tree:
     cdef vcf_tree *tree
     cdef vcf_smoother smoother

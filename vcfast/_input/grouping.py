@@ -1,6 +1,6 @@
 """Finding each subject's rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,21 @@ class Grouping(NamedTuple):
     labels: pd.Index
 
 
-def group_rows(subjects: pd.Series, times: Floats | None = None) -> Grouping:
+def group_rows(subjects: pd.Series, times: Floats | None, threads: int) -> Grouping:
     """Group ids that have no missing values, with each subject in order of any `times`."""
     keys = _integer_keys(subjects)
-    n_runs, ascending = kernels.count_runs(keys)
-    order = None
     # Shuffled rows form about one run each, and are not worth searching for a repeated one.
-    starts = kernels.find_runs(keys, n_runs) if ascending or n_runs < 0.9 * len(keys) else None
-    if starts is None or not (ascending or len(pd.unique(keys[starts[:-1]])) == n_runs):
-        order, starts = _sort(keys)
+    runs = kernels.find_runs(keys, len(keys) * 9 // 10, threads)
+    if runs is not None and not (runs[2] or len(pd.unique(runs[1])) == len(runs[1])):
+        runs = None
+    order, starts = _sort(keys) if runs is None else (None, runs[0])
+    if runs is not None and subjects.dtype == np.int64:
+        labels: Any = runs[1]
+    else:
+        labels = subjects.array.take(starts[:-1] if order is None else order[starts[:-1]])
     if times is not None:
         order = _in_time_order(times, order, starts)
-    first_rows = starts[:-1] if order is None else order[starts[:-1]]
-    return Grouping(order, starts, pd.Index(subjects.array.take(first_rows), name=subjects.name))
+    return Grouping(order, starts, pd.Index(labels, name=subjects.name, copy=False))
 
 
 def _integer_keys(subjects: pd.Series) -> Indices:

@@ -228,7 +228,9 @@ def group(screened: Screened, formula: Formula, options: Options) -> Grouped:
     summaries = {key: scanner[values] for key, values in arrays.items()}
     labels = {key: model.terms.names[key] if isinstance(key, int) else names[key] for key in arrays}
 
-    order, starts, subjects = group_rows(subject, arrays["time"] if options.in_time_order else None)
+    order, starts, subjects = group_rows(
+        subject, arrays["time"] if options.in_time_order else None, options.threads
+    )
     if order is not None:
         distinct = {id(values): [Column(values)] for values in arrays.values()}
         moved = {

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from vcfast._cached import cached_property
 from vcfast._core import Column, Records, kernels
 from vcfast._input.cohort import Cohort
 from vcfast._types import Floats, Indices
@@ -16,38 +17,33 @@ class RowOrder:
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort = cohort
-        visits = np.diff(cohort.rows.starts)
-        self._subject_of_row = np.repeat(np.arange(cohort.n_subjects), visits)
-        self.by_time = np.argsort(cohort.times)
-        self.times = cohort.times[self.by_time]
+        self.by_time, self.times = _sorted(cohort)
         changes = self.times[1:] != self.times[:-1]
         if not changes.all():
-            ranks = np.argsort(cohort.batch.canonical_order)[self._subject_of_row[self.by_time]]
+            ranks = np.argsort(cohort.batch.canonical_order)[self._subject_of_row()[self.by_time]]
             keys = np.r_[0, np.cumsum(changes)] * cohort.n_subjects + ranks
             self.by_time = self.by_time[np.argsort(keys, kind="stable")]
-        self.subjects = self._subject_of_row[self.by_time]  # in order of time
-        self.regrouped: Indices = kernels.group(self.subjects, cohort.n_subjects)[0]
-        self.twin = np.empty_like(self.regrouped)
-        self.twin[self.regrouped] = np.arange(cohort.n_rows)
+
+    def _subject_of_row(self) -> Indices:
+        return np.repeat(np.arange(self._cohort.n_subjects), self._cohort.batch.visits)
+
+    @cached_property
+    def subjects(self) -> Indices:
+        """Of the rows in order of time."""
+        return self._subject_of_row()[self.by_time]
 
     def records(self, covariates: Sequence[Column], responses: Sequence[Column]) -> Records:
-        cohort, rows = self._cohort, self._cohort.rows
-        subjects = Column(self._subject_of_row.astype(np.float64))
-        weight, visits = rows.weight, np.diff(rows.starts)
-        if rows.divide_by_visits:
-            own = 1 if weight.values is None else weight.values
-            weight = Column(own * np.repeat(1 / visits, visits))
-        columns = [rows.time, weight, subjects, *covariates, *responses]
-        by_subject = kernels.gather(columns, self.by_time[self.regrouped], cohort.threads)
-        by_time = kernels.gather(
-            [Column(field) for field in by_subject.T], self.twin, cohort.threads
-        )
-        return Records(by_time, by_subject, self.twin, rows.starts, len(covariates))
+        rows = self._cohort.rows._replace(columns=(*covariates, *responses))
+        arrays = kernels.lay_out_records(rows, self.by_time, self._cohort.threads)
+        return Records(*arrays, rows.starts, len(covariates))
 
-    def with_response(self, records: Records, response: Floats) -> Records:
+    @staticmethod
+    def with_response(records: Records, response: Floats) -> Records:
         """The same records with one other response, given in order of time."""
         by_time = np.column_stack([records.by_time[:, : VALUES + records.n_terms], response])
-        return records._replace(by_time=by_time, by_subject=by_time.take(self.regrouped, axis=0))
+        regrouped = np.empty_like(records.twin)
+        regrouped[records.twin] = np.arange(len(regrouped))
+        return records._replace(by_time=by_time, by_subject=by_time.take(regrouped, axis=0))
 
     def in_cohort_order(self, values: Floats) -> Floats:
         restored = np.empty_like(values)
@@ -56,7 +52,25 @@ class RowOrder:
 
     def sum_by_subject(self, values: Floats) -> Floats:
         """From [row in order of time, ...] to [subject, ...]."""
-        return np.add.reduceat(values[self.regrouped], self._cohort.rows.starts[:-1])
+        return np.add.reduceat(self.in_cohort_order(values), self._cohort.rows.starts[:-1])
+
+
+def _sorted(cohort: Cohort) -> tuple[Indices, Floats]:
+    """The order of the times, and the times in it. Sorting them rounded, with the row in their
+    lowest bits, is several times as fast as `numpy.argsort`."""
+    (start, end), row_bits = cohort.time_range, cohort.n_rows.bit_length()
+    keys = cohort.times - start
+    keys *= 2.0 ** (62 - row_bits) / (end - start)
+    order = keys.astype(np.int64)
+    order <<= row_bits
+    order |= np.arange(cohort.n_rows)
+    order.sort()
+    order &= 2**row_bits - 1
+    times = kernels.gather([Column(cohort.times)], order, cohort.threads)[:, 0]
+    if (times[1:] >= times[:-1]).all():
+        return order, times
+    exact = np.argsort(times, kind="stable")
+    return order[exact], times[exact]
 
 
 def covariates_of(records: Records) -> Floats:

@@ -170,7 +170,9 @@ class SplineEstimate:
         return float(caller_score(fits.loss, cohort))
 
     def leverages_and_distances(self) -> tuple[Floats, Floats]:
-        leverages, distances = np.asarray(self._deleted.by_subject)
+        leverages, distances = self.system.sweep(True).leverages_and_distances(
+            self._cohort.memory("Fit.influence").batch
+        )
         return leverages, distances / (self.edf.sum() * self._dispersion or 1)
 
     @property

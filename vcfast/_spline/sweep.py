@@ -22,7 +22,7 @@ class Findings(NamedTuple):
     n_essential: int = 0  # subjects that cannot be left out; they void the rest
     essential: tuple[object, ...] = ()  # the first few
     sample: Representatives | None = None  # with their scores
-    by_subject: Floats | None = None  # leverages and distances, only of a cohort in memory
+    distances: Floats | None = None  # by subject, only of a cohort in memory
 
     def merged(self, other: "Findings") -> "Findings":
         sample = self.sample.merged(other.sample) if self.sample and other.sample else None
@@ -52,6 +52,11 @@ class Sweep(NamedTuple):
         self.run(batch.rows, batch.threads, residuals_out=residuals)
         return residuals
 
+    def leverages_and_distances(self, batch: Batch) -> tuple[Floats, Floats]:
+        leverages, distances = np.empty((2, batch.n_subjects))
+        self.run(batch.rows, batch.threads, leverages_out=leverages, distances_out=distances)
+        return leverages, distances
+
     def predictors(self, batch: Batch) -> Floats:
         rows, remainders = batch.rows, np.empty(batch.n_rows)
         ones = rows._replace(columns=(*rows.columns[:-1], Column()))
@@ -79,21 +84,20 @@ class Sweep(NamedTuple):
         meat = np.empty((size, size)) if with_meat else None
         if self.deletion is None:
             return Findings(self.run(batch.rows, batch.threads, meat_out=meat)[0], meat)
-        leverages, distances = by_subject = np.empty((2, batch.n_subjects))
+        distances = np.empty(batch.n_subjects)
         loss, n_essential = self.run(
-            batch.rows, batch.threads, meat_out=meat, leverages_out=leverages,
-            distances_out=distances,
-        )  # fmt: skip
+            batch.rows, batch.threads, meat_out=meat, distances_out=distances
+        )
         named = tuple(batch.subjects[np.isnan(distances)][:MOST_NAMED]) if n_essential else ()
-        return Findings(loss, meat, n_essential, named, None, by_subject)
+        return Findings(loss, meat, n_essential, named, None, distances)
 
     def sample(self, typical: float | None, found: Findings, batch: Batch) -> Representatives:
         """The scores of the subjects who stand for all, given their `typical` distance, or else
         of every subject."""
-        if typical is None or found.by_subject is None:
+        if typical is None or found.distances is None:
             sample, rows = Representatives.everyone(batch.n_subjects), batch.rows
         else:
-            sample = Representatives.by_distance(found.by_subject[1], typical)
+            sample = Representatives.by_distance(found.distances, typical)
             rows = batch.select(np.asarray(sample.rows, np.int64))
         scores = np.empty((len(sample.counts), self.design.size))
         self.run(rows, batch.threads, scores_out=scores)
@@ -102,4 +106,4 @@ class Sweep(NamedTuple):
     def sampled_findings(self, with_meat: bool, typical: float | None, batch: Batch) -> Findings:
         """Both in one read, and without what grows with the subjects."""
         found = self.findings(with_meat, batch)
-        return found._replace(sample=self.sample(typical, found, batch), by_subject=None)
+        return found._replace(sample=self.sample(typical, found, batch), distances=None)

@@ -13,56 +13,24 @@ struct vcf_local {
     vcf_arena arena;
 };
 
-typedef struct {
-    double time;
-    int64_t row, subject;
-} visit;
-
-static int compare_visits(const void *first, const void *second)
+static vcf_status lay_out(vcf_local *local, const vcf_context *context, const vcf_rows *rows,
+                          vcf_smoother *smoother, vcf_arena *scratch)
 {
-    const visit *a = first, *b = second;
-    return a->time != b->time ? (a->time > b->time) - (a->time < b->time)
-                              : (a->row > b->row) - (a->row < b->row);
-}
-
-static void write_record(const vcf_rows *rows, visit at, double *record_out)
-{
-    int64_t visits = rows->starts[at.subject + 1] - rows->starts[at.subject];
-    record_out[VCF_RECORD_TIME] = at.time;
-    record_out[VCF_RECORD_WEIGHT] =
-        vcf_value(&rows->weight, at.row) / (rows->divide_by_visits ? (double)visits : 1);
-    record_out[VCF_RECORD_SUBJECT] = (double)at.subject;
-    for (int c = 0; c < rows->n_columns; c++)
-        record_out[VCF_RECORD_VALUES + c] = vcf_value(&rows->columns[c], at.row);
-}
-
-static vcf_status lay_out(vcf_local *local, const vcf_rows *rows, vcf_smoother *smoother,
-                          vcf_arena *scratch)
-{
-    const int64_t first = rows->starts[0], n_rows = smoother->n_rows;
-    const int64_t size = vcf_record_size(smoother);
-    visit *visits = VCF_NEW(scratch, visit, n_rows);
-    int64_t *placed = VCF_NEW(scratch, int64_t, rows->n_subjects);
+    const int64_t n_rows = smoother->n_rows, size = vcf_record_size(smoother);
+    vcf_visit *visits = VCF_NEW(scratch, vcf_visit, n_rows);
     double *by_time = VCF_NEW(&local->arena, double, n_rows *size);
     double *by_subject = VCF_NEW(&local->arena, double, n_rows *size);
     int64_t *twin = VCF_NEW(&local->arena, int64_t, n_rows);
     local->source_rows = VCF_NEW(&local->arena, int64_t, n_rows);
     if (scratch->failed || local->arena.failed)
         return VCF_OUT_OF_MEMORY;
-    for (int64_t subject = 0; subject < rows->n_subjects; subject++)
-        for (int64_t row = rows->starts[subject]; row < rows->starts[subject + 1]; row++)
-            visits[row - first] = (visit){vcf_value(&rows->time, row), row, subject};
-    qsort(visits, (size_t)n_rows, sizeof *visits, compare_visits);
-    for (int64_t j = 0; j < n_rows; j++) {
-        local->source_rows[j] = visits[j].row - first;
-        twin[j] = rows->starts[visits[j].subject] - first + placed[visits[j].subject]++;
-        write_record(rows, visits[j], by_time + j * size);
-        write_record(rows, visits[j], by_subject + twin[j] * size);
-    }
+    vcf_sort_visits(&rows->time, rows->starts[0], n_rows, visits);
+    for (int64_t j = 0; j < n_rows; j++)
+        local->source_rows[j] = visits[j].row;
     smoother->by_time = by_time;
     smoother->by_subject = by_subject;
     smoother->twin = twin;
-    return VCF_OK;
+    return vcf_lay_out_records(context, rows, local->source_rows, by_time, by_subject, twin);
 }
 
 static vcf_status fill(vcf_local *local, const vcf_data *data, vcf_window window, int degree,
@@ -79,7 +47,7 @@ static vcf_status fill(vcf_local *local, const vcf_data *data, vcf_window window
                              .n_rows = rows.starts[rows.n_subjects] - rows.starts[0]};
     if (!vcf_smoother_is_valid(&smoother) || smoother.n_terms * (degree + 1) > MAX_UNKNOWNS)
         return VCF_INVALID_ARGUMENT;
-    VCF_TRY(lay_out(local, &rows, &smoother, scratch));
+    VCF_TRY(lay_out(local, &context, &rows, &smoother, scratch));
     return vcf_tree_create(&context, &smoother, NULL, &local->tree);
 }
 

@@ -2,15 +2,16 @@
 #ifndef VCF_DESIGN_TILE_H
 #define VCF_DESIGN_TILE_H
 
+#include <string.h>
+
 #include "../plan.h"
 #include "tile.h"
 #include "vector.h"
 
 typedef struct {
     row_tile rows;
-    quad *basis;     /* [piece][TILE_STRIDE] */
-    int32_t *first;  /* [piece][TILE_STRIDE] */
-    int32_t *target; /* [row]: where its subject's score begins */
+    quad *basis;    /* [piece][TILE_STRIDE] */
+    int32_t *first; /* [piece][TILE_STRIDE] */
     double *residual;
 } design_tile;
 
@@ -19,7 +20,6 @@ static inline design_tile new_design_tile(const vcf_subject_plan *plan, vcf_aren
     design_tile tile = {.rows = new_tile(plan->moments.rows, arena)};
     tile.basis = VCF_NEW(arena, quad, plan->n_pieces * TILE_STRIDE);
     tile.first = VCF_NEW(arena, int32_t, plan->n_pieces *TILE_STRIDE);
-    tile.target = VCF_NEW(arena, int32_t, TILE_STRIDE);
     tile.residual = VCF_NEW(arena, double, TILE_STRIDE);
     return tile;
 }
@@ -37,24 +37,63 @@ SPECIALIZED void evaluate_piece(int degree, const vcf_piece piece, const row_til
     }
 }
 
-SPECIALIZED void find_residuals(int n_quads, const vcf_subject_plan *plan, const design_tile *tile,
-                                const double *coefficients)
-{
-    const vcf_quad *restrict quads = plan->quads;
-    const quad *basis = tile->basis;
-    const int32_t *first = tile->first;
-    const double *columns = tile->rows.columns;
-    const double *response = columns + plan->design->n_terms * TILE_STRIDE;
-    double *restrict residual = tile->residual;
-    for (int j = 0, count = tile->rows.count; j < count; j++) {
-        quad fitted = {0};
-        UNROLLED_FOR (int q = 0; q < n_quads; q++) {
-            int at = quads[q].piece * TILE_STRIDE + j;
-            fitted += basis[at] * columns[quads[q].term * TILE_STRIDE + j] *
-                      *(const quad *)(coefficients + quads[q].offset + first[at]);
-        }
-        residual[j] = response[j] - SUM_QUAD(fitted);
+/* Runs `call(count)` with the bundle's count of quads as a constant. */
+#define WITH_BUNDLE_SIZE(bundle, call) \
+    switch ((bundle).count) {          \
+    case 1: call(1); break;            \
+    case 2: call(2); break;            \
+    case 3: call(3); break;            \
+    default: call(VCF_MAX_BUNDLED);    \
     }
+
+SPECIALIZED void add_bundle_fits(int n_quads, const vcf_bundle bundle, const design_tile *tile,
+                                 const double *coefficients, int by_subject, int prefetches,
+                                 double *restrict fits)
+{
+    const row_tile rows = tile->rows;
+    const quad *basis = tile->basis + bundle.piece * TILE_STRIDE;
+    const int32_t *first = tile->first + bundle.piece * TILE_STRIDE;
+    int32_t places[TILE_STRIDE];
+    for (int j = 0; j < rows.count + 3; j++)
+        places[j] = first[j] + (by_subject ? rows.target[j] : 0);
+    for (int j = 0; j < rows.count; j += 4) {
+        if (prefetches)
+            prefetch_next(&rows, j);
+        quad parts[4], sums;
+        UNROLLED_FOR (int k = 0; k < 4; k++) {
+            const double *own = coefficients + places[j + k];
+            quad mixed = *(const quad *)(own + bundle.offsets[0]) *
+                         rows.columns[bundle.terms[0] * TILE_STRIDE + j + k];
+            UNROLLED_FOR (int q = 1; q < n_quads; q++)
+                mixed += *(const quad *)(own + bundle.offsets[q]) *
+                         rows.columns[bundle.terms[q] * TILE_STRIDE + j + k];
+            parts[k] = mixed * basis[j + k];
+        }
+        sum_four_quads(parts, (double *)&sums);
+        *(quad *)(fits + j) += sums;
+    }
+}
+
+/* Each row of the design matrix times the coefficients, which may be its subject's own. */
+static inline void find_fits(const design_tile *tile, const vcf_subject_plan *plan,
+                             const double *coefficients, int by_subject, double *fits_out)
+{
+    memset(fits_out, 0, (size_t)(tile->rows.count + 3) * sizeof(double));
+    for (int b = 0; b < plan->n_bundles; b++) {
+#define ADD_FITS(count)                                                      \
+    add_bundle_fits(count, plan->bundles[b], tile, coefficients, by_subject, \
+                    !by_subject && b == 0, fits_out)
+        WITH_BUNDLE_SIZE(plan->bundles[b], ADD_FITS)
+#undef ADD_FITS
+    }
+}
+
+static inline double weighted_squares(const design_tile *tile, const double *values)
+{
+    double squares[TILE_STRIDE];
+    for (int j = 0; j < tile->rows.count + 8; j++)
+        squares[j] = tile->rows.weight[j] * values[j] * values[j];
+    return sum_of(squares, tile->rows.count);
 }
 
 /* Loads rows and, unless `coefficients` is null, their residuals. */
@@ -80,23 +119,11 @@ static inline void load_design_tile(design_tile *tile, const vcf_subject_plan *p
     if (!coefficients)
         return;
 
-    switch (plan->n_quads) {
-    case 1: find_residuals(1, plan, tile, coefficients); break;
-    case 2: find_residuals(2, plan, tile, coefficients); break;
-    case 3: find_residuals(3, plan, tile, coefficients); break;
-    case 4: find_residuals(4, plan, tile, coefficients); break;
-    default: find_residuals(plan->n_quads, plan, tile, coefficients);
-    }
-}
-
-static inline void assign_rows(design_tile *tile, int first, int end, double weight, int64_t target)
-{
-    double *restrict weights = tile->rows.weight;
-    int32_t *restrict targets = tile->target;
-    for (int j = first; j < end; j++) {
-        weights[j] *= weight;
-        targets[j] = (int32_t)target;
-    }
+    double *restrict residual = tile->residual;
+    const double *response = tile->rows.columns + plan->design->n_terms * TILE_STRIDE;
+    find_fits(tile, plan, coefficients, 0, residual);
+    for (int j = 0; j < count; j++)
+        residual[j] = response[j] - residual[j];
 }
 
 enum { MAX_TILE_SUBJECTS = 64 };
@@ -119,33 +146,41 @@ static inline void load_subjects(design_tile *tile, const vcf_subject_plan *plan
     const vcf_rows *rows = plan->moments.rows;
     const int64_t *starts = rows->starts + first_subject;
     load_design_tile(tile, plan, starts[0], (int)(starts[count] - starts[0]), coefficients);
-    for (int i = 0; i < count; i++) {
-        int first = (int)(starts[i] - starts[0]), end = (int)(starts[i + 1] - starts[0]);
-        prefetch_rows(rows, starts[count] + first, starts[count] + end);
-        assign_rows(tile, first, end, subject_weight(rows, first_subject + i), i * plan->width);
-    }
+    for (int i = 0; i < count; i++)
+        assign_rows(&tile->rows, (int)(starts[i] - starts[0]), (int)(starts[i + 1] - starts[0]),
+                    subject_weight(rows, first_subject + i), i * plan->width);
+    weigh_rows(&tile->rows);
+}
+
+SPECIALIZED void add_bundle_scores(int n_quads, const vcf_bundle bundle, const design_tile *tile,
+                                   const double *weighted, double *scores)
+{
+    /* Adjacent rows write overlapping quads, which stalls the processor; distant rows do not. */
+    enum { LEAP = 16 };
+    const row_tile rows = tile->rows;
+    const quad *basis = tile->basis + bundle.piece * TILE_STRIDE;
+    const int32_t *first = tile->first + bundle.piece * TILE_STRIDE;
+    for (int start = 0; start < LEAP; start++)
+        for (int64_t j = start; j < rows.count; j += LEAP) {
+            double *own = scores + rows.target[j] + first[j];
+            const quad values = basis[j] * weighted[j];
+            UNROLLED_FOR (int q = 0; q < n_quads; q++)
+                *(quad *)(own + bundle.offsets[q]) +=
+                    values * rows.columns[bundle.terms[q] * TILE_STRIDE + j];
+        }
 }
 
 /* Adds each row of the design matrix, times its weight and `values`, to its subject's score. */
 static inline void add_scores(const design_tile *tile, const vcf_subject_plan *plan,
                               const double *values, double *scores)
 {
-    /* Adjacent rows write overlapping quads, which stalls the processor; distant rows do not. */
-    enum { LEAP = 16 };
-    const int count = tile->rows.count;
-    const int32_t *target = tile->target;
-    const double *weight = tile->rows.weight;
-    for (int q = 0; q < plan->n_quads; q++) {
-        const vcf_quad part = plan->quads[q];
-        const quad *basis = tile->basis + part.piece * TILE_STRIDE;
-        const int32_t *first = tile->first + part.piece * TILE_STRIDE;
-        const double *covariate = tile->rows.columns + part.term * TILE_STRIDE;
-        double *own = scores + part.offset, multiplier[VCF_TILE_ROWS];
-        for (int j = 0; j < count; j++)
-            multiplier[j] = covariate[j] * weight[j] * values[j];
-        for (int start = 0; start < LEAP; start++)
-            for (int j = start; j < count; j += LEAP)
-                *(quad *)(own + target[j] + first[j]) += basis[j] * multiplier[j];
+    double weighted[VCF_TILE_ROWS];
+    for (int j = 0; j < tile->rows.count; j++)
+        weighted[j] = tile->rows.weight[j] * values[j];
+    for (int b = 0; b < plan->n_bundles; b++) {
+#define ADD_SCORES(count) add_bundle_scores(count, plan->bundles[b], tile, weighted, scores)
+        WITH_BUNDLE_SIZE(plan->bundles[b], ADD_SCORES)
+#undef ADD_SCORES
     }
 }
 

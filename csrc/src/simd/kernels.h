@@ -13,6 +13,8 @@
 #define change_kernel FOR_THIS_ISA(vcf_local_changes)
 #define resample_kernel FOR_THIS_ISA(vcf_local_resample)
 #define response_kernel FOR_THIS_ISA(vcf_response_pass)
+#define factor_kernel FOR_THIS_ISA(vcf_factor)
+#define cell_kernel FOR_THIS_ISA(vcf_fill_cell)
 
 vcf_summarize_kernel summarize_kernel;
 vcf_moment_kernel moment_kernel;
@@ -23,5 +25,7 @@ vcf_local_kernel local_kernel;
 vcf_change_kernel change_kernel;
 vcf_resample_kernel resample_kernel;
 vcf_response_kernel response_kernel;
+vcf_factor_kernel factor_kernel;
+vcf_cell_kernel cell_kernel;
 
 #endif

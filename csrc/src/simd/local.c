@@ -1,10 +1,12 @@
 /* Local polynomial fits, one in each vector lane, with or without each row's own subject.
  *
  * A window's sums come from the largest cells of the tree that fit inside it, and from single rows
- * at its edges. Leaving out a subject subtracts its rows. Where that, or the Gaussian's cut-off,
- * would cost digits, the window is summed again more carefully. */
+ * at its edges, or from a run of windows that slide. Leaving out a subject subtracts its rows.
+ * Where that, or the Gaussian's cut-off, would cost digits, the window is summed again more
+ * carefully. */
 #include "kernels.h"
 #include "local_system.h"
+#include "sliding.h"
 
 /* For the Gaussians, in standard deviations: how far to look, and the widest cell to use. */
 typedef struct {
@@ -17,10 +19,12 @@ static const precision USUAL = {9, 1.5}, CAREFUL = {GAUSSIAN_REACH, 0.25};
 static const double LEAST_SHARE[] = {1e-5, 1e-5, 2e-4, 1e-2};
 /* Subtracting a subject is safe while it held at most this many times what is left. */
 static const double MOST_SUBTRACTED = 100;
+enum { BLOCKS_BETWEEN_TRIES = 8 }; /* where no run can start */
 
 typedef struct {
     window_lanes lanes, own;
     system_lanes system;
+    window_run run;
     vector widest_cell;
     vector *record; /* one record a lane, transposed */
     const vcf_tree *tree;
@@ -86,33 +90,47 @@ static int has_faint_window(const local_state *state)
     return any_lane(faint);
 }
 
-static inline void transpose_records(const local_state *state, const double *const *records)
+SPECIALIZED void transpose_fields(int size, const double *const *records, vector *transposed_out)
 {
-    double *restrict transposed = (double *)state->record;
-    for (int lane = 0; lane < LANES; lane++)
-        for (int64_t field = 0; field < state->record_size; field++)
-            transposed[field * LANES + lane] = records[lane][field];
+    UNROLLED_FOR (int field = 0; field < size; field++) {
+        vector values;
+        UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+            values[lane] = records[lane][field];
+        transposed_out[field] = values;
+    }
 }
 
 /* Adds to the own sums one record of each lane in `mask`. */
-static inline void add_own_records(local_state *state, const double *const *records,
-                                   bit_vector mask)
+SPECIALIZED void add_own_sized(int n_terms, int n_values, int n_powers, local_state *state,
+                               const double *const *records, bit_vector mask)
 {
-    window_lanes *own = &state->own;
-    const vcf_smoother *smoother = own->smoother;
-    const int n_terms = smoother->n_terms, n_values = n_terms + smoother->n_responses;
-    const vector *values = state->record + VCF_RECORD_VALUES;
-    vector factors[MAX_POWERS];
-    transpose_records(state, records);
-    fill_factors(own, state->record[VCF_RECORD_TIME] - own->time, mask, factors);
-    for (int power = 0; power < own->n_powers; power++) {
-        vector *restrict sums = own->sums + power * own->width;
-        vector factor = factors[power] * state->record[VCF_RECORD_WEIGHT];
-        for (int a = 0; a < n_values; a++) {
-            vector scaled = factor * values[a];
-            for (int b = 0; b <= a && b < n_terms; b++)
-                *sums++ += scaled * values[b];
+    const window_lanes *own = &state->own;
+    const int64_t width = own->width;
+    vector *restrict sums = own->sums, *restrict record = state->record,
+                     factors[MAX_POWERS] = {{0}};
+    const vector *values = record + VCF_RECORD_VALUES;
+    transpose_fields(VCF_RECORD_VALUES + n_values, records, record);
+    fill_factors(own, record[VCF_RECORD_TIME] - own->time, mask, factors);
+    UNROLLED_FOR (int a = 0; a < n_values; a++) {
+        const vector scaled = record[VCF_RECORD_WEIGHT] * values[a];
+        const int n_partners = a < n_terms ? a + 1 : n_terms;
+        UNROLLED_FOR (int b = 0; b < n_partners; b++, sums++) {
+            const vector product = scaled * values[b];
+            for (int power = 0; power < n_powers; power++)
+                sums[power * width] += factors[power] * product;
         }
+    }
+}
+
+static void add_own_records(local_state *state, const double *const *records, bit_vector mask)
+{
+    const vcf_smoother *smoother = state->own.smoother;
+    const int n_terms = smoother->n_terms, n_values = n_terms + smoother->n_responses;
+    switch (smoother->degree == 1 && smoother->n_responses == 1 ? n_terms : 0) {
+    case 2: add_own_sized(2, 3, 3, state, records, mask); break;
+    case 3: add_own_sized(3, 4, 3, state, records, mask); break;
+    case 4: add_own_sized(4, 5, 3, state, records, mask); break;
+    default: add_own_sized(n_terms, n_values, state->own.n_powers, state, records, mask);
     }
 }
 
@@ -180,8 +198,10 @@ static void leave_out(local_state *state, const int64_t *rows, int count, vector
 {
     window_lanes *lanes = &state->lanes;
     sum_own_rows(state, rows, count);
-    for (int i = 0; i < lanes->n_powers * lanes->width; i++)
-        lanes->sums[i] -= state->own.sums[i];
+    vector *restrict sums = lanes->sums;
+    const vector *own = state->own.sums;
+    for (int i = 0, size = lanes->n_powers * lanes->width; i < size; i++)
+        sums[i] -= own[i];
     bit_vector cancelled = {0};
     for (int power = 0; power <= lanes->smoother->degree; power++)
         for (int term = 0; term < lanes->smoother->n_terms; term++)
@@ -236,39 +256,74 @@ static void load_rows(const local_state *state, const int64_t *rows, int count)
     for (int lane = 0; lane < LANES; lane++)
         records[lane] =
             state->tree->smoother.by_time + rows[vcf_min(lane, count - 1)] * state->record_size;
-    transpose_records(state, records);
+    transpose_fields((int)state->record_size, records, state->record);
 }
 
-/* The subjects' rows lie far apart; asking for them a block ahead hides the wait. */
-SPECIALIZED void prefetch_own_rows(const local_state *state, const int64_t *rows, int count)
+/* The subjects' rows lie far apart; asking for them two blocks ahead hides the wait. */
+SPECIALIZED void prefetch_own_rows(const local_state *state, const vcf_queries *queries,
+                                   int64_t first, int64_t end)
 {
     const vcf_smoother *smoother = &state->tree->smoother;
-    for (int lane = 0; lane < count; lane++) {
-        int64_t at = smoother->twin[rows[lane]];
-        for (int64_t row = vcf_max(at - 3, 0); row < vcf_min(at + 4, smoother->n_rows); row++)
+    for (; queries->leave_out && first < vcf_min(end, queries->count); first++) {
+        int64_t at = smoother->twin[queries->rows[first]];
+        for (int64_t row = vcf_max(at - 2, 0); row < vcf_min(at + 3, smoother->n_rows); row++)
             __builtin_prefetch(smoother->by_subject + row * state->record_size, 0, 2);
     }
 }
 
+static inline vector query_times(const local_state *state, const vcf_queries *queries,
+                                 int64_t first, int count)
+{
+    if (!queries->rows)
+        return load_lanes(queries->times + first, 1, count);
+    vector times = {0};
+    for (int lane = 0; lane < LANES; lane++)
+        times[lane] =
+            vcf_time_at(&state->tree->smoother, queries->rows[first + vcf_min(lane, count - 1)]);
+    return times;
+}
+
+/* Starts a run at this query, if enough blocks can share one. */
+static void start_run(local_state *state, const vcf_queries *queries, int64_t first, int64_t end)
+{
+    window_run *run = &state->run;
+    run->n_blocks = 0;
+    for (; run->running && first < end; first += LANES) {
+        int count = (int)vcf_min(LANES, end - first);
+        vector bandwidth = load_lanes(queries->bandwidths + first, 1, count);
+        if (any_lane(~(bit_vector)(bandwidth > 0)) ||
+            !extend_run(run, query_times(state, queries, first, count), bandwidth))
+            break;
+    }
+    if (run->n_blocks < LEAST_RUN_BLOCKS)
+        run->n_blocks = 0;
+    else
+        compress_run(run);
+}
+
 static void solve_block(local_state *state, const vcf_queries *queries, int64_t first, int count,
-                        const vcf_local_outputs *outputs)
+                        int block_of_run, const vcf_local_outputs *outputs)
 {
     const int64_t *rows = queries->rows ? queries->rows + first : NULL;
-    if (rows)
-        load_rows(state, rows, count);
-    if (queries->leave_out)
-        prefetch_own_rows(state, rows + count, (int)vcf_min(LANES, queries->count - first - count));
-    vector time = load_lanes(
-        rows ? (const double *)&state->record[VCF_RECORD_TIME] : queries->times + first, 1, count);
+    const int64_t next = first + 2 * LANES, part = vcf_divide_up(LANES, 3);
+    prefetch_own_rows(state, queries, next, next + part);
+    vector time = query_times(state, queries, first, count);
     vector bandwidth = load_lanes(queries->bandwidths + first, 1, count);
 
-    sum_windows(state, time, bandwidth, USUAL);
+    if (state->run.n_blocks) {
+        place_windows(&state->lanes, time, bandwidth, 0);
+        sum_from_run(&state->run, block_of_run, &state->lanes);
+    } else {
+        sum_windows(state, time, bandwidth, USUAL);
+    }
     if (vcf_is_gaussian(state->tree->smoother.window) && has_faint_window(state))
         sum_windows(state, time, bandwidth, CAREFUL);
-    if (queries->leave_out) {
+    prefetch_own_rows(state, queries, next + part, next + 2 * part);
+    if (queries->leave_out)
         leave_out(state, rows, count, bandwidth);
+    prefetch_own_rows(state, queries, next + 2 * part, next + LANES);
+    if (rows)
         load_rows(state, rows, count);
-    }
     factor_lanes(&state->system, &state->lanes, state->lanes.sums, state->lanes.sums);
     write_outputs(state, first, count, outputs);
 }
@@ -285,8 +340,15 @@ vcf_status local_kernel(const vcf_tree *tree, const vcf_queries *queries, int64_
     state.own = new_window_lanes(smoother, &arena);
     state.system = new_system_lanes(smoother, &arena);
     state.record = VCF_NEW(&arena, vector, state.record_size);
-    for (int64_t first = first_query; !arena.failed && first < end_query; first += LANES)
-        solve_block(&state, queries, first, (int)vcf_min(LANES, end_query - first), outputs);
+    if (can_slide(smoother))
+        state.run = new_window_run(tree, vcf_divide_up(end_query - first_query, LANES), &arena);
+    for (int64_t first = first_query; !arena.failed && first < end_query;) {
+        start_run(&state, queries, first, end_query);
+        int n_blocks = state.run.n_blocks ? state.run.n_blocks : BLOCKS_BETWEEN_TRIES;
+        for (int block = 0; block < n_blocks && first < end_query; block++, first += LANES)
+            solve_block(&state, queries, first, (int)vcf_min(LANES, end_query - first), block,
+                        outputs);
+    }
     vcf_release(&arena);
     return arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
 }

@@ -6,81 +6,132 @@
 #include "kernels.h"
 #include "tile.h"
 
-enum { MAX_FACTORS = 2 * VCF_MAX_DEGREE, MAX_WIDTH = 16 };
+enum { MAX_FACTORS = VCF_MAX_DEGREE + 1, MAX_WIDTH = 16, MAX_VECTORS = MAX_WIDTH / LANES };
+/* AVX-512 has the registers for one span's sums of this many columns, up to degree 3. */
+enum { MOST_HELD_COLUMNS = LANES == 8 ? 6 : 0, MOST_HELD_SPANS = 40 };
 
-/* Lane k of u^k (1 - u)^(2d - k) is a product of 2d factors base + slope * u. */
+#define FOR_EACH_PAIR _Pragma("GCC unroll 21") for
+
+/* Lane k of u^k (1 - u)^(2d - k) is f0 f1 (f2 ... fd)^2, where each f is u, 1 - u, or one. */
 typedef struct {
-    double base[MAX_FACTORS][MAX_WIDTH], slope[MAX_FACTORS][MAX_WIDTH];
-    double used[MAX_WIDTH]; /* zero in the padding lanes */
+    vector base[MAX_FACTORS][MAX_VECTORS], slope[MAX_FACTORS][MAX_VECTORS];
 } lane_factors;
 
 static void fill_factors(lane_factors *factors, int degree)
 {
     for (int k = 0; k < MAX_WIDTH; k++) {
-        factors->used[k] = k <= 2 * degree;
+        int n_squared = (int)vcf_min(k / 2, vcf_max(degree - 1, 0));
         for (int f = 0; f < MAX_FACTORS; f++) {
-            factors->base[f][k] = f < k ? 0 : 1;
-            factors->slope[f][k] = f < k ? 1 : -1;
+            int is_used = degree > 0 && f <= degree && k <= 2 * degree;
+            int is_u = f < 2 ? f < k - 2 * n_squared : f - 2 < n_squared;
+            factors->base[f][k / LANES][k % LANES] = is_used ? !is_u : k <= 2 * degree;
+            factors->slope[f][k / LANES][k % LANES] = is_used ? 2 * is_u - 1 : 0;
         }
     }
 }
 
-SPECIALIZED void add_rows(int degree, int n_columns, const lane_factors *restrict factors,
-                          const row_tile *tile, int first, int end, double multiplier,
-                          double *restrict moments)
+/* `order` is 4 for any degree up to 3, or else 6. */
+SPECIALIZED vector bernstein(int order, const lane_factors *factors, int v, double u, double weight)
 {
-    const int n_vectors = (degree > 3 ? 2 : 1) * LINE_VECTORS;
-    const int64_t span_vectors = n_columns * (n_columns + 1) / 2 * n_vectors;
-    const row_tile rows = *tile;
-    for (int j = first; j < end; j++) {
-        double u = rows.position[j], weight = rows.weight[j] * multiplier;
-        const double *restrict values = rows.columns + j;
-        vector bernstein[MAX_WIDTH / LANES];
-        UNROLLED_FOR (int v = 0; v < n_vectors; v++) {
-            bernstein[v] = ((const vector *)factors->used)[v] * weight;
-            UNROLLED_FOR (int f = 0; f < 2 * degree; f += 2) {
-                const vector *base = (const vector *)factors->base[f] + v;
-                const vector *slope = (const vector *)factors->slope[f] + v;
-                bernstein[v] *= (base[0] + slope[0] * u) *
-                                (base[MAX_WIDTH / LANES] + slope[MAX_WIDTH / LANES] * u);
-            }
-        }
-        vector *sums = (vector *)moments + rows.span[j] * span_vectors;
-        UNROLLED_FOR (int a = 0; a < n_columns; a++) {
-            vector scaled[MAX_WIDTH / LANES];
+    vector f[MAX_FACTORS];
+    UNROLLED_FOR (int i = 0; i < order; i++)
+        f[i] = factors->base[i][v] + factors->slope[i][v] * u;
+    vector squared = f[2] * f[3];
+    if (order > 4)
+        squared *= f[4] * f[5];
+    return f[0] * weight * f[1] * (squared * squared);
+}
+
+SPECIALIZED void add_row(int order, int n_columns, const lane_factors *restrict factors,
+                         const row_tile *rows, int64_t j, vector *restrict sums)
+{
+    const int n_vectors = (order > 4 ? 2 : 1) * LINE_VECTORS;
+    const double *restrict values = rows->columns + j;
+    vector powers[MAX_VECTORS], scaled[MAX_VECTORS];
+    UNROLLED_FOR (int v = 0; v < n_vectors; v++)
+        powers[v] = bernstein(order, factors, v, rows->position[j], rows->weight[j]);
+    UNROLLED_FOR (int a = 0; a < n_columns; a++) {
+        UNROLLED_FOR (int v = 0; v < n_vectors; v++)
+            scaled[v] = powers[v] * values[a * TILE_STRIDE];
+        UNROLLED_FOR (int b = a; b < n_columns; b++, sums += n_vectors) {
+            double value = values[b * TILE_STRIDE];
             UNROLLED_FOR (int v = 0; v < n_vectors; v++)
-                scaled[v] = bernstein[v] * values[a * TILE_STRIDE];
-            UNROLLED_FOR (int b = a; b < n_columns; b++, sums += n_vectors) {
-                double value = values[b * TILE_STRIDE];
-                UNROLLED_FOR (int v = 0; v < n_vectors; v++)
-                    sums[v] += scaled[v] * value;
-            }
+                sums[v] += scaled[v] * value;
         }
     }
 }
 
-static void add_subject_rows(const vcf_moment_plan *plan, const lane_factors *factors,
-                             const row_tile *tile, int first, int end, double multiplier,
-                             double *moments)
+SPECIALIZED void add_rows(int order, int n_columns, const lane_factors *restrict factors,
+                          const row_tile rows, double *restrict moments)
 {
-#define ADD_ROWS(degree, n_columns) \
-    add_rows(degree, n_columns, factors, tile, first, end, multiplier, moments)
-    int n_columns = plan->rows->n_columns;
-    if (plan->degree > 3) {
-        ADD_ROWS(plan->degree == 4 ? 4 : 5, n_columns);
-    } else if (plan->degree < 3) {
-        ADD_ROWS(plan->degree, n_columns);
+    const int64_t span_vectors =
+        n_columns * (n_columns + 1) / 2 * (order > 4 ? 2 : 1) * LINE_VECTORS;
+    for (int j = 0; j < rows.count; j++) {
+        prefetch_next(&rows, j);
+        add_row(order, n_columns, factors, &rows, j,
+                (vector *)moments + (rows.target[j] + rows.span[j]) * span_vectors);
+    }
+}
+
+/* Taking the rows span by span spares each a store for every pair of columns. */
+SPECIALIZED void add_rows_by_span(int n_columns, const lane_factors *restrict factors,
+                                  const row_tile rows, int n_spans, double *restrict moments)
+{
+    enum { MOST_PAIRS = 21 };
+    const int n_pairs = n_columns * (n_columns + 1) / 2;
+    int32_t first[MOST_HELD_SPANS], next[VCF_TILE_ROWS];
+    for (int span = 0; span < MOST_HELD_SPANS; span++)
+        first[span] = -1;
+    for (int j = rows.count - 1; j >= 0; j--) {
+        next[j] = first[rows.span[j]];
+        first[rows.span[j]] = j;
+    }
+    for (int span = 0, done = 0; span < n_spans; span++) {
+        if (first[span] < 0)
+            continue;
+        vector *sums = (vector *)moments + span * n_pairs, held[MOST_PAIRS];
+        FOR_EACH_PAIR (int p = 0; p < n_pairs; p++)
+            held[p] = sums[p];
+        for (int64_t j = first[span]; j >= 0; j = next[j])
+            add_row(4, n_columns, factors, &rows, j, held);
+        FOR_EACH_PAIR (int p = 0; p < n_pairs; p++)
+            sums[p] = held[p];
+        for (; done * n_spans < (span + 1) * rows.count; done += 8)
+            prefetch_next(&rows, done);
+    }
+}
+
+SPECIALIZED void add_few_columns(int n_columns, const vcf_moment_plan *plan,
+                                 const lane_factors *factors, const row_tile *tile, int one_set,
+                                 double *moments)
+{
+    if (n_columns > 3 && n_columns <= MOST_HELD_COLUMNS && one_set &&
+        plan->n_spans <= MOST_HELD_SPANS)
+        add_rows_by_span(n_columns, factors, *tile, plan->n_spans, moments);
+    else
+        add_rows(4, n_columns, factors, *tile, moments);
+}
+
+static void add_tile(const vcf_moment_plan *plan, const lane_factors *factors, const row_tile *tile,
+                     int one_set, double *moments)
+{
+    const int n_columns = plan->rows->n_columns;
+    if (plan->degree == 0 && n_columns == 1) { /* a histogram */
+        for (int j = 0; j < tile->count; j++)
+            moments[8 * (int64_t)(tile->target[j] + tile->span[j])] +=
+                tile->weight[j] * tile->columns[j] * tile->columns[j];
+    } else if (plan->degree > 3) {
+        add_rows(6, n_columns, factors, *tile, moments);
     } else {
         switch (n_columns) {
-        case 2: ADD_ROWS(3, 2); break;
-        case 3: ADD_ROWS(3, 3); break;
-        case 4: ADD_ROWS(3, 4); break;
-        case 5: ADD_ROWS(3, 5); break;
-        case 6: ADD_ROWS(3, 6); break;
-        default: ADD_ROWS(3, n_columns);
+        case 2: add_few_columns(2, plan, factors, tile, one_set, moments); break;
+        case 3: add_few_columns(3, plan, factors, tile, one_set, moments); break;
+        case 4: add_few_columns(4, plan, factors, tile, one_set, moments); break;
+        case 5: add_few_columns(5, plan, factors, tile, one_set, moments); break;
+        case 6: add_few_columns(6, plan, factors, tile, one_set, moments); break;
+        default: add_rows(4, n_columns, factors, *tile, moments);
         }
     }
-#undef ADD_ROWS
 }
 
 vcf_status moment_kernel(const vcf_moment_plan *plan, const int32_t *fold,
@@ -103,14 +154,13 @@ vcf_status moment_kernel(const vcf_moment_plan *plan, const int32_t *fold,
         for (int first = 0, end; first < tile.count; first = end) {
             int64_t subject_end = rows->starts[subject + 1] - row;
             end = (int)vcf_min(subject_end, tile.count);
-            prefetch_rows(rows, row + tile.count + first, row + tile.count + end);
             double multiplier = multiplicity ? multiplicity[subject] : 1;
-            if (multiplier != 0)
-                add_subject_rows(plan, factors, &tile, first, end,
-                                 multiplier * subject_weight(rows, subject),
-                                 moments + (fold ? fold[subject] * plan->set_size : 0));
+            assign_rows(&tile, first, end, multiplier * subject_weight(rows, subject),
+                        fold ? fold[subject] * plan->n_spans : 0);
             subject += end == subject_end;
         }
+        weigh_rows(&tile);
+        add_tile(plan, factors, &tile, !fold, moments);
     }
     vcf_release(&arena);
     return VCF_OK;

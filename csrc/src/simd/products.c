@@ -7,9 +7,9 @@
 #include <string.h>
 
 #include "../whitening.h"
+#include "dense.h"
 #include "design_tile.h"
 #include "kernels.h"
-#include "outer_products.h"
 
 enum { BLOCK_ROWS = 32 };
 

@@ -10,9 +10,9 @@
 #include <string.h>
 
 #include "../whitening.h"
+#include "dense.h"
 #include "design_tile.h"
 #include "kernels.h"
-#include "outer_products.h"
 
 typedef struct {
     double leverage, distance;

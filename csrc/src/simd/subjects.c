@@ -4,6 +4,7 @@
  * limit, is swept alone. With a deletion the residuals are those of the fit without the subject,
  * which turns the loss into the cross-validation score and the sandwich into the jackknife. */
 #include "large_deletion.h"
+#include "series_deletion.h"
 
 typedef struct {
     const vcf_subject_plan *plan;
@@ -16,31 +17,15 @@ typedef struct {
     double *plain_score;
     vcf_whitening whitening;
     int indefinite;
+    series_scratch series; /* only where no output needs H itself */
     small_scratch small;
     large_scratch large;
 } pass_state;
 
-static double tile_loss(const design_tile *tile)
-{
-    const double *weight = tile->rows.weight, *residual = tile->residual;
-    vector sums = {0};
-    int j = 0;
-    for (; j + LANES <= tile->rows.count; j += LANES) {
-        vector values = *(const vector *)(residual + j);
-        sums += *(const vector *)(weight + j) * values * values;
-    }
-    double loss = 0;
-    for (; j < tile->rows.count; j++)
-        loss += weight[j] * residual[j] * residual[j];
-    for (int lane = 0; lane < LANES; lane++)
-        loss += sums[lane];
-    return loss;
-}
-
 static void record_residuals(pass_state *state, int64_t first_row)
 {
     const vcf_subject_plan *plan = state->plan;
-    state->sums[VCF_SUM_LOSS] += tile_loss(&state->tile);
+    state->sums[VCF_SUM_LOSS] += weighted_squares(&state->tile, state->tile.residual);
     if (plan->outputs->residuals)
         memcpy(plan->outputs->residuals + (first_row - plan->moments.rows->starts[0]),
                state->tile.residual, (size_t)state->tile.rows.count * sizeof(double));
@@ -97,6 +82,11 @@ static void delete_batch(pass_state *state, int64_t first_subject, int count)
 {
     const vcf_rows *rows = state->plan->moments.rows;
     const int64_t *starts = rows->starts + first_subject;
+    double *distances = state->plan->outputs->distances;
+    if (state->series.steps &&
+        delete_by_series(state->plan, &state->tile, starts, count, &state->series, state->scores,
+                         distances ? distances + first_subject : NULL))
+        return;
     prepare_small_deletions(state->plan, &state->tile, &state->small);
     for (int i = 0; i < count; i++) {
         if (rows->correlation &&
@@ -146,7 +136,8 @@ static void load_alone(pass_state *state, int64_t subject, int64_t row, const do
     const vcf_rows *rows = state->plan->moments.rows;
     int count = (int)vcf_min(VCF_TILE_ROWS, rows->starts[subject + 1] - row);
     load_design_tile(&state->tile, state->plan, row, count, coefficients);
-    assign_rows(&state->tile, 0, count, subject_weight(rows, subject), 0);
+    assign_rows(&state->tile.rows, 0, count, subject_weight(rows, subject), 0);
+    weigh_rows(&state->tile.rows);
 }
 
 /* The score of one subject under `coefficients`, a tile at a time. With a working correlation,
@@ -235,7 +226,8 @@ vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, i
     vcf_arena arena = {0};
     pass_state state = {.plan = plan, .sums = sums, .tile = new_design_tile(plan, &arena)};
     int64_t batch_size =
-        vcf_min(MAX_TILE_SUBJECTS, end_subject - first_subject + 1) * plan->width + VCF_QUAD;
+        vcf_min(MAX_TILE_SUBJECTS, end_subject - first_subject + HELD_ROWS) * plan->width +
+        VCF_QUAD;
     state.scores = VCF_NEW(&arena, double, batch_size);
     if (plan->outputs->adjoints) {
         state.adjoints = VCF_NEW(&arena, double, batch_size);
@@ -245,6 +237,9 @@ vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, i
         allocate_for_correlation(&state, largest, &arena);
     if (plan->deletion)
         state.small = new_small_scratch(plan, vcf_min(largest, row_limit), &arena);
+    if (plan->inverse && !plan->moments.rows->correlation && !plan->outputs->adjoints &&
+        !plan->outputs->leverages)
+        state.series = new_series_scratch(batch_size, &arena);
     if (plan->deletion && largest > row_limit)
         state.large = new_large_scratch(plan, &arena);
 

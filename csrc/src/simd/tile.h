@@ -8,13 +8,20 @@
 
 /* Not a power of two, which would map a row of every column to the same cache set. */
 enum { TILE_STRIDE = VCF_TILE_ROWS + 8 };
+/* Filling this many rows at once, needed or not, spares most subjects an unpredictable loop. */
+enum { FILLED_ROWS = 16 };
 
 typedef struct {
     int count;
     int32_t *span;
-    double *position; /* within the span, from 0 to 1 */
-    double *weight;   /* the row's own, before any factor of its subject */
-    double *columns;  /* [column][TILE_STRIDE] */
+    double *position;          /* within the span, from 0 to 1 */
+    double *weight;            /* the row's own, until `weigh_rows` */
+    double *columns;           /* [column][TILE_STRIDE] */
+    double *factor;            /* of the row's subject */
+    int32_t *target;           /* where the sums of the row's subject begin */
+    int64_t next_row, end_row; /* the first beyond the tile, and beyond all tiles */
+    int n_streams;
+    const double **streams; /* the contiguous columns */
 } row_tile;
 
 static inline row_tile new_tile(const vcf_rows *rows, vcf_arena *arena)
@@ -24,20 +31,53 @@ static inline row_tile new_tile(const vcf_rows *rows, vcf_arena *arena)
     tile.position = VCF_NEW(arena, double, TILE_STRIDE);
     tile.weight = VCF_NEW(arena, double, TILE_STRIDE);
     tile.columns = VCF_NEW(arena, double, rows->n_columns *TILE_STRIDE);
+    tile.factor = VCF_NEW(arena, double, VCF_TILE_ROWS + FILLED_ROWS);
+    tile.target = VCF_NEW(arena, int32_t, VCF_TILE_ROWS + FILLED_ROWS);
+    tile.end_row = rows->starts[rows->n_subjects];
+    tile.streams = VCF_NEW(arena, const double *, rows->n_columns + 2);
+    for (int c = -2; tile.streams && c < rows->n_columns; c++) {
+        const vcf_column *column = c == -2 ? &rows->time
+                                   : c < 0 ? &rows->weight
+                                           : &rows->columns[c];
+        if (column->values && column->stride == 1)
+            tile.streams[tile.n_streams++] = column->values;
+    }
     return tile;
+}
+
+/* By arithmetic alone. Returns 0 if some time is so near an edge that rounding could misplace it.
+ */
+static inline int locate_evenly(const vcf_locator locator, int count, const double *times,
+                                int32_t *restrict span_out, double *restrict position_out)
+{
+    bit_vector doubtful = {0};
+    for (int j = 0; j < count; j += LANES) {
+        vector place = (*(const vector *)(times + j) - locator.origin) * locator.spans_per_unit;
+        place = WHERE((bit_vector)(place > 0) & (bit_vector)(place < locator.n_spans), place);
+        index_vector span = __builtin_convertvector(place, index_vector);
+        vector position = place - __builtin_convertvector(span, vector);
+        *(index_vector *)(span_out + j) = span;
+        *(vector *)(position_out + j) = position;
+        doubtful |= (bit_vector)(absolute(position - 0.5) > 0.5 - 1e-9);
+    }
+    return !any_lane(doubtful);
 }
 
 static inline void locate_rows(const vcf_locator locator, const vcf_column *column,
                                int64_t first_row, int count, int32_t *restrict span_out,
                                double *restrict position_out)
 {
-    vcf_read(column, first_row, count, position_out);
+    double times[TILE_STRIDE];
+    vcf_read(column, first_row, count, times);
+    *(vector *)(times + count) = broadcast(vcf_value(column, first_row));
+    if (locator.spans_per_unit > 0 && locate_evenly(locator, count, times, span_out, position_out))
+        return;
     for (int j = 0; j < count; j++)
-        span_out[j] = vcf_bin_of(&locator, position_out[j]);
+        span_out[j] = vcf_bin_of(&locator, times[j]);
     for (int j = 0; j < count; j++) {
-        span_out[j] = vcf_span_of(&locator, span_out[j], position_out[j]);
+        span_out[j] = vcf_span_of(&locator, span_out[j], times[j]);
         const vcf_span *found = &locator.spans[span_out[j]];
-        position_out[j] = (position_out[j] - found->left) * found->inverse_width;
+        position_out[j] = (times[j] - found->left) * found->inverse_width;
     }
 }
 
@@ -46,25 +86,40 @@ static inline void load_tile(row_tile *tile, const vcf_moment_plan *plan, int64_
 {
     const vcf_rows *rows = plan->rows;
     tile->count = count;
+    tile->next_row = first_row + count;
     vcf_read(&rows->weight, first_row, count, tile->weight);
     for (int c = 0; c < rows->n_columns; c++)
         vcf_read(&rows->columns[c], first_row, count, tile->columns + c * TILE_STRIDE);
     locate_rows(plan->locator, &rows->time, first_row, count, tile->span, tile->position);
 }
 
-/* Asks for the cache lines of rows that a later tile will read. Doing so a subject at a time
- * overlaps the wait for memory with arithmetic. Unless inlined, GCC drops it as having no effect.
- */
-SPECIALIZED void prefetch_rows(const vcf_rows *rows, int64_t first, int64_t end)
+/* At every eighth row j, asks for row j of the next tile. Doing so amid the arithmetic hides the
+ * wait for memory. Unless inlined, GCC drops it as having no effect. */
+SPECIALIZED void prefetch_next(const row_tile *tile, int j)
 {
-    end = vcf_min(end, rows->starts[rows->n_subjects]);
-    for (int64_t row = vcf_pad(first); row < end; row += 8) {
-        if (rows->time.values)
-            __builtin_prefetch(rows->time.values + row * rows->time.stride, 0, 2);
-        for (int c = 0; c < rows->n_columns; c++)
-            if (rows->columns[c].values)
-                __builtin_prefetch(rows->columns[c].values + row * rows->columns[c].stride, 0, 2);
-    }
+    if (j % 8 == 0 && tile->next_row + j < tile->end_row)
+        for (int c = 0; c < tile->n_streams; c++)
+            __builtin_prefetch(tile->streams[c] + tile->next_row + j, 0, 2);
+}
+
+/* Subjects must be assigned in the order of their rows. */
+static inline void assign_rows(const row_tile *tile, int first, int end, double factor,
+                               int64_t target)
+{
+    double *factors = tile->factor;
+    int32_t *own = tile->target;
+    for (int j = first; j < end; j += FILLED_ROWS)
+        UNROLLED_FOR (int k = 0; k < FILLED_ROWS; k += LANES) {
+            *(vector *)(factors + j + k) = broadcast(factor);
+            *(index_vector *)(own + j + k) = (index_vector){0} + (int32_t)target;
+        }
+}
+
+static inline void weigh_rows(const row_tile *tile)
+{
+    double *restrict weight = tile->weight;
+    for (int j = 0; j < tile->count; j++)
+        weight[j] *= tile->factor[j];
 }
 
 static inline double subject_weight(const vcf_rows *rows, int64_t subject)

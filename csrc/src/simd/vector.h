@@ -23,6 +23,7 @@
 #define UNALIGNED_VECTOR(lanes) __attribute__((vector_size(8 * (lanes)), aligned(8), may_alias))
 typedef double vector UNALIGNED_VECTOR(LANES);
 typedef uint64_t bit_vector UNALIGNED_VECTOR(LANES);
+typedef int32_t index_vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef double quad UNALIGNED_VECTOR(4);
 
 /* For a function whose constant arguments should unroll its loops. */
@@ -55,5 +56,28 @@ typedef double pair UNALIGNED_VECTOR(2);
 
 #define SUM_QUAD(q) sum_pair((pair){(q)[0], (q)[1]} + (pair){(q)[2], (q)[3]})
 static inline double sum_pair(pair values) { return values[0] + values[1]; }
+
+SPECIALIZED void sum_four_quads(const quad *q, double *sums_out)
+{
+    quad a =
+        (quad){q[0][0], q[1][0], q[0][2], q[1][2]} + (quad){q[0][1], q[1][1], q[0][3], q[1][3]};
+    quad b =
+        (quad){q[2][0], q[3][0], q[2][2], q[3][2]} + (quad){q[2][1], q[3][1], q[2][3], q[3][3]};
+    *(quad *)sums_out = (quad){a[0], a[1], b[0], b[1]} + (quad){a[2], a[3], b[2], b[3]};
+}
+
+/* It reads, but does not count, up to a vector of values more. */
+static inline double sum_of(const double *values, int count)
+{
+    static const double positions[] = {0, 1, 2, 3, 4, 5, 6, 7};
+    vector sums = {0};
+    for (int j = 0; j < count; j += LANES)
+        sums +=
+            WHERE(*(const vector *)positions < (double)(count - j), *(const vector *)(values + j));
+    double sum = 0;
+    UNROLLED_FOR (int lane = 0; lane < LANES; lane += 2)
+        sum += sums[lane] + sums[lane + 1];
+    return sum;
+}
 
 #endif

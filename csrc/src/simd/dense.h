@@ -1,0 +1,87 @@
+/* Dense blocks whose rows are whole vectors. */
+#ifndef VCF_DENSE_H
+#define VCF_DENSE_H
+
+#include "vector.h"
+
+/* A block of sums stays in the registers, of which AVX-512 has twice as many. */
+enum { HELD_ROWS = LANES == 8 ? 8 : 4, HELD_VECTORS = 3 };
+
+/* out[i][column] is the sum over k of left(i, k) right[k][column], or gains `sign` times that. */
+typedef struct {
+    const double *left, *right;
+    int64_t row_step, depth_step, depth; /* of `left` */
+    int64_t width;                       /* of `right` and `out` */
+    double sign;                         /* zero to overwrite */
+    double *out;
+} block_product;
+
+SPECIALIZED void multiply_block(int n_rows, int n_vectors, const block_product p, int64_t row,
+                                int64_t column)
+{
+    vector sums[HELD_ROWS][HELD_VECTORS] = {{{0}}};
+    const double *left = p.left + row * p.row_step, *right = p.right + column;
+    for (int64_t k = 0; k < p.depth; k++, left += p.depth_step, right += p.width)
+        UNROLLED_FOR (int i = 0; i < n_rows; i++)
+            UNROLLED_FOR (int v = 0; v < n_vectors; v++)
+                sums[i][v] += left[i * p.row_step] * ((const vector *)right)[v];
+    UNROLLED_FOR (int i = 0; i < n_rows; i++) {
+        vector *out = (vector *)(p.out + (row + i) * p.width + column);
+        UNROLLED_FOR (int v = 0; v < n_vectors; v++)
+            if (p.sign != 0)
+                out[v] += p.sign * sums[i][v];
+            else
+                out[v] = sums[i][v];
+    }
+}
+
+/* One block, of as many of the columns up to `end` as fit. */
+SPECIALIZED void multiply_up_to(int n_rows, const block_product p, int64_t row, int64_t column,
+                                int64_t end)
+{
+    switch ((end - column + LANES - 1) / LANES) {
+    case 1: multiply_block(n_rows, 1, p, row, column); break;
+    case 2: multiply_block(n_rows, 2, p, row, column); break;
+    default: multiply_block(n_rows, HELD_VECTORS, p, row, column);
+    }
+}
+
+/* Adds `sign` times S'S to the lower triangle, and to some entries above it. */
+static inline void add_outer_products(const double *scores, int count, int64_t width, double sign,
+                                      double *meat)
+{
+    const block_product product = {scores, scores, 1, width, count, width, sign, meat};
+    for (int64_t column = 0; column < width; column += HELD_VECTORS * LANES)
+        for (int64_t row = column / HELD_ROWS * HELD_ROWS; row < width; row += HELD_ROWS)
+            multiply_up_to(HELD_ROWS, product, row, column, row + HELD_ROWS);
+}
+
+/* Writes `rows` times a matrix of `depth` rows. It reads and writes whole blocks of rows. */
+static inline void multiply_rows(const double *rows, int count, int64_t width, int64_t depth,
+                                 const double *matrix, double *products_out)
+{
+    const block_product product = {rows, matrix, width, 1, depth, width, 0, products_out};
+    for (int64_t column = 0; column < width; column += HELD_VECTORS * LANES) {
+        int64_t row = 0;
+        for (; row + HELD_ROWS / 2 < count; row += HELD_ROWS)
+            multiply_up_to(HELD_ROWS, product, row, column, width);
+        if (row < count)
+            multiply_up_to(HELD_ROWS / 2, product, row, column, width);
+    }
+}
+
+/* Replaces n rows by L^-1 times them, for a lower triangular L. */
+static inline void whiten_rows(const double *root, int n, int64_t width, double *rows)
+{
+    for (int j = 0; j < n; j++) {
+        double reciprocal = 1 / root[j * n + j];
+        for (int64_t column = 0; column < width; column += LANES) {
+            vector rest = *(vector *)(rows + j * width + column);
+            for (int k = 0; k < j; k++)
+                rest -= root[j * n + k] * *(vector *)(rows + k * width + column);
+            *(vector *)(rows + j * width + column) = rest * reciprocal;
+        }
+    }
+}
+
+#endif

@@ -1,0 +1,105 @@
+/* Leaving out subjects of little leverage, by the series (I - H)^-1 e = e + H e + H^2 e + ...
+ *
+ * H is never formed: each term is a score, a product with A^-1 and a fit. Among many subjects the
+ * terms shrink by about the subjects' number, so that two or three reach the tolerance. */
+#ifndef VCF_SERIES_DELETION_H
+#define VCF_SERIES_DELETION_H
+
+#include <math.h>
+#include <string.h>
+
+#include "dense.h"
+#include "design_tile.h"
+
+/* The bound that is held to this is usually tens of times the leverage itself. */
+static const double MOST_SERIES_LEVERAGE = 0.5;
+/* For the first term that is extrapolated and not computed, relative to the residuals. */
+static const double SERIES_TOLERANCE = 1e-9;
+enum { MOST_SERIES_TERMS = 64 };
+
+typedef struct {
+    double *term, *change; /* [tile row]: the newest term, and the sum of all but e */
+    double *steps;         /* [subject of the tile][width]: A^-1 times a score */
+} series_scratch;
+
+static inline series_scratch new_series_scratch(int64_t batch_size, vcf_arena *arena)
+{
+    series_scratch scratch;
+    scratch.term = VCF_NEW(arena, double, TILE_STRIDE);
+    scratch.change = VCF_NEW(arena, double, TILE_STRIDE);
+    scratch.steps = VCF_NEW(arena, double, batch_size);
+    return scratch;
+}
+
+/* Compares three terms with the rank update, by rough counts of cycles a row. */
+static inline int series_is_cheaper(const vcf_subject_plan *plan, double visits)
+{
+    double width = (double)plan->width, n_quads = plan->n_quads;
+    double term = 5 * n_quads + width * width / (1.4 * LANES * visits);
+    return 3 * term < n_quads * width * 4 / LANES + visits * (3 * n_quads + 12 + visits / LANES);
+}
+
+/* Because B-splines sum to one, a row's leverage is at most w (sum of |x| times the root of the
+ * greatest diagonal entry of A^-1 among its term's)^2. */
+static inline int leverages_are_small(const vcf_subject_plan *plan, const design_tile *tile,
+                                      const int64_t *starts, int count, double *restrict bounds)
+{
+    const int n_rows = tile->rows.count;
+    memset(bounds, 0, (size_t)n_rows * sizeof(double));
+    for (int term = 0; term < plan->design->n_terms; term++) {
+        const double *covariate = tile->rows.columns + term * TILE_STRIDE;
+        for (int j = 0; j < n_rows; j++)
+            bounds[j] += fabs(covariate[j]) * plan->greatest_errors[term];
+    }
+    double greatest = 0;
+    for (int j = 0; j < n_rows; j++)
+        bounds[j] *= bounds[j] * tile->rows.weight[j];
+    for (int i = 0; i < count; i++) {
+        double sum = sum_of(bounds + (starts[i] - starts[0]), (int)(starts[i + 1] - starts[i]));
+        greatest = sum <= greatest ? greatest : sum;
+    }
+    return greatest < MOST_SERIES_LEVERAGE;
+}
+
+/* Replaces the residuals of a tile of `count` subjects by the deleted ones, and writes any
+ * distances. Returns 0, having changed neither, where the series does not suit. */
+static inline int delete_by_series(const vcf_subject_plan *plan, design_tile *tile,
+                                   const int64_t *starts, int count, const series_scratch *scratch,
+                                   double *scores, double *distances_out)
+{
+    const int n_rows = tile->rows.count;
+    double *restrict term = scratch->term, *restrict change = scratch->change;
+    if (!series_is_cheaper(plan, (double)n_rows / count) ||
+        !leverages_are_small(plan, tile, starts, count, change))
+        return 0;
+
+    const double squares = weighted_squares(tile, tile->residual);
+    double previous = squares;
+    memset(change, 0, (size_t)n_rows * sizeof(double));
+    for (int power = 1; power < MOST_SERIES_TERMS; power++) {
+        memset(scores, 0, (size_t)(count * plan->width) * sizeof(double));
+        add_scores(tile, plan, power == 1 ? tile->residual : term, scores);
+        multiply_rows(scores, count, plan->width, plan->n_coefficients, plan->inverse,
+                      scratch->steps);
+        find_fits(tile, plan, scratch->steps, 1, term);
+        const double newest = weighted_squares(tile, term);
+        const double ratio = newest < previous ? sqrt(newest / previous) : 0;
+        const int is_last = !(ratio * sqrt(newest) > SERIES_TOLERANCE * sqrt(squares));
+        const double multiple = is_last ? 1 + ratio : 1;
+        for (int j = 0; j < n_rows; j++)
+            change[j] += multiple * term[j];
+        if (is_last)
+            break;
+        previous = newest;
+    }
+    for (int j = 0; j < n_rows; j++) {
+        tile->residual[j] += change[j];
+        change[j] *= tile->rows.weight[j] * tile->residual[j];
+    }
+    for (int i = 0; distances_out && i < count; i++)
+        distances_out[i] =
+            fabs(sum_of(change + (starts[i] - starts[0]), (int)(starts[i + 1] - starts[i])));
+    return 1;
+}
+
+#endif
