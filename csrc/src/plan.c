@@ -162,17 +162,41 @@ double *vcf_padded(const double *matrix, int64_t n_rows, int64_t n_columns, vcf_
     return copy;
 }
 
+/* B-splines are positive and sum to one, so two terms add to a row's leverage at most w |x x'|
+ * times the greatest entry of their block of the inverse. Then 2 |x x'| <= c x^2 + x'^2 / c. */
+static void bound_leverages(vcf_subject_plan *plan, vcf_arena *arena)
+{
+    const int n_terms = plan->design->n_terms;
+    const vcf_basis *bases = plan->design->bases;
+    double *greatest = VCF_NEW(arena, double, n_terms *n_terms);
+    plan->leverage_bounds = VCF_NEW(arena, double, n_terms);
+    if (arena->failed)
+        return;
+    const double *entry = plan->deletion->inverse;
+    for (int a = 0; a < n_terms; a++)
+        for (int row = 0; row < bases[a].size; row++)
+            for (int b = 0; b < n_terms; b++) {
+                double most = greatest[a * n_terms + b];
+                for (int column = 0; column < bases[b].size; column++, entry++)
+                    most = fabs(*entry) > most ? fabs(*entry) : most;
+                greatest[a * n_terms + b] = most;
+            }
+    for (int a = 0; a < n_terms; a++)
+        for (int b = 0; b < n_terms; b++)
+            if (greatest[a * n_terms + b] > 0)
+                plan->leverage_bounds[a] +=
+                    greatest[a * n_terms + b] *
+                    sqrt(greatest[a * n_terms + a] / greatest[b * n_terms + b]);
+}
+
 void vcf_plan_deletion(vcf_subject_plan *plan, const vcf_deletion *deletion, vcf_arena *arena)
 {
     plan->deletion = deletion;
     if (!deletion || !deletion->inverse)
         return;
-    const int64_t size = plan->n_coefficients;
-    plan->inverse = vcf_padded(deletion->inverse, size, size, arena);
-    double *errors = plan->greatest_errors = VCF_NEW(arena, double, plan->design->n_terms);
-    for (int term = 0, c = 0; errors && term < plan->design->n_terms; term++)
-        for (int end = c + plan->design->bases[term].size; c < end; c++)
-            errors[term] = fmax(errors[term], sqrt(fabs(deletion->inverse[c * size + c])));
+    plan->inverse =
+        vcf_padded(deletion->inverse, plan->n_coefficients, plan->n_coefficients, arena);
+    bound_leverages(plan, arena);
 }
 
 double vcf_add_cross_products(const vcf_subject_plan *plan, const double *products, double *gram,

@@ -46,7 +46,7 @@ struct vcf_subject_plan {
     int only_between;     /* as in vcf_cross_products */
     const vcf_deletion *deletion;
     double *inverse;         /* [coefficient][width], or null */
-    double *greatest_errors; /* [term]: the root of its greatest diagonal entry in the inverse */
+    double *leverage_bounds; /* [term]: a row's leverage is at most w times the sum of these x^2 */
     const vcf_subject_outputs *outputs;
 };
 

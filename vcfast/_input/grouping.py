@@ -44,6 +44,13 @@ def _integer_keys(subjects: pd.Series) -> Indices:
         if np.isinf(values).any():
             raise InputError(f"The subject column {subjects.name!r} holds an infinite value.")
         return values.view(np.int64)
+    if isinstance(subjects.dtype, pd.StringDtype) and len(subjects) > 1:
+        # Comparing neighbours is much quicker than hashing, and leaves few ids to hash.
+        changes = np.asarray(subjects.array[1:] != subjects.array[:-1], bool)
+        if 2 * np.count_nonzero(changes) < len(changes):
+            starts = np.flatnonzero(np.r_[True, changes, True])
+            codes = pd.factorize(subjects.take(starts[:-1]))[0].astype(np.int64, copy=False)
+            return np.repeat(codes, np.diff(starts))
     try:
         return pd.factorize(subjects)[0].astype(np.int64, copy=False)
     except TypeError as error:

@@ -17,6 +17,9 @@ def holds_numbers(series: pd.Series) -> bool:
 
 def as_numbers(series: pd.Series) -> Floats:
     """Float64 values with NaN for the missing ones. A float64 column is not copied."""
+    values = series.values  # much the quickest way to the usual column
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.aligned:
+        return values
     if not holds_numbers(series):
         raise InputError(
             f"Column {series.name!r} must hold numbers, but {_describe(series)}. Convert it, "

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcfast._core import Column, kernels
 from vcfast._errors import InputError, listed
 from vcfast._input.cohort import Cohort
 from vcfast._input.formula import parse_formula, read_variables
@@ -69,8 +70,10 @@ class Panel:
         return missing_rows([(str(name), values)], self.index, scanner, self.options.refuse_missing)
 
     def verify(self, names: list[Hashable]) -> None:
-        for name in names:
-            self._absent(name)
+        columns = [Column(self.values(name)) for name in names]
+        for name, now in zip(names, kernels.summarize(columns, len(self.index), 1), strict=True):
+            if now.checksum != self._checksums[name]:
+                raise edited_in_place(str(name))
 
     def by_pattern(self, failures: dict[Hashable, Exception]) -> Iterator[list[Hashable]]:
         """The outcomes in groups that lack the same rows."""

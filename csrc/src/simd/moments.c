@@ -9,6 +9,7 @@
 enum { MAX_FACTORS = VCF_MAX_DEGREE + 1, MAX_WIDTH = 16, MAX_VECTORS = MAX_WIDTH / LANES };
 /* AVX-512 has the registers for one span's sums of this many columns, up to degree 3. */
 enum { MOST_HELD_COLUMNS = LANES == 8 ? 6 : 0, MOST_HELD_SPANS = 40 };
+enum { LEAST_PACKED_COLUMNS = 9 };
 
 #define FOR_EACH_PAIR _Pragma("GCC unroll 21") for
 
@@ -74,25 +75,76 @@ SPECIALIZED void add_rows(int order, int n_columns, const lane_factors *restrict
 }
 
 /* Taking the rows span by span spares each a store for every pair of columns. */
+typedef struct {
+    int32_t first[MOST_HELD_SPANS], next[VCF_TILE_ROWS]; /* -1 ends a span's rows */
+} span_lists;
+
+static inline void list_by_span(const row_tile *rows, span_lists *restrict lists_out)
+{
+    for (int span = 0; span < MOST_HELD_SPANS; span++)
+        lists_out->first[span] = -1;
+    for (int j = rows->count - 1; j >= 0; j--) {
+        lists_out->next[j] = lists_out->first[rows->span[j]];
+        lists_out->first[rows->span[j]] = j;
+    }
+}
+
+/* Up to eight adjacent pairs, for one vector of powers. Some of `values` may be padding. */
+static inline void add_pairs(int n_rows, const vector *scaled, const double *values, int64_t stride,
+                             int n_pairs, vector *sums)
+{
+    vector held[8] = {{0}};
+    for (int j = 0; j < n_rows; j++, values += stride)
+        UNROLLED_FOR (int b = 0; b < 8; b++)
+            held[b] += scaled[j] * values[b];
+    UNROLLED_FOR (int b = 0; b < 8; b++)
+        if (b < n_pairs)
+            sums[b * LINE_VECTORS] += held[b];
+}
+
+/* `packed` has room for a tile, row by row, and eight values more. */
+static void add_many_columns(const vcf_moment_plan *plan, const lane_factors *factors,
+                             const row_tile *rows, double *restrict packed, double *moments)
+{
+    const int n_columns = plan->rows->n_columns;
+    vector powers[LINE_VECTORS][VCF_TILE_ROWS], scaled[VCF_TILE_ROWS];
+    span_lists lists;
+    list_by_span(rows, &lists);
+    for (int span = 0; span < plan->n_spans; span++) {
+        int n = 0;
+        for (int j = lists.first[span]; j >= 0; j = lists.next[j], n++) {
+            for (int c = 0; c < n_columns; c++)
+                packed[n * n_columns + c] = rows->columns[c * TILE_STRIDE + j];
+            for (int v = 0; v < LINE_VECTORS; v++)
+                powers[v][n] = bernstein(4, factors, v, rows->position[j], rows->weight[j]);
+        }
+        for (int v = 0; n > 0 && v < LINE_VECTORS; v++) {
+            vector *sums = (vector *)(moments + span * plan->span_size) + v;
+            for (int a = 0; a < n_columns; sums += (n_columns - a++) * LINE_VECTORS) {
+                for (int j = 0; j < n; j++)
+                    scaled[j] = powers[v][j] * packed[j * n_columns + a];
+                for (int b = a; b < n_columns; b += 8)
+                    add_pairs(n, scaled, packed + b, n_columns, n_columns - b,
+                              sums + (b - a) * LINE_VECTORS);
+            }
+        }
+    }
+}
+
 SPECIALIZED void add_rows_by_span(int n_columns, const lane_factors *restrict factors,
                                   const row_tile rows, int n_spans, double *restrict moments)
 {
     enum { MOST_PAIRS = 21 };
     const int n_pairs = n_columns * (n_columns + 1) / 2;
-    int32_t first[MOST_HELD_SPANS], next[VCF_TILE_ROWS];
-    for (int span = 0; span < MOST_HELD_SPANS; span++)
-        first[span] = -1;
-    for (int j = rows.count - 1; j >= 0; j--) {
-        next[j] = first[rows.span[j]];
-        first[rows.span[j]] = j;
-    }
+    span_lists lists;
+    list_by_span(&rows, &lists);
     for (int span = 0, done = 0; span < n_spans; span++) {
-        if (first[span] < 0)
+        if (lists.first[span] < 0)
             continue;
         vector *sums = (vector *)moments + span * n_pairs, held[MOST_PAIRS];
         FOR_EACH_PAIR (int p = 0; p < n_pairs; p++)
             held[p] = sums[p];
-        for (int64_t j = first[span]; j >= 0; j = next[j])
+        for (int64_t j = lists.first[span]; j >= 0; j = lists.next[j])
             add_row(4, n_columns, factors, &rows, j, held);
         FOR_EACH_PAIR (int p = 0; p < n_pairs; p++)
             sums[p] = held[p];
@@ -113,7 +165,7 @@ SPECIALIZED void add_few_columns(int n_columns, const vcf_moment_plan *plan,
 }
 
 static void add_tile(const vcf_moment_plan *plan, const lane_factors *factors, const row_tile *tile,
-                     int one_set, double *moments)
+                     int one_set, double *packed, double *moments)
 {
     const int n_columns = plan->rows->n_columns;
     if (plan->degree == 0 && n_columns == 1) { /* a histogram */
@@ -122,6 +174,8 @@ static void add_tile(const vcf_moment_plan *plan, const lane_factors *factors, c
                 tile->weight[j] * tile->columns[j] * tile->columns[j];
     } else if (plan->degree > 3) {
         add_rows(6, n_columns, factors, *tile, moments);
+    } else if (n_columns >= LEAST_PACKED_COLUMNS && one_set && plan->n_spans <= MOST_HELD_SPANS) {
+        add_many_columns(plan, factors, tile, packed, moments);
     } else {
         switch (n_columns) {
         case 2: add_few_columns(2, plan, factors, tile, one_set, moments); break;
@@ -129,6 +183,7 @@ static void add_tile(const vcf_moment_plan *plan, const lane_factors *factors, c
         case 4: add_few_columns(4, plan, factors, tile, one_set, moments); break;
         case 5: add_few_columns(5, plan, factors, tile, one_set, moments); break;
         case 6: add_few_columns(6, plan, factors, tile, one_set, moments); break;
+        case 7: add_rows(4, 7, factors, *tile, moments); break;
         default: add_rows(4, n_columns, factors, *tile, moments);
         }
     }
@@ -142,6 +197,9 @@ vcf_status moment_kernel(const vcf_moment_plan *plan, const int32_t *fold,
     vcf_arena arena = {0};
     row_tile tile = new_tile(rows, &arena);
     lane_factors *factors = VCF_NEW(&arena, lane_factors, 1);
+    double *packed =
+        VCF_NEW(&arena, double,
+                (rows->n_columns >= LEAST_PACKED_COLUMNS) * rows->n_columns * VCF_TILE_ROWS + 8);
     if (arena.failed) {
         vcf_release(&arena);
         return VCF_OUT_OF_MEMORY;
@@ -160,7 +218,7 @@ vcf_status moment_kernel(const vcf_moment_plan *plan, const int32_t *fold,
             subject += end == subject_end;
         }
         weigh_rows(&tile);
-        add_tile(plan, factors, &tile, !fold, moments);
+        add_tile(plan, factors, &tile, !fold, packed, moments);
     }
     vcf_release(&arena);
     return VCF_OK;

@@ -11,8 +11,8 @@
 #include "dense.h"
 #include "design_tile.h"
 
-/* The bound that is held to this is usually tens of times the leverage itself. */
-static const double MOST_SERIES_LEVERAGE = 0.5;
+/* The bound that is held to this is usually ten times or so the leverage itself. */
+static const double MOST_SERIES_LEVERAGE = 0.25;
 /* For the first term that is extrapolated and not computed, relative to the residuals. */
 static const double SERIES_TOLERANCE = 1e-9;
 enum { MOST_SERIES_TERMS = 64 };
@@ -39,8 +39,6 @@ static inline int series_is_cheaper(const vcf_subject_plan *plan, double visits)
     return 3 * term < n_quads * width * 4 / LANES + visits * (3 * n_quads + 12 + visits / LANES);
 }
 
-/* Because B-splines sum to one, a row's leverage is at most w (sum of |x| times the root of the
- * greatest diagonal entry of A^-1 among its term's)^2. */
 static inline int leverages_are_small(const vcf_subject_plan *plan, const design_tile *tile,
                                       const int64_t *starts, int count, double *restrict bounds)
 {
@@ -49,16 +47,15 @@ static inline int leverages_are_small(const vcf_subject_plan *plan, const design
     for (int term = 0; term < plan->design->n_terms; term++) {
         const double *covariate = tile->rows.columns + term * TILE_STRIDE;
         for (int j = 0; j < n_rows; j++)
-            bounds[j] += fabs(covariate[j]) * plan->greatest_errors[term];
+            bounds[j] += covariate[j] * covariate[j] * plan->leverage_bounds[term];
     }
-    double greatest = 0;
     for (int j = 0; j < n_rows; j++)
-        bounds[j] *= bounds[j] * tile->rows.weight[j];
-    for (int i = 0; i < count; i++) {
-        double sum = sum_of(bounds + (starts[i] - starts[0]), (int)(starts[i + 1] - starts[i]));
-        greatest = sum <= greatest ? greatest : sum;
-    }
-    return greatest < MOST_SERIES_LEVERAGE;
+        bounds[j] *= tile->rows.weight[j];
+    int small = 1;
+    for (int i = 0; i < count; i++)
+        small &= sum_of(bounds + (starts[i] - starts[0]), (int)(starts[i + 1] - starts[i])) <
+                 MOST_SERIES_LEVERAGE;
+    return small;
 }
 
 /* Replaces the residuals of a tile of `count` subjects by the deleted ones, and writes any
