@@ -140,3 +140,13 @@ def test_the_demo(tmp_path, capsys):
     assert (tmp_path / "vcfast-demo.png").read_bytes().startswith(b"\x89PNG")
     assert main(["demo", "--subjects", "1"]) == 1
     assert "one subject" in capsys.readouterr().err
+
+
+def test_labelled_codes_in_the_roles_and_other_files_in_the_folder(run, data, tmp_path):
+    coded = data.assign(y=1 * (data["y"] > 1), t=(data["t"] * 4).round().astype(int))
+    labels = {"y": {0: "no", 1: "yes"}, "t": {n: f"visit {n}" for n in range(5)}}
+    coded.to_stata("data.dta", value_labels=labels)
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "constants.csv").write_text("mine")
+    assert run("--family", "binomial", formula="y ~ x1", file="data.dta")[::2] == (0, "")
+    assert written(tmp_path)["constants.csv"] == b"mine"

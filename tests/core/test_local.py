@@ -144,3 +144,15 @@ def test_windows_that_slide_over_dense_rows(monkeypatch, kernel, degree, window,
         estimate, scale = result._fitted.estimate, result._cohort.units.response_scale
         found = estimate._order.in_cohort_order(estimate.deleted_residuals()) / scale
         assert_close(found[rows], expected, 1e-11)
+
+
+@pytest.mark.parametrize("others", [0, 300])
+def test_rows_on_the_edge_of_a_sliding_window_have_no_weight(monkeypatch, others):
+    rng = np.random.default_rng(0)
+    t = np.r_[np.tile([2.0, 3, 4], 20 if others else 200), rng.uniform(2, 4, others)]
+    x = rng.normal(size=len(t)) * ((t == 2) | (t == 4) | (others == 0))
+    data = {"id": np.arange(len(t)), "t": t, "x": x, "y": rng.normal(size=len(t))}
+    for _ in on_every_isa(monkeypatch):
+        result = fit(data, vc.LocalPolynomial(1.0, degree=0 if others else 1), "y ~ x")
+        with pytest.warns(vc.VcfastWarning, match="NaN"):
+            assert result.coef([3.0] * 64).isna().all(axis=None)

@@ -129,6 +129,17 @@ def test_value_labels_make_a_factor_in_their_order(tmp_path):
         found = vc.read_table(path)
     assert found["arm"].cat.categories.tolist() == ["placebo", "drug"]
     assert found["age"].tolist() == [30, 99, 41]
+    assert vc.read_table(path, numeric="arm")["arm"].tolist() == [2, 1, 2]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "dta"])
+def test_missing_codes_match_by_value_and_spare_labels(tmp_path, suffix):
+    frame = pd.DataFrame({"id": [99, 1.5, 3], "a": [99.0, 1, 2], "b": np.float32([1, -99.9, 2])})
+    path = tmp_path / f"table.{suffix}"
+    {"csv": frame.to_csv, "xlsx": frame.to_excel, "dta": frame.to_stata}[suffix](path)
+    found = vc.read_table(path, columns=list(frame), text="id", missing=["99", "-99.9"])
+    assert np.argwhere(found.isna()).tolist() == [[0, 1], [1, 2]]
+    assert str(found["id"][1]) == "1.5"
 
 
 @pytest.mark.parametrize(
@@ -141,6 +152,8 @@ def test_value_labels_make_a_factor_in_their_order(tmp_path):
             {"day_first": True},
             pd.Timestamp("2020-04-03"),
         ),
+        ('a,b\n"1,2",5.123\n', "'b' has '5.123' in row 2", {"decimal": ".", "text": "a"}, 5.123),
+        ("a,b\n1,21-03-15\n2,22-01-02\n", "start with the year", {"text": "b"}, "21-03-15"),
         ("a;b\n1;1.234\n", "'b' has '1.234' in row 2.*decimal mark", {"decimal": ","}, 1234),
         ('a,b\n1,"1,234"\n', "'b' has '1,234' in row 2", {"decimal": "."}, 1234),
         ("a;b\n1;1,5\n2;2.5\n", "'b' mixes decimal points and commas", {"text": "b"}, "1,5"),

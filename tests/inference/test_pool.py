@@ -88,6 +88,9 @@ def test_fits_that_do_not_belong_together(data):
         ([], "two or more"),
         ([data], "two or more"),
         ([fit(data, formula="y ~ x1")], "differ in their terms"),
+        ([fit(data.assign(z=data["y"]), formula="z ~ x1 + x2 + const(x3)")], "response"),
+        ([fit(data, offset="x2")], "offset"),
+        ([fit(data[1:])], "number of rows"),
         ([fit(data[data["id"] > 0])], "number of subjects"),
         ([fit(data.assign(t=data["t"] + 1))], "range of times"),
     ]:

@@ -50,7 +50,7 @@ def test_files_of_version_1_open_whole(name):
 @pytest.mark.parametrize("name", ["smoothing", "regression", "local"])
 def test_no_row_is_saved(name, tmp_path):
     sizes = []
-    for n_subjects in (150, 600):
+    for n_subjects in (80, 400):
         data = vc.datasets.cohort(n_subjects).data
         data["id"] = "patient" + data["id"].astype(str)
         fit(data, METHODS[name], "y ~ x2").save(tmp_path / "fit")
@@ -58,6 +58,7 @@ def test_no_row_is_saved(name, tmp_path):
         numbers = np.frombuffer(content["numbers.f64"])
         assert b"patient" not in content["fit.json"]
         assert not np.isin(data[["y", "x2"]], numbers).any()
+        assert np.isin(data["t"], numbers).sum() == 2  # the range
         sizes.append(len(numbers))
     assert sizes[0] == sizes[1]
 
@@ -151,3 +152,12 @@ def test_a_stored_formula_runs_no_code(data, path, expression):
     with pytest.raises(vc.InputError, match="does not evaluate"):
         loaded.predict(data)
     assert not marker.exists()
+
+
+def test_a_transform_that_lost_its_state_does_not_learn_anew(data, path):
+    fit(data, formula="y ~ scale(x2)").save(path)
+    rewrite(
+        path, lambda header: header["fit"]["predictor"]["encoder"]["general"].update(transforms={})
+    )
+    with pytest.raises(vc.InputError, match="learn from these rows"):
+        vc.load(path).predict(data)

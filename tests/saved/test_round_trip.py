@@ -46,7 +46,8 @@ def test_every_estimator(data, method, reload):
     loaded = reload(result, TIMES)
     assert_same_answers(loaded, result)
     assert_same_answers(reload(loaded), result, TIMES)
-    assert_close(loaded.predict(data[::-3]), result.predict(data[::-3]), 1e-7)
+    rows = data[:4].assign(t=TIMES)
+    assert_close(loaded.predict(rows), result.predict(rows), 1e-7)
     assert_close(loaded.coef(derivative=1), result.coef(derivative=1))
     assert_close(loaded.band(joint=True)[LIMITS], result.band(joint=True)[LIMITS], 1e-5)
     assert loaded.test("arm").pvalue == result.test("arm").pvalue
@@ -74,6 +75,9 @@ def test_a_local_fit_is_close_between_its_saved_times(data, reload):
     loaded = reload(result)
     assert_close(loaded.coef(TIMES), result.coef(TIMES), 1e-5)
     assert_close(loaded.se(TIMES), result.se(TIMES), 1e-3)
+    scheduled = data.assign(t=data["t"].round(1) ** 2)
+    result = fit(scheduled, METHODS["local"])
+    assert_close(reload(result).predict(scheduled), result.fitted)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +100,8 @@ def test_every_kind_of_model(data, formula, options, reload):
     result = fit(data, **{"method": vc.SmoothingSpline(), "formula": formula, **options})
     loaded = reload(result)
     assert_same_answers(loaded, result)
-    assert_close(loaded.predict(data[5:9]), result.predict(data[5:9]), 1e-7)
+    rows = data[5:9].assign(t=result.coef().index[::25])
+    assert_close(loaded.predict(rows), result.predict(rows), 1e-7)
     assert_close(
         fit(
             data,
@@ -147,7 +152,8 @@ def test_gaps_and_essential_subjects(data, reload):
     with pytest.warns(vc.VcfastWarning):
         assert_same_answers(reload(gapped), gapped)
     named = data.assign(id="patient " + data["id"].astype(str), x1=data["id"] == 7)
-    loaded = reload(fit(named, formula="y ~ const(x1)"))
+    with pytest.warns(vc.VcfastWarning, match="shows their values"):
+        loaded = reload(fit(named, formula="y ~ const(x1)"))
     with pytest.raises(vc.IdentificationError, match="alone determines"):
         loaded.se()
     assert "patient" not in str(loaded._document)

@@ -91,6 +91,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading, where the file leaves it open").add_argument
     add("--text", action="append", default=[], metavar="COLUMN", help="labels; may be repeated")
+    add("--numeric", action="append", default=[], metavar="COLUMN", help="codes, not labels")
     add("--na", action="append", default=[], metavar="CODE", help="missing; may be repeated")
     add("--decimal", choices=[".", ","], metavar="MARK")
     add("--day-first", action="store_const", const=True, help="03/04 is in April")
@@ -141,7 +142,9 @@ def request_of(options: argparse.Namespace) -> Request:
     trials = options.trials if isinstance(_value(options.trials or "1"), str) else None
     roles = options.subject, options.time, options.sample_weight, options.offset, trials
     columns = dict.fromkeys([*filter(None, roles), *formula_columns(options.formula)])
+    response = formula_columns(f"{options.formula.partition('~')[0]} ~ 1")
     return Request(
-        tuple(columns), (options.subject, *options.text), tuple(options.na), options.decimal,
+        tuple(columns), (options.subject, *options.text),
+        (*filter(None, roles), *response, *options.numeric), tuple(options.na), options.decimal,
         options.day_first, options.delimiter, options.encoding, options.header_row, options.sheet,
     )  # fmt: skip

@@ -30,7 +30,7 @@ def _data(options: Namespace) -> pd.DataFrame | Path:
     request = arguments.request_of(options)
     if not (options.batches or options.file.is_dir()):
         return request.read(options.file)
-    if options.text or any(setting not in {None, ()} for setting in astuple(request)[2:]):
+    if options.text or any(setting not in {None, ()} for setting in astuple(request)[3:]):
         raise InputError("Parquet read in batches is taken as it is. Drop the flags for reading.")
     return options.file
 

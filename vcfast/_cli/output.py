@@ -54,13 +54,14 @@ def files_of(fit: Fit, times: Any, level: float, se: str | None) -> dict[str, by
 
 
 def write_all(folder: Path, files: dict[str, bytes]) -> None:
+    earlier = set(NAMES) if (folder / "fit.vcfast").exists() else set()
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         for name, content in files.items():
             file = stack.enter_context(replacing(folder / name))
             file.write(content)
             file.flush()  # a full disk shows here, before anything is replaced
-    for name in set(NAMES).difference(files):
+    for name in earlier.difference(files):
         (folder / name).unlink(missing_ok=True)  # or it would pass for part of this result
 
 

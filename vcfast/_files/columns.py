@@ -27,11 +27,24 @@ class Typist:
     labels_are_named: bool  # so that other columns of digits are not labels
 
     def labels(self, column: pd.Series) -> pd.Series:
-        cells = column.str.strip(BLANKS)
-        return cells.mask(cells.isin([*MISSING, *self.missing]))
+        """A code such as 99 is not missing here, since it may well be a subject."""
+        cells, codes = column.str.strip(BLANKS), self._codes()
+        return cells.mask(cells.isin([*MISSING, *codes.index[codes.isna()]]))
+
+    def without_codes(self, column: pd.Series) -> pd.Series:
+        """By value, however a code is spelt and even if it was stored in single precision."""
+        codes = self._codes().dropna().to_numpy(np.float64)
+        if len(codes) == 0 or column.dtype.kind not in "iuf":
+            return column
+        return column.mask(column.isin([*codes, *codes.astype(np.float32).astype(np.float64)]))
+
+    def _codes(self) -> pd.Series:
+        texts = pd.Series({code: code.replace(",", ".") for code in self.missing}, dtype=object)
+        return pd.to_numeric(texts, errors="coerce")
 
     def typed(self, column: pd.Series) -> pd.Series:
         labels = self.labels(column)
+        labels = labels.mask(labels.isin(self.missing))
         if labels.isna().all():
             return pd.Series(np.nan, column.index)
         cells = labels.dropna()
@@ -43,7 +56,7 @@ class Typist:
         inexact = values.dtype.kind == "i" and (values.abs() > 2**53).any()
         if len(values) < len(column) and (inexact or values.dtype.kind == "b"):
             values = values.convert_dtypes()
-        return values.reindex(column.index)
+        return self.without_codes(values).reindex(column.index)
 
     def _values(self, cells: pd.Series) -> pd.Series | None:
         is_number = numbers.readable(cells, self.decimal or ".")

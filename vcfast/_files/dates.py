@@ -74,6 +74,13 @@ def _day_comes_first(cells: pd.Series, given: bool | None) -> bool:
         row = int(np.argmax(where.to_numpy()))
         return f"{cells.iloc[row]!r} in row {cells.index[row]}"
 
+    last = cells.str.extract(r"^\d\d\D\d\d\D(\d\d)(?!\d)")[0].astype(float)
+    could_be = last.between(1, 31).all() and second.between(1, 12).all()
+    if given is None and could_be and np.ptp(first) < np.ptp(last):
+        raise InputError(
+            f"Column {cells.name!r} has {example(first >= 0)}, which seems to start with the year. "
+            "Write years with four digits, or say what comes first with day_first."
+        )
     if (first > 12).any() and (second > 12).any():
         raise InputError(
             f"Column {cells.name!r} puts the day first in {example(first > 12)}, but the month in "

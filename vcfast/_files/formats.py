@@ -131,6 +131,11 @@ def _only_table(book: Any, expected: Collection[str]) -> str:
     return str(names[0])
 
 
+def as_shown(labels: pd.Series) -> pd.Series:
+    """A workbook's labels, with any fractions among them spelt the usual way."""
+    return labels.str.replace(r"^-?\d+e-\d+$", lambda found: repr(float(found[0])), regex=True)
+
+
 def _cell_text(cell: Any) -> str:
     if isinstance(cell, float) and abs(cell) < 1e18:
         # Without a decimal mark, so that it reads the same beside text with either.

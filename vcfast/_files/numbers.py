@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from vcfast._errors import InputError
+from vcfast._errors import InputError, warn
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 _SPACES = "' \u00a0\u2009\u202f\u2019"
@@ -46,8 +46,14 @@ def decimal_mark(cells: pd.Series, delimiter: str | None, in_file: Callable[[], 
     marked = cells[cells.str.contains("[.,]").astype(bool)] if point.all() == comma.all() else None
     if marked is None or marked.empty:
         return "." if point.all() else ","
-    if len(marks := in_file()) == 1:
-        return marks.pop()
+    marks = in_file()
+    if marks == {","} and marked.str.contains(".", regex=False).any():
+        # Those commas might only separate a list of codes.
+        if delimiter == ";":
+            warn(f"Column {cells.name!r} was read with {marked.iloc[0]!r} as a whole number.")
+            return ","
+    elif len(marks) == 1:
+        return next(iter(marks))
     if not marks and delimiter != ";" and not marked.str.contains(",").any():
         return "."
     raise InputError(

@@ -23,6 +23,7 @@ def read_table(
     *,
     columns: Sequence[str] | None = None,
     text: str | Sequence[str] | None = None,
+    numeric: str | Sequence[str] = (),
     missing: str | Sequence[str] = (),
     decimal: str | None = None,
     day_first: bool | None = None,
@@ -44,8 +45,11 @@ def read_table(
     text : str or sequence of str, optional
         The columns that hold labels, such as the subject's, and are kept as written. Once it is
         given, digits with leading zeros in other columns are numbers.
+    numeric : str or sequence of str
+        Columns of a Stata or SPSS file whose codes are wanted, and not their labels.
     missing : str or sequence of str
-        More codes for a missing value, beside a blank, ``NA``, ``.`` and their like.
+        More codes for a missing value, beside a blank, ``NA``, ``.`` and their like. Those that
+        are numbers do not apply to `text`.
     decimal : {".", ","}, optional
     day_first : bool, optional
         Whether 03/04/2020 is in April.
@@ -67,7 +71,8 @@ def read_table(
     """
     request = Request(
         None if columns is None else _several(columns), None if text is None else _several(text),
-        _several(missing), decimal, day_first, delimiter, encoding, header_row, sheet,
+        _several(numeric), _several(missing), decimal, day_first, delimiter, encoding, header_row,
+        sheet,
     )  # fmt: skip
     return request.read(path).reset_index(drop=True)
 
@@ -81,6 +86,7 @@ def _several(given: Any) -> tuple[str, ...]:
 class Request:
     columns: tuple[str, ...] | None
     text: tuple[str, ...] | None
+    numeric: tuple[str, ...]
     missing: tuple[str, ...]
     decimal: str | None
     day_first: bool | None
@@ -136,15 +142,20 @@ class Request:
         positions = [_position(name, header) for name in self.columns or ()] or range(len(header))
         names = self.columns or [tidy(name) for name in header]
         as_text = {_position(name, header) for name in self.text or ()}
+        for name in self.numeric:
+            labels.pop(header[_position(name, header)], None)
         typed = [
             _typed(table.iloc[:, at].rename(name), typist, at in as_text, labels.get(header[at]))
             for at, name in zip(positions, names, strict=True)
         ]
+        if kind == "workbook":
+            typed = [formats.as_shown(one) if _holds_text(one) else one for one in typed]
         return pd.concat(typed, axis=1).set_axis(list(names), axis=1)
 
     def _stored_names(self, header: list[str]) -> list[str]:
         wanted = {
-            _position(name, header) for name in (*(self.columns or header), *(self.text or ()))
+            _position(name, header)
+            for name in (*(self.columns or header), *(self.text or ()), *self.numeric)
         }
         return [header[at] for at in sorted(wanted)]
 
@@ -184,15 +195,13 @@ def _typed(column: pd.Series, typist: Typist, is_text: bool, labels: Any) -> pd.
         )
     if pd.api.types.infer_dtype(column, skipna=True) == "integer" and column.dtype == object:
         column = column.astype("Int64")
-    codes = pd.to_numeric(pd.Series(list(typist.missing), dtype=object), errors="coerce").dropna()
-    if len(codes) and column.dtype.kind in "iuf":
-        column = column.mask(column.isin(codes))
+    column = column if is_text else typist.without_codes(column)
     if not labels or not column.dropna().isin(list(labels)).all():
         return column
     if not is_text:
         warn(
             f"Column {column.name!r} has a label for each of its values, so it was read as a "
-            "factor. Name it as text to accept that."
+            "factor. Name it as text to accept that, or as numeric to keep its codes."
         )
     levels = list(dict.fromkeys(labels[code] for code in sorted(column.dropna().unique())))
     return column.map(labels).astype(pd.CategoricalDtype(levels))

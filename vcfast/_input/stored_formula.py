@@ -67,6 +67,14 @@ class StoredEncoder:
         spec = Learnt(self.transforms, self.levels).applied_to(formula)
         encoder = GeneralEncoder(self.text, spec, self.variables, self.kinds, self.unrepeatable)
         columns = encoder.encode_by_name(variables, n_rows)
+        if any(
+            set(state) - set(self.transforms.get(call, ()))
+            for call, state in spec.transform_state.items()
+        ):
+            raise InputError(
+                f"A transform in {self.text!r} would learn from these rows anew. Predict with the "
+                "version of formulaic that saved the fit."
+            )
         if tuple(columns) != self.names:
             raise InputError(
                 f"These data do not give the terms of {self.text!r}. Check that each column has "

@@ -86,8 +86,8 @@ class Pooled(Model):
 def pool(fits: Iterable[Fit]) -> Pooled:
     """Combine fits to several imputations of one data set, by Rubin's rules.
 
-    The fits must share their terms, family, subjects and range of times. Each may have chosen its
-    own smoothing, and may have been loaded from a file.
+    The fits must share their model, kind of method, rows and range of times. Each may have chosen
+    its own smoothing, and may have been loaded from a file.
 
     Examples
     --------
@@ -121,6 +121,11 @@ def _traits(fit: Fit) -> dict[str, object]:
     return {
         "terms": listed(terms, len(terms)),
         "family": f"{fit.family._name} with the {fit.family.link} link",
+        "response": cohort.response_name,
+        "method": type(fit._fitted.method).__name__,
+        "use of an offset": fit._contents.predictor.has_offset,
+        "weights": describe_data(cohort, fit.family)["Weights"],
         "number of subjects": cohort.n_subjects,
+        "number of rows": cohort.n_rows,
         "range of times": list(cohort.timescale.decode(np.array(cohort.time_range))),
     }

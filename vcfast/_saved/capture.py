@@ -8,6 +8,7 @@ from vcfast._errors import IdentificationError, InputError
 from vcfast._estimator import GRID_POINTS, Estimate, Probe
 from vcfast._influence import SubjectInfluences
 from vcfast._input.cohort import Cohort
+from vcfast._input.timeline import TimeCounts
 from vcfast._local.estimate import LocalEstimate
 from vcfast._saved.archive import Document
 from vcfast._saved.settings import basis_document
@@ -23,7 +24,8 @@ MOST_MOMENTS = 2**22
 # A local fit's tables have this many steps for each of the default grid's.
 CURVE_STEPS, ERROR_STEPS, ERROR_STEPS_FOR_MANY = 100, 10, 4
 MANY_SUBJECTS = 5000
-MOST_VISIT_TIMES = 1000
+# The times of a schedule are tabulated too, but none that could single out a subject.
+MOST_VISIT_TIMES, LEAST_VISITS = 1000, 10
 BLOCK_DOUBLES = 2**21
 
 
@@ -105,11 +107,12 @@ class Capture:
     def _polyline(self, axis: Cohort, steps: int) -> Grid:
         default = np.linspace(*axis.time_range, GRID_POINTS)
         between = default[:-1, None] + np.diff(default)[:, None] * np.arange(steps) / steps
-        visits = axis.distinct_times(MOST_VISIT_TIMES) if steps > 1 else None
+        visits = np.empty(0)
+        if steps > 1 and axis.distinct_times(MOST_VISIT_TIMES) is not None:
+            times, counts = axis.reduce(TimeCounts.of, TimeCounts.merged)
+            visits = times[counts >= LEAST_VISITS]
         asked = self._times if axis.time_range == self._cohort.time_range else ()
-        return Grid(
-            np.unique(np.r_[default, between.ravel(), asked, () if visits is None else visits])
-        )
+        return Grid(np.unique(np.r_[default, between.ravel(), asked, visits]))
 
     def _errors(self, terms: list[int], kind: str) -> Document:
         weights = np.eye(len(self._cohort.terms.names))[terms]

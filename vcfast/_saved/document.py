@@ -1,12 +1,13 @@
 """A whole fit, to and from the document that its file holds."""
 
 from collections.abc import Callable
+from importlib.metadata import version
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from vcfast._errors import whole_number
+from vcfast._errors import warn, whole_number
 from vcfast._estimator import Fitted
 from vcfast._family import Family
 from vcfast._gee.correlation import WorkingCorrelation
@@ -52,6 +53,8 @@ def fit_document(
     cohort, fitted, family, correlation, predictor, model, _ = contents
     search = fitted.search
     estimate = Capture(fitted.estimate, cohort, times).document(gives_limits=search is None)
+    if not estimate["can_leave_out"]:
+        warn("Some subject alone determines part of the fit, so the file shows their values.")
     centre, searched = estimate, None
     if search:
         centre, table = Capture(search.undersmoothed, cohort, times).document(True), search.table()
@@ -61,6 +64,7 @@ def fit_document(
         }  # fmt: skip
     tested = search.undersmoothed if search else fitted.estimate
     return {
+        "written_by": {name: version(name) for name in ("vcfast", "formulaic")},
         "model": model,
         "title": fitted.title,
         "notes": fitted.notes,

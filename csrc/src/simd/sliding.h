@@ -43,8 +43,11 @@ static inline int comes_before(const vcf_smoother *smoother, int64_t row, int en
                                vector reach)
 {
     vector distance = vcf_time_at(smoother, row) - time;
-    return end ? !any_lane((bit_vector)(distance > reach))
-               : any_lane((bit_vector)(-distance > reach));
+    /* A weight of zero on the edge must not be left to rounding. */
+    bit_vector on_edge = smoother->window == VCF_UNIFORM ? (bit_vector){0} : ~(bit_vector){0};
+    on_edge &= (bit_vector)(absolute(distance) == reach);
+    return end ? !any_lane((bit_vector)(distance > reach) | (on_edge & (bit_vector)(distance > 0)))
+               : any_lane((bit_vector)(-distance > reach) | (on_edge & (bit_vector)(distance < 0)));
 }
 
 /* The first row that does not. From a known `row`, it gives up after a few with -1. */
@@ -74,6 +77,16 @@ static inline int is_reached(const vcf_smoother *smoother, int64_t row, vector t
            any_lane((bit_vector)(absolute(vcf_time_at(smoother, row) - time) <= reach));
 }
 
+/* The tree keeps few times as they are, and so knows their exact zeros. */
+static inline int has_many_times(const vcf_smoother *smoother, int64_t first, int64_t end)
+{
+    const int64_t step = (end - 1 - first) / VCF_MAX_SOURCES;
+    for (int s = 0; s < VCF_MAX_SOURCES; s++, first += step)
+        if (vcf_time_at(smoother, first) == vcf_time_at(smoother, first + step))
+            return 0;
+    return 1;
+}
+
 /* Adds the next block to the run, unless its windows lie too far from the others'. */
 static inline int extend_run(window_run *run, vector time, vector reach)
 {
@@ -86,6 +99,7 @@ static inline int extend_run(window_run *run, vector time, vector reach)
     int64_t end = find_edge(smoother, n ? run->end[n - 1] : -1, 1, time, reach);
     int64_t shared_end = n ? run->end[0] : end;
     if (first < 0 || end < 0 || shared_end - first < VCF_MAX_GATHERED ||
+        (n == 0 && !has_many_times(smoother, first, end)) ||
         !comes_before(smoother, end - 1, 1, time, reach) ||
         is_reached(smoother, first - MOST_STEP_ROWS, time, reach) ||
         is_reached(smoother, end + MOST_STEP_ROWS, time, reach))
