@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -5,12 +6,21 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 import vcfast as vc
 from tests.helpers import METHODS
 from vcfast._core import kernels
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_session():
+    """Otherwise the collector rescans every module, and BLAS spins on other workers' cores."""
+    gc.freeze()
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(params=kernels.INSTRUCTION_SETS)

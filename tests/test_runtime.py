@@ -47,7 +47,8 @@ def test_threads_change_no_bit(isa, large, name):
     assert_array_equal(results[0], results[2])
 
 
-def test_calls_from_several_threads(data, method):
+def test_calls_from_several_threads(data, method, request):
+    request.addfinalizer(threadpoolctl.threadpool_limits(2).restore_original_limits)
     before = threadpoolctl.threadpool_info()
     expected, shared = everything(fit(data, method)), fit(data, method)
     with ThreadPoolExecutor(4) as pool:
