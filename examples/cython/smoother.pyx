@@ -20,7 +20,8 @@ def smooth(
     covariates[0], covariates[1] = NULL, &x[0]
     cdef vcf.vcf_data data = vcf.vcf_data(
         size=sizeof(vcf.vcf_data), n_subjects=len(starts) - 1, starts=&starts[0], n_terms=2,
-        covariates=covariates, time=&t[0], response=&y[0], weight=NULL, divide_by_visits=1,
+        time=&t[0], response=&y[0], weight=NULL, divide_by_visits=1,
+        covariates=&covariates[0],  # given the array itself, Cython would copy it to the pointer
     )
     cdef double[:, ::1] curves = np.empty((len(times), 2))
     cdef double[::1] residuals = np.empty(len(t))

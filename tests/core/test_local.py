@@ -113,10 +113,12 @@ def test_a_large_subject_gets_a_tree_of_its_own(monkeypatch):
 
 @pytest.mark.parametrize("kernel", ["epanechnikov", "triweight", "gaussian", "gaussian4"])
 @pytest.mark.parametrize("h", [3e-4, 0.05, 5.0])
-def test_a_deep_tree(isa, kernel, h):
+def test_a_deep_tree(monkeypatch, kernel, h):
     data, degree = vc.datasets.cohort(10_000).data, int(kernel != "gaussian4")
-    result = fit(data, vc.LocalPolynomial(h, degree, kernel), "y ~ x2")
-    assert_close(result.coef(GRID), DirectFit(data, CURVES, h, degree, kernel).coef(GRID)[0], 1e-10)
+    expected = DirectFit(data, CURVES, h, degree, kernel).coef(GRID)[0]
+    for _ in on_every_isa(monkeypatch):
+        result = fit(data, vc.LocalPolynomial(h, degree, kernel), "y ~ x2")
+        assert_close(result.coef(GRID), expected, 1e-10)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import vcfast as vc
-from tests.helpers import TIMES, assert_close, assert_same_fit, fit
+from tests.helpers import METHODS, TIMES, assert_close, assert_same_fit, fit
 
 
 @pytest.fixture
@@ -50,10 +50,11 @@ def test_a_setting_may_name_a_factor_or_a_level(data):
         ("y ~ scale + I(exp ** 2)", ["Intercept", "scale", "I(exp ** 2)"], []),
     ],
 )
-def test_terms(data, method, formula, curves, constants):
+@pytest.mark.parametrize("name", ["regression-cv", "smoothing-folds", "local"])
+def test_terms(data, name, formula, curves, constants):
     data = data.assign(**{"const(z)": data["x2"], "a.b": data["x3"]})
     data = data.assign(scale=data["x2"], exp=data["x3"], count=data["id"] % 2)
-    result = fit(data, method, formula)
+    result = fit(data, METHODS[name], formula)
     assert (result.terms, result.constants().index.tolist()) == (curves, constants)
     assert_close(result.predict(data[::-7]), result.fitted[::-7])
     assert all(name in result.summary() for name in curves + constants)

@@ -41,8 +41,9 @@ def assert_same_answers(loaded, result, times=None, tolerance=1e-7):
         assert loaded.test(term, "constant").pvalue == result.test(term, "constant").pvalue
 
 
-def test_every_estimator(data, method, reload):
-    result = fit(data, method, "y ~ arm + center(x2) + const(x3)")
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "local-cv"])
+def test_every_estimator(data, name, reload):
+    result = fit(data, METHODS[name], "y ~ arm + center(x2) + const(x3)")
     loaded = reload(result, TIMES)
     assert_same_answers(loaded, result)
     assert_same_answers(reload(loaded), result, TIMES)
