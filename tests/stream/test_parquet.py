@@ -2,12 +2,14 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import vcfast as vc
 from tests.helpers import TIMES, assert_close, assert_same_fit, fit
 from tests.stream.cases import CASES, FOLDS, assert_same_as_in_memory, varied_cohort
 from vcfast._stream import parquet
+from vcfast._stream.parquet import ParquetSource
 
 
 @pytest.fixture(autouse=True)
@@ -170,3 +172,12 @@ def test_an_essential_subject_is_named(save):
     data = varied_cohort()
     with pytest.raises(vc.IdentificationError, match="Subject '80' alone"):
         fit(save(data.assign(x3=1.0 * (data["id"] == 80)))).se()
+
+
+def test_subjects_held_between_batches_do_not_keep_those_in_memory(tmp_path, monkeypatch):
+    vc.datasets.cohort(20_000).data.to_parquet(tmp_path / "one.parquet", row_group_size=5000)
+    monkeypatch.setattr("vcfast._stream.parquet.BATCH_VALUES", 3 * 5000)
+    source, before = ParquetSource(tmp_path / "one.parquet", False), pa.total_allocated_bytes()
+    source.open(["id", "t", "y"], "id")
+    most = source.reduce(lambda number, table: pa.total_allocated_bytes() - before, max)
+    assert most < 0.4 * 200_000 * 3 * 8

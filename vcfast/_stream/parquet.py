@@ -33,6 +33,10 @@ class _Rows(NamedTuple):
     table: Any
     positions: pd.Index  # among all the rows of all the files
 
+    def copied(self) -> "_Rows":
+        """A slice would keep its whole chunk in memory."""
+        return _Rows(self.table.take(np.arange(len(self.table))), self.positions)
+
     def split(self, subject: str, label: Any) -> tuple["_Rows", "_Rows"]:
         """One subject's rows, and the others. Neither is a copy if the subject is at an end."""
         own = pc.fill_null(pc.equal(self.table[subject], label), False)
@@ -136,11 +140,11 @@ class ParquetSource(Source):
             if not self._subjects_are_whole:
                 highest = self._rise(run, highest)
             run_size = sum(len(rows.table) for rows in run)
-            if 2 * run_size > self._batch_rows:
+            if 8 * run_size > self._batch_rows:
                 yield self._joined(run)
                 yielded = True
                 continue
-            gathered, size = gathered + run, size + run_size
+            gathered, size = gathered + [rows.copied() for rows in run], size + run_size
             if size > self._batch_rows:
                 yield self._joined(gathered)
                 gathered, size, yielded = [], 0, True
