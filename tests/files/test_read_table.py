@@ -1,6 +1,8 @@
 """Ways of saving one table, which must all read as that table."""
 
+import bz2
 import gzip
+import lzma
 import warnings
 
 import numpy as np
@@ -47,6 +49,8 @@ TEXTS = {
     "utf-16": csv(sep="\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "gzip": gzip.compress(csv(sep="\t").encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "old mac lines": CLEAN.replace("\n", "\r"),
     "decimal commas": csv(sep=";", decimal=",", date_format="%d.%m.%Y"),
