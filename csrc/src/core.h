@@ -87,14 +87,15 @@ vcf_status vcf_summarize(const vcf_context *context, int64_t n_rows, int n_colum
 /* Runs of equal keys are found in two passes, over chunks of this many rows. */
 #define VCF_RUN_CHUNK_ROWS 65536
 
-/* Writes how many runs start in each chunk, and how often a key falls there, as [chunk][2]. */
-vcf_status vcf_count_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
-                          int64_t *counts_out);
+/* Writes a bit for each row, set if it starts a run, in words of 64 rows. Also writes how many
+ * runs start in each chunk, and whether a key falls there, as [chunk][2]. */
+vcf_status vcf_mark_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
+                         uint64_t *marks_out, int64_t *counts_out);
 
-/* Writes the first row and the key of each run, given how many runs start before each chunk, and
- * last how many there are. */
+/* Writes the first row and the key of each run, given how many runs start before each chunk. */
 vcf_status vcf_list_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
-                         const int64_t *earlier, int64_t *starts_out, int64_t *keys_out);
+                         const uint64_t *marks, const int64_t *earlier, int64_t *starts_out,
+                         int64_t *keys_out);
 
 /* Stable counting sort. `starts_out` has n_codes + 1 entries. */
 vcf_status vcf_group(int64_t n_rows, const int64_t *codes, int64_t n_codes, int64_t *order_out,
@@ -188,6 +189,22 @@ void vcf_multiply(const vcf_envelope *envelope, int count, int shared, const dou
 /* The entries of the inverse that lie within the envelope. */
 vcf_status vcf_invert_within(const vcf_envelope *envelope, const double *factor,
                              double *inverse_out);
+
+/* For each fold, the equations of the other folds and its own. Matrices are [fold][entry]. */
+typedef struct {
+    int count;
+    const double *training_grams, *training_rhs, *held_grams, *held_rhs;
+    const double *penalty; /* added to each training matrix; may be null */
+    double floor;
+    /* The rest are written. */
+    double *margins;   /* as by vcf_factor, or with a penalty just 0 or 1 */
+    double *explained; /* how much of the fold's sum of squares the fit without it removes */
+    double *gradients; /* [fold][unknown]; may be null. Over the unknowns of one block of the
+                          penalty they add up to the loss's derivative in that block's log scale */
+} vcf_folds;
+
+vcf_status vcf_score_folds(const vcf_context *context, const vcf_envelope *envelope,
+                           const vcf_folds *folds);
 
 /* ---- Residuals, scores and the leave-subject-out update ---- */
 

@@ -10,6 +10,13 @@ typedef struct vcf_response_plan vcf_response_plan;
 
 typedef void vcf_summarize_kernel(const vcf_column *column, int64_t first_row, int64_t end_row,
                                   vcf_column_summary *summary_out);
+/* `first_row` is a multiple of 64. The outputs are those of vcf_mark_runs for one chunk. */
+typedef void vcf_run_kernel(const int64_t *keys, int64_t first_row, int64_t end_row,
+                            uint64_t *marks_out, int64_t *counts_out);
+typedef void vcf_fingerprint_kernel(const int64_t *starts, int64_t n_subjects, int n_columns,
+                                    const vcf_column *columns, uint64_t *hashes_out);
+typedef vcf_status vcf_fold_kernel(const vcf_envelope *envelope, const vcf_folds *folds, int first,
+                                   int end);
 typedef vcf_status vcf_moment_kernel(const vcf_moment_plan *plan, const int32_t *fold,
                                      const int32_t *multiplicity, int64_t first_subject,
                                      int64_t end_subject, double *moments);
@@ -50,6 +57,9 @@ typedef struct {
     vcf_response_kernel *response_pass;
     vcf_factor_kernel *factor;
     vcf_cell_kernel *fill_cell;
+    vcf_fold_kernel *score_folds;
+    vcf_run_kernel *mark_runs;
+    vcf_fingerprint_kernel *fingerprint;
 } vcf_kernels;
 
 /* Null where the instruction set is not available. */

@@ -2,70 +2,76 @@
 #include <string.h>
 
 #include "column.h"
+#include "dispatch.h"
 #include "parallel.h"
 #include "sizes.h"
 
 enum { GATHER_ROWS = 1 << 16 };
 
 typedef struct {
+    const vcf_kernels *kernels;
     int64_t n_rows;
-    const int64_t *keys, *earlier;
-    int64_t *counts, *starts, *run_keys;
-} run_work;
+    const int64_t *keys;
+    uint64_t *marks;
+    int64_t *counts;
+} mark_work;
 
-static vcf_status count_in_chunk(void *data, int64_t chunk, double *partial)
+static vcf_status mark_chunk(void *data, int64_t chunk, double *partial)
 {
     (void)partial;
-    const run_work work = *(const run_work *)data;
-    int64_t rises = chunk == 0, falls = 0;
+    const mark_work *work = data;
     const int64_t first = chunk * VCF_RUN_CHUNK_ROWS;
-    for (int64_t row = vcf_max(first, 1); row < vcf_min(first + VCF_RUN_CHUNK_ROWS, work.n_rows);
-         row++) {
-        rises += work.keys[row] > work.keys[row - 1];
-        falls += work.keys[row] < work.keys[row - 1];
-    }
-    work.counts[2 * chunk] = rises + falls;
-    work.counts[2 * chunk + 1] = falls;
+    work->kernels->mark_runs(work->keys, first, vcf_min(first + VCF_RUN_CHUNK_ROWS, work->n_rows),
+                             work->marks, work->counts + 2 * chunk);
     return VCF_OK;
 }
 
-static vcf_status list_in_chunk(void *data, int64_t chunk, double *partial)
+static vcf_job job_over_chunks(int64_t n_rows, vcf_status (*run)(void *, int64_t, double *),
+                               void *work)
+{
+    return (vcf_job){.n_tasks = vcf_divide_up(n_rows, VCF_RUN_CHUNK_ROWS),
+                     .task_nanoseconds = (double)vcf_min(n_rows, VCF_RUN_CHUNK_ROWS),
+                     .run = run,
+                     .data = work};
+}
+
+vcf_status vcf_mark_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
+                         uint64_t *marks_out, int64_t *counts_out)
+{
+    mark_work work = {vcf_kernels_for(context->isa), n_rows, keys, marks_out, counts_out};
+    vcf_job job = job_over_chunks(n_rows, mark_chunk, &work);
+    return work.kernels ? vcf_run(context, &job) : VCF_INVALID_ARGUMENT;
+}
+
+typedef struct {
+    int64_t n_rows;
+    const int64_t *keys;
+    const uint64_t *marks;
+    const int64_t *earlier;
+    int64_t *starts, *run_keys;
+} list_work;
+
+static vcf_status list_chunk(void *data, int64_t chunk, double *partial)
 {
     (void)partial;
-    const run_work work = *(const run_work *)data;
-    const int64_t end = work.earlier[chunk + 1];
-    int64_t run = work.earlier[chunk], row = chunk * VCF_RUN_CHUNK_ROWS;
-    if (chunk == 0)
-        work.starts[run++] = row++;
-    /* Writing every row and advancing only at a change avoids an unpredictable branch. */
-    for (; run < end && row < work.n_rows; row++) {
-        work.starts[run] = row;
-        run += work.keys[row] != work.keys[row - 1];
-    }
+    const list_work work = *(const list_work *)data;
+    const int64_t first = chunk * VCF_RUN_CHUNK_ROWS;
+    int64_t run = work.earlier[chunk];
+    for (int64_t row = first; row < vcf_min(first + VCF_RUN_CHUNK_ROWS, work.n_rows); row += 64)
+        for (uint64_t marks = work.marks[row / 64]; marks; marks &= marks - 1)
+            work.starts[run++] = row + __builtin_ctzll(marks);
     for (int64_t found = work.earlier[chunk]; found < run; found++)
         work.run_keys[found] = work.keys[work.starts[found]];
     return VCF_OK;
 }
 
-static vcf_status run_chunks(const vcf_context *context, run_work work)
-{
-    vcf_job job = {.n_tasks = vcf_divide_up(work.n_rows, VCF_RUN_CHUNK_ROWS),
-                   .task_nanoseconds = 2.0 * (double)vcf_min(work.n_rows, VCF_RUN_CHUNK_ROWS),
-                   .run = work.counts ? count_in_chunk : list_in_chunk,
-                   .data = &work};
-    return vcf_run(context, &job);
-}
-
-vcf_status vcf_count_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
-                          int64_t *counts_out)
-{
-    return run_chunks(context, (run_work){n_rows, keys, NULL, counts_out, NULL, NULL});
-}
-
 vcf_status vcf_list_runs(const vcf_context *context, int64_t n_rows, const int64_t *keys,
-                         const int64_t *earlier, int64_t *starts_out, int64_t *keys_out)
+                         const uint64_t *marks, const int64_t *earlier, int64_t *starts_out,
+                         int64_t *keys_out)
 {
-    return run_chunks(context, (run_work){n_rows, keys, earlier, NULL, starts_out, keys_out});
+    list_work work = {n_rows, keys, marks, earlier, starts_out, keys_out};
+    vcf_job job = job_over_chunks(n_rows, list_chunk, &work);
+    return vcf_run(context, &job);
 }
 
 vcf_status vcf_group(int64_t n_rows, const int64_t *codes, int64_t n_codes, int64_t *order_out,

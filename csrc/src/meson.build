@@ -32,9 +32,10 @@ foreach isa, flags : instruction_sets
   simd_libraries += static_library(
     'vcfast_' + isa,
     files(
-      'simd/cells.c', 'simd/factor.c', 'simd/local.c', 'simd/local_changes.c',
-      'simd/local_resample.c', 'simd/local_system.c', 'simd/moments.c', 'simd/products.c',
-      'simd/responses.c', 'simd/solve.c', 'simd/subjects.c', 'simd/summarize.c', 'simd/table.c',
+      'simd/cells.c', 'simd/factor.c', 'simd/fingerprint.c', 'simd/folds.c', 'simd/local.c',
+      'simd/local_changes.c', 'simd/local_resample.c', 'simd/local_system.c', 'simd/moments.c',
+      'simd/products.c', 'simd/responses.c', 'simd/runs.c', 'simd/solve.c', 'simd/subjects.c',
+      'simd/summarize.c', 'simd/table.c',
     ),
     c_args: simd_args + flags + ['-DVCF_ISA=' + isa],
     include_directories: public_headers,
@@ -48,9 +49,9 @@ core_library = static_library(
   'vcfast_core',
   files(
     'arena.c', 'assemble.c', 'deboor.c', 'design.c', 'dispatch.c', 'envelope.c', 'family.c',
-    'fingerprint.c', 'group.c', 'local.c', 'locator.c', 'moments.c', 'pairs.c', 'parallel.c',
-    'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c', 'summarize.c', 'surface.c',
-    'tree.c', 'whitening.c',
+    'fingerprint.c', 'folds.c', 'group.c', 'local.c', 'locator.c', 'moments.c', 'pairs.c',
+    'parallel.c', 'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c', 'summarize.c',
+    'surface.c', 'tree.c', 'whitening.c',
   ),
   c_args: core_args,
   include_directories: public_headers,

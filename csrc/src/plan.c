@@ -153,6 +153,25 @@ vcf_status vcf_plan_init(vcf_subject_plan *plan, const vcf_rows *rows, const vcf
     return arena->failed ? VCF_OUT_OF_MEMORY : status;
 }
 
+void vcf_plan_coefficients(vcf_subject_plan *plan, const double *coefficients, vcf_arena *arena)
+{
+    memcpy(plan->coefficients, coefficients, (size_t)plan->n_coefficients * sizeof(double));
+    const int n_spans = plan->moments.n_spans;
+    if (n_spans > VCF_FEW_SPANS || plan->moments.degree > 3 || plan->moments.rows->arguments)
+        return;
+    plan->curves = VCF_NEW(arena, vcf_cubics, plan->design->n_terms);
+    for (int q = 0; plan->curves && q < plan->n_quads; q++) {
+        const vcf_quad part = plan->quads[q];
+        const vcf_piece *piece = &plan->pieces[part.piece];
+        const double *powers = piece->powers;
+        for (int span = 0; span < n_spans; span++)
+            for (int power = 0; power <= piece->degree; power++, powers += VCF_QUAD)
+                for (int i = 0; i < part.count; i++)
+                    plan->curves[part.term].by_power[power][span] +=
+                        powers[i] * coefficients[part.offset + piece->first[span] + i];
+    }
+}
+
 double *vcf_padded(const double *matrix, int64_t n_rows, int64_t n_columns, vcf_arena *arena)
 {
     int64_t width = vcf_pad(n_columns);
@@ -189,6 +208,28 @@ static void bound_leverages(vcf_subject_plan *plan, vcf_arena *arena)
                     sqrt(greatest[a * n_terms + a] / greatest[b * n_terms + b]);
 }
 
+static void round_inverse(vcf_subject_plan *plan, vcf_arena *arena)
+{
+    const int64_t size = plan->n_coefficients;
+    const double *inverse = plan->deletion->inverse;
+    double least = INFINITY, greatest = 0;
+    for (int64_t c = 0; c < size; c++) {
+        least = fmin(least, inverse[c * size + c]);
+        greatest = fmax(greatest, inverse[c * size + c]);
+    }
+    if (!(least > 1e-8 * greatest))
+        return;
+    plan->rough_scale = sqrt(greatest);
+    plan->rough_width = 2 * vcf_pad(vcf_divide_up(size, 2));
+    plan->rough_inverse = VCF_NEW(arena, float, size * plan->rough_width);
+    for (int64_t row = 0; plan->rough_inverse && row < size; row++)
+        for (int64_t c = 0; c < size; c++) {
+            double value = inverse[row * size + c] * (1 / greatest);
+            plan->rough_inverse[row * plan->rough_width + c] =
+                fabs(value) > VCF_LEAST_ROUGH ? (float)value : 0;
+        }
+}
+
 void vcf_plan_deletion(vcf_subject_plan *plan, const vcf_deletion *deletion, vcf_arena *arena)
 {
     plan->deletion = deletion;
@@ -197,6 +238,7 @@ void vcf_plan_deletion(vcf_subject_plan *plan, const vcf_deletion *deletion, vcf
     plan->inverse =
         vcf_padded(deletion->inverse, plan->n_coefficients, plan->n_coefficients, arena);
     bound_leverages(plan, arena);
+    round_inverse(plan, arena);
 }
 
 double vcf_add_cross_products(const vcf_subject_plan *plan, const double *products, double *gram,

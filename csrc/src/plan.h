@@ -9,6 +9,9 @@
  * degree up to 3, two for a higher degree. Entries past a term's last function are zero. */
 enum { VCF_QUAD = 4 };
 
+/* Smaller floats are made zero, so that no product of two is subnormal, which would be slow. */
+#define VCF_LEAST_ROUGH 1e-18
+
 /* Up to four adjacent functions of a basis, as polynomials in the position within a span. */
 typedef struct {
     int degree;
@@ -31,6 +34,12 @@ typedef struct {
     int terms[VCF_MAX_BUNDLED], offsets[VCF_MAX_BUNDLED];
 } vcf_bundle;
 
+/* A curve on a mesh of few spans, as a cubic in the position within each. */
+enum { VCF_FEW_SPANS = 16 };
+typedef struct {
+    double by_power[4][VCF_FEW_SPANS];
+} vcf_cubics;
+
 struct vcf_subject_plan {
     const vcf_design *design;
     vcf_moment_plan moments;
@@ -43,15 +52,23 @@ struct vcf_subject_plan {
     /* Vectors by coefficient take `width` doubles, and a quad may overhang them harmlessly. */
     int64_t width;
     double *coefficients; /* zero until set */
+    vcf_cubics *curves;   /* [term]: the same, or null where they do not fit */
     int only_between;     /* as in vcf_cross_products */
     const vcf_deletion *deletion;
     double *inverse;         /* [coefficient][width], or null */
     double *leverage_bounds; /* [term]: a row's leverage is at most w times the sum of these x^2 */
+    /* The inverse over the square of `rough_scale`, or null if it spans too wide a range. */
+    float *rough_inverse; /* [coefficient][rough_width] */
+    int64_t rough_width;
+    double rough_scale;
     const vcf_subject_outputs *outputs;
 };
 
 vcf_status vcf_plan_init(vcf_subject_plan *plan, const vcf_rows *rows, const vcf_design *design,
                          const vcf_mesh *mesh, vcf_arena *arena);
+
+/* A failure shows in the arena. */
+void vcf_plan_coefficients(vcf_subject_plan *plan, const double *coefficients, vcf_arena *arena);
 
 /* `deletion` may be null. A failure shows in the arena. */
 void vcf_plan_deletion(vcf_subject_plan *plan, const vcf_deletion *deletion, vcf_arena *arena);

@@ -6,8 +6,8 @@
 #include "parallel.h"
 #include "plan.h"
 
-enum { MAX_CHUNK_ROWS = 1 << 14 };
-static const double MAX_CHUNK_NANOSECONDS = 3e7;
+enum { MAX_CHUNK_ROWS = 1 << 14, LEAST_CHUNKS = 4 };
+static const double LEAST_CHUNK_NANOSECONDS = 3e5, MAX_CHUNK_NANOSECONDS = 3e7;
 
 static double row_nanoseconds(const vcf_subject_plan *plan)
 {
@@ -71,7 +71,9 @@ static vcf_status run_pass(const vcf_context *context, subject_work *work)
     if (meat)
         memset(meat, 0, (size_t)(size * size) * sizeof(double));
 
-    int64_t chunk_rows = vcf_min(MAX_CHUNK_ROWS, 1 + (int64_t)(MAX_CHUNK_NANOSECONDS / cost));
+    double total = cost * (double)(rows->starts[rows->n_subjects] - rows->starts[0]);
+    double each = fmin(fmax(total / LEAST_CHUNKS, LEAST_CHUNK_NANOSECONDS), MAX_CHUNK_NANOSECONDS);
+    int64_t chunk_rows = vcf_min(MAX_CHUNK_ROWS, 1 + (int64_t)(each / cost));
     work->chunks = vcf_cut(rows->n_subjects, rows->starts, chunk_rows);
     vcf_job job = {.n_tasks = work->chunks.count,
                    .task_nanoseconds = cost * (double)work->chunks.chunk_rows,
@@ -103,7 +105,7 @@ vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
     if (status == VCF_OK) {
         vcf_plan_deletion(plan, deletion, &arena);
         plan->outputs = outputs;
-        memcpy(plan->coefficients, coefficients, (size_t)plan->n_coefficients * sizeof(double));
+        vcf_plan_coefficients(plan, coefficients, &arena);
         status = arena.failed ? VCF_OUT_OF_MEMORY : run_pass(context, &work);
     }
     vcf_release(&arena);

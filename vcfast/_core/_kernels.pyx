@@ -64,19 +64,22 @@ def find_runs(keys, int64_t most, int n_threads):
     cdef int64_t n_rows = len(keys)
     counts = np.empty(2 * ((n_rows + VCF_RUN_CHUNK_ROWS - 1) // VCF_RUN_CHUNK_ROWS), np.int64)
     cdef int64_t *counts_out = indices(counts)
+    marks = np.empty((n_rows + 63) // 64, np.uint64)
+    bits = <uint64_t *> address(marks, np.uint64, marks.shape)
     with nogil:
-        status = vcf_count_runs(&call.context, n_rows, values, counts_out)
+        status = vcf_mark_runs(&call.context, n_rows, values, bits, counts_out)
     call.finish(status)
     earlier, ascending = np.zeros(len(counts) // 2 + 1, np.int64), not counts[1::2].any()
     counts[::2].cumsum(out=earlier[1:])
     if earlier[-1] > most and not ascending:
         return None
-    starts, run_keys = np.full(earlier[-1] + 1, n_rows, np.int64), np.empty(earlier[-1], np.int64)
+    starts, run_keys = np.empty(earlier[-1] + 1, np.int64), np.empty(earlier[-1], np.int64)
+    starts[-1] = n_rows
     cdef const int64_t *before = indices(earlier)
     cdef int64_t *starts_out = indices(starts)
     cdef int64_t *keys_out = indices(run_keys)
     with nogil:
-        status = vcf_list_runs(&call.context, n_rows, values, before, starts_out, keys_out)
+        status = vcf_list_runs(&call.context, n_rows, values, bits, before, starts_out, keys_out)
     call.finish(status)
     return starts, run_keys, ascending
 
@@ -221,6 +224,33 @@ def invert_within(row_starts, factor):
         status = vcf_invert_within(&envelope, entries, inverse_out)
     Call(1).finish(status)
     return inverse
+
+
+def score_folds(
+    row_starts, training, held_out, penalty, double floor, int n_threads, gradients_out=None
+):
+    """The margins, and the sums of squares explained. Equations are their grams and rhs."""
+    cdef Call call = Call(n_threads)
+    cdef vcf_envelope envelope = view_envelope(row_starts)
+    count = len(training[0])
+    matrices, vectors = (count, row_starts[-1]), (count, envelope.size)
+    margins, explained = np.empty(count), np.empty(count)
+    cdef vcf_folds folds = vcf_folds(
+        count=count,
+        training_grams=doubles(training[0], matrices),
+        training_rhs=doubles(training[1], vectors),
+        held_grams=doubles(held_out[0], matrices),
+        held_rhs=doubles(held_out[1], vectors),
+        penalty=doubles(penalty, matrices[1:]),
+        floor=floor,
+        margins=doubles(margins, (count,)),
+        explained=doubles(explained, (count,)),
+        gradients=doubles(gradients_out, vectors),
+    )
+    with nogil:
+        status = vcf_score_folds(&call.context, &envelope, &folds)
+    call.finish(status)
+    return margins, explained
 
 
 def row_limit(design, edges):

@@ -81,6 +81,18 @@ cdef extern from "core.h" nogil:
         const double *link_weight
         vcf_envelope envelope
 
+    ctypedef struct vcf_folds:
+        int count
+        const double *training_grams
+        const double *training_rhs
+        const double *held_grams
+        const double *held_rhs
+        const double *penalty
+        double floor
+        double *margins
+        double *explained
+        double *gradients
+
     ctypedef struct vcf_deletion:
         const double *matrix
         const double *factor
@@ -181,9 +193,10 @@ cdef extern from "core.h" nogil:
         const vcf_context *, int64_t, int, const vcf_column *, vcf_column_summary *)
     enum:
         VCF_RUN_CHUNK_ROWS
-    vcf_status vcf_count_runs(const vcf_context *, int64_t, const int64_t *, int64_t *)
+    vcf_status vcf_mark_runs(const vcf_context *, int64_t, const int64_t *, uint64_t *, int64_t *)
     vcf_status vcf_list_runs(
-        const vcf_context *, int64_t, const int64_t *, const int64_t *, int64_t *, int64_t *)
+        const vcf_context *, int64_t, const int64_t *, const uint64_t *, const int64_t *,
+        int64_t *, int64_t *)
     vcf_status vcf_group(int64_t, const int64_t *, int64_t, int64_t *, int64_t *)
     vcf_status vcf_gather(
         const vcf_context *, int, const vcf_column *, int64_t, const int64_t *, double *)
@@ -203,6 +216,7 @@ cdef extern from "core.h" nogil:
         const vcf_context *, const vcf_envelope *, int, const double *, int, double *)
     void vcf_multiply(const vcf_envelope *, int, int, const double *, const double *, double *)
     vcf_status vcf_invert_within(const vcf_envelope *, const double *, double *)
+    vcf_status vcf_score_folds(const vcf_context *, const vcf_envelope *, const vcf_folds *)
     int vcf_row_limit(const vcf_design *, const vcf_mesh *)
     vcf_status vcf_subject_pass(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,

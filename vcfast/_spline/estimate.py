@@ -16,7 +16,7 @@ from vcfast._spline.diagnose import essential_fold, essential_subjects
 from vcfast._spline.sums import RowSums, set_size
 from vcfast._spline.surface import Surface, estimate_surface, surface_meat
 from vcfast._spline.sweep import BLOCK_DOUBLES, Findings
-from vcfast._spline.system import MOST_DENSE, Factors, FoldFits, SplineSystem
+from vcfast._spline.system import MOST_DENSE, Factors, FoldScorer, SplineSystem
 from vcfast._types import Counts, Floats, Mask
 
 
@@ -163,11 +163,11 @@ class SplineEstimate:
         cohort.verify()
         sums = RowSums(cohort, design.edges, design.degree, folds)
         held_out, training = sums.split(design, sums.equations(design))
-        fits = FoldFits(design, held_out, training, self.system.penalty, cohort.threads)
-        if np.isinf(fits.loss) or not self._identified(sums, True).all():
+        loss = FoldScorer(design, held_out, training, cohort.threads).loss(self.system.penalty)
+        if np.isinf(loss) or not self._identified(sums, True).all():
             self._usable_deleted  # noqa: B018  (names the subject, if a single one is the cause)
             raise essential_fold(folds)
-        return float(caller_score(fits.loss, cohort))
+        return float(caller_score(loss, cohort))
 
     def leverages_and_distances(self) -> tuple[Floats, Floats]:
         leverages, distances = self.system.sweep(True).leverages_and_distances(

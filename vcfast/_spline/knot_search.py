@@ -18,7 +18,7 @@ from vcfast._spline.design import SplineDesign, mesh_of
 from vcfast._spline.estimate import SplineEstimate
 from vcfast._spline.knots import KnotPlacer
 from vcfast._spline.sums import RowSums
-from vcfast._spline.system import FoldFits, SplineSystem
+from vcfast._spline.system import FoldScorer, SplineSystem
 
 # With max_knots=None the range starts at the first of these and widens while its edge is best.
 WIDENING_RANGES = (10, 20, 40)
@@ -123,7 +123,7 @@ class KnotSearch:
             return scorer(candidate, make)
         design = self.design(candidate)
         held_out, training = sums.split(design, sums.equations(design))
-        return FoldFits(design, held_out, training, None, self._cohort.threads).loss
+        return FoldScorer(design, held_out, training, self._cohort.threads).loss(None)
 
     def _sums(self, counts: Iterable[Iterable[int]], folds: int | None) -> RowSums:
         placers = KnotPlacer.by_term(self._cohort, self._placement)

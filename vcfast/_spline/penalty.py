@@ -12,9 +12,9 @@ from vcfast._input.cohort import Cohort
 from vcfast._spline.basis import Basis
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.estimate import SplineEstimate
-from vcfast._spline.sums import Equations, RowSums
+from vcfast._spline.sums import RowSums
 from vcfast._spline.sweep import Sweep
-from vcfast._spline.system import Factors, FoldFits, SplineSystem
+from vcfast._spline.system import Factors, FoldScorer, SplineSystem
 from vcfast._types import Floats
 
 # Stands for an infinite strength: curvature falls below rounding, and nothing overflows.
@@ -70,19 +70,9 @@ class PenalizedProblem:
     def cv_loss(self, strengths: Floats, with_gradient: bool) -> tuple[float, Floats]:
         """The loss over folds, or over subjects if there is one fold; its gradient in log λ."""
         by_unknown = np.zeros(self.design.size)
-        score = self._fold_loss if len(self.by_fold.rhs) > 1 else self._subject_loss
+        score = self._folds.loss if len(self.by_fold.rhs) > 1 else self._subject_loss
         loss = score(self.penalty(strengths), by_unknown if with_gradient else None)
         return loss, self.design.sum_by_term(by_unknown)[self.curves]
-
-    # Leaving out a set gives unknowns x and a score s on that set. With v solving the remaining
-    # equations for s, the loss changes by 2 v'(dS)x when the penalty S changes by dS.
-
-    def _fold_loss(self, penalty: Floats, gradient_out: Floats | None) -> float:
-        fits = FoldFits(self.design, *self._folds, penalty, self.cohort.threads)
-        if gradient_out is not None and np.isfinite(fits.loss):
-            pulls = kernels.multiply(self.design.row_starts, penalty[None], fits.unknowns)
-            gradient_out += 2 * np.einsum("ij,ij->j", fits.factors.solve(fits.scores), pulls)
-        return fits.loss
 
     def _subject_loss(self, penalty: Floats, gradient_out: Floats | None) -> float:
         system = SplineSystem(self.cohort, self.design, self.total, penalty)
@@ -94,14 +84,16 @@ class PenalizedProblem:
         return loss
 
     @cached_property
-    def _folds(self) -> tuple[Equations, Equations]:
-        return self.sums.split(self.design, self.by_fold)
+    def _folds(self) -> FoldScorer:
+        held_out, training = self.sums.split(self.design, self.by_fold)
+        return FoldScorer(self.design, held_out, training, self.cohort.threads)
 
 
 def _loss_and_gradient(
     sweep: Sweep, factors: Factors, unknowns: Floats, penalty: Floats, batch: Batch
 ) -> tuple[float, Floats]:
-    """The latter sums v * Sx over subjects, where x = unknowns - A⁻¹ score and v = A⁻¹ adjoint."""
+    """The latter sums v * Sx over subjects, where x = unknowns - A⁻¹ score and v = A⁻¹ adjoint.
+    When the penalty S changes by dS, the loss changes by twice the sum of v'(dS)x."""
     design = sweep.design
     total, gradient = 0.0, np.zeros(design.size)
     for rows, scores in sweep.blocks(batch):

@@ -152,22 +152,26 @@ def typical_distance(loss: float, cohort: Cohort) -> float | None:
     return abs(loss) / cohort.n_rows / cohort.n_subjects if many else None
 
 
-class FoldFits:
-    """The fits that leave out each fold in turn, scored on that fold without reading a row."""
+class FoldScorer:
+    """Scores the fit without each fold on that fold, without reading a row."""
 
     def __init__(
-        self,
-        design: SplineDesign,
-        held_out: Equations,
-        training: Equations,
-        penalty: Floats | None,
-        threads: int,
+        self, design: SplineDesign, held_out: Equations, training: Equations, threads: int
     ) -> None:
-        self.factors = Factors.of(design, training.grams, penalty, threads)
-        self.loss = np.inf
-        if self.factors.regular.all():
-            self.unknowns = self.factors.solve(training.rhs)
-            fitted = kernels.multiply(design.row_starts, held_out.grams, self.unknowns)
-            self.scores = held_out.rhs - fitted
-            explained = np.sum(self.unknowns * (held_out.rhs + self.scores))
-            self.loss = max(float(held_out.squares.sum() - explained), 0.0)
+        self._row_starts = design.row_starts
+        self._held_out = held_out
+        self._training = design.centred(training.grams), training.rhs
+        self._threads = threads
+
+    def loss(self, penalty: Floats | None, gradient_out: Floats | None = None) -> float:
+        """Infinite unless every fit is determined. The gradient is by unknown, in log λ."""
+        gradients = None if gradient_out is None else np.empty_like(self._held_out.rhs)
+        margins, explained = kernels.score_folds(
+            self._row_starts, self._training, self._held_out, penalty, VANISHING_DIAGONAL,
+            self._threads, gradients,
+        )  # fmt: skip
+        if not (margins.min() > LEAST_MARGIN and np.isfinite(explained).all()):
+            return math.inf
+        if gradient_out is not None and gradients is not None:
+            gradient_out += gradients.sum(axis=0)
+        return max(float((self._held_out.squares - explained).sum()), 0.0)

@@ -13,27 +13,37 @@ typedef struct {
     quad *basis;    /* [piece][TILE_STRIDE] */
     int32_t *first; /* [piece][TILE_STRIDE] */
     double *residual;
+    int32_t *own_span; /* these two are for a piece with an argument of its own */
+    double *own_position;
 } design_tile;
 
 static inline design_tile new_design_tile(const vcf_subject_plan *plan, vcf_arena *arena)
 {
     design_tile tile = {.rows = new_tile(plan->moments.rows, arena)};
     tile.basis = VCF_NEW(arena, quad, plan->n_pieces * TILE_STRIDE);
-    tile.first = VCF_NEW(arena, int32_t, plan->n_pieces *TILE_STRIDE);
+    tile.first = VCF_NEW(arena, int32_t, plan->n_pieces * TILE_STRIDE);
     tile.residual = VCF_NEW(arena, double, TILE_STRIDE);
+    tile.own_span = VCF_NEW(arena, int32_t, TILE_STRIDE);
+    tile.own_position = VCF_NEW(arena, double, TILE_STRIDE);
     return tile;
 }
 
 SPECIALIZED void evaluate_piece(int degree, const vcf_piece piece, const row_tile rows,
-                                quad *restrict basis_out, int32_t *restrict first_out)
+                                int prefetches, quad *restrict basis_out,
+                                int32_t *restrict first_out)
 {
-    for (int j = 0; j < rows.count; j++) {
-        const quad *powers = (const quad *)piece.powers + rows.span[j] * (degree + 1);
-        quad values = powers[degree];
-        UNROLLED_FOR (int power = degree - 1; power >= 0; power--)
-            values = values * rows.position[j] + powers[power];
-        basis_out[j] = values;
-        first_out[j] = piece.first[rows.span[j]];
+    /* Rows past the tile's end keep the spans of earlier ones, which are harmless. */
+    for (int start = 0; start < rows.count; start += 8) {
+        if (prefetches)
+            prefetch_next(&rows, start);
+        UNROLLED_FOR (int j = start; j < start + 8; j++) {
+            const quad *powers = (const quad *)piece.powers + rows.span[j] * (degree + 1);
+            quad values = powers[degree];
+            UNROLLED_FOR (int power = degree - 1; power >= 0; power--)
+                values = values * rows.position[j] + powers[power];
+            basis_out[j] = values;
+            first_out[j] = piece.first[rows.span[j]];
+        }
     }
 }
 
@@ -47,8 +57,7 @@ SPECIALIZED void evaluate_piece(int degree, const vcf_piece piece, const row_til
     }
 
 SPECIALIZED void add_bundle_fits(int n_quads, const vcf_bundle bundle, const design_tile *tile,
-                                 const double *coefficients, int by_subject, int prefetches,
-                                 double *restrict fits)
+                                 const double *coefficients, int by_subject, double *restrict fits)
 {
     const row_tile rows = tile->rows;
     const quad *basis = tile->basis + bundle.piece * TILE_STRIDE;
@@ -57,8 +66,6 @@ SPECIALIZED void add_bundle_fits(int n_quads, const vcf_bundle bundle, const des
     for (int j = 0; j < rows.count + 3; j++)
         places[j] = first[j] + (by_subject ? rows.target[j] : 0);
     for (int j = 0; j < rows.count; j += 4) {
-        if (prefetches)
-            prefetch_next(&rows, j);
         quad parts[4], sums;
         UNROLLED_FOR (int k = 0; k < 4; k++) {
             const double *own = coefficients + places[j + k];
@@ -80,13 +87,40 @@ static inline void find_fits(const design_tile *tile, const vcf_subject_plan *pl
 {
     memset(fits_out, 0, (size_t)(tile->rows.count + 3) * sizeof(double));
     for (int b = 0; b < plan->n_bundles; b++) {
-#define ADD_FITS(count)                                                      \
-    add_bundle_fits(count, plan->bundles[b], tile, coefficients, by_subject, \
-                    !by_subject && b == 0, fits_out)
+#define ADD_FITS(count) \
+    add_bundle_fits(count, plan->bundles[b], tile, coefficients, by_subject, fits_out)
         WITH_BUNDLE_SIZE(plan->bundles[b], ADD_FITS)
 #undef ADD_FITS
     }
 }
+
+#if LANES == 8
+static inline vector look_up(const double *by_span, __m512i spans)
+{
+    return _mm512_permutex2var_pd(*(const vector *)by_span, spans, *(const vector *)(by_span + 8));
+}
+
+/* The fits under the plan's coefficients. Eight rows at once pick their spans' polynomials. */
+static inline void look_up_fits(const design_tile *tile, const vcf_subject_plan *plan,
+                                double *fits_out)
+{
+    const row_tile rows = tile->rows;
+    const int n_terms = plan->design->n_terms;
+    for (int j = 0; j < rows.count; j += LANES) {
+        const __m512i spans = _mm512_cvtepi32_epi64(_mm256_loadu_si256((void *)(rows.span + j)));
+        const vector position = *(const vector *)(rows.position + j);
+        vector fit = {0};
+        for (int term = 0; term < n_terms; term++) {
+            const vcf_cubics *own = &plan->curves[term];
+            vector curve = look_up(own->by_power[3], spans);
+            UNROLLED_FOR (int power = 2; power >= 0; power--)
+                curve = curve * position + look_up(own->by_power[power], spans);
+            fit += curve * *(const vector *)(rows.columns + term * TILE_STRIDE + j);
+        }
+        *(vector *)(fits_out + j) = fit;
+    }
+}
+#endif
 
 static inline double weighted_squares(const design_tile *tile, const double *values)
 {
@@ -106,22 +140,26 @@ static inline void load_design_tile(design_tile *tile, const vcf_subject_plan *p
         quad *basis = tile->basis + p * TILE_STRIDE;
         int32_t *first = tile->first + p * TILE_STRIDE;
         row_tile located = tile->rows;
-        int32_t span[VCF_TILE_ROWS];
-        double position[VCF_TILE_ROWS];
         if (piece.argument)
-            locate_rows(piece.locator, piece.argument, first_row, count, located.span = span,
-                        located.position = position);
+            locate_rows(piece.locator, piece.argument, first_row, count,
+                        located.span = memset(tile->own_span, 0, TILE_STRIDE * sizeof(int32_t)),
+                        located.position = tile->own_position);
         if (piece.degree == 3)
-            evaluate_piece(3, piece, located, basis, first);
+            evaluate_piece(3, piece, located, p == 0, basis, first);
         else
-            evaluate_piece(piece.degree, piece, located, basis, first);
+            evaluate_piece(piece.degree, piece, located, p == 0, basis, first);
     }
     if (!coefficients)
         return;
 
     double *restrict residual = tile->residual;
     const double *response = tile->rows.columns + plan->design->n_terms * TILE_STRIDE;
-    find_fits(tile, plan, coefficients, 0, residual);
+#if LANES == 8
+    if (plan->curves && coefficients == plan->coefficients)
+        look_up_fits(tile, plan, residual);
+    else
+#endif
+        find_fits(tile, plan, coefficients, 0, residual);
     for (int j = 0; j < count; j++)
         residual[j] = response[j] - residual[j];
 }
@@ -137,7 +175,8 @@ static inline int subjects_in_tile(const vcf_rows *rows, int64_t first, int64_t 
     while (count < most && starts[count + 1] - starts[count] <= row_limit &&
            starts[count + 1] - starts[0] <= VCF_TILE_ROWS)
         count++;
-    return count;
+    /* Dense products take the subjects four at a time. */
+    return count > 12 && count < most ? count / 4 * 4 : count;
 }
 
 static inline void load_subjects(design_tile *tile, const vcf_subject_plan *plan,

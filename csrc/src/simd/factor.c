@@ -1,108 +1,17 @@
 /* vcf_factor for several matrices at once, one in each vector lane. */
-#include <float.h>
-#include <math.h>
-
-#include "../envelope.h"
-#include "../sizes.h"
 #include "kernels.h"
-
-static inline vector dot(const vector *a, const vector *b, int first, int end)
-{
-    vector even = {0}, odd = {0};
-    int k = first;
-    for (; k + 2 <= end; k += 2) {
-        even += a[k] * b[k];
-        odd += a[k + 1] * b[k + 1];
-    }
-    if (k < end)
-        even += a[k] * b[k];
-    return even + odd;
-}
-
-static inline vector square_root(vector values)
-{
-    for (int lane = 0; lane < LANES; lane++)
-        values[lane] = sqrt(values[lane]);
-    return values;
-}
-
-/* Returns the lanes that are positive definite. */
-static bit_vector cholesky(const vcf_envelope *envelope, vector *matrix)
-{
-    bit_vector regular = ~(bit_vector){0};
-    for (int i = 0; i < envelope->size; i++) {
-        vector *row = matrix + vcf_row_offset(envelope, i);
-        int first = vcf_first_column(envelope, i);
-        for (int j = first; j < i; j++) {
-            const vector *above = matrix + vcf_row_offset(envelope, j);
-            int shared = (int)vcf_max(first, vcf_first_column(envelope, j));
-            row[j] = (row[j] - dot(row, above, shared, j)) * above[j];
-        }
-        vector pivot = row[i] - dot(row, row, first, i);
-        regular &= (bit_vector)(pivot > 8 * DBL_EPSILON * row[i]);
-        row[i] = WHERE(regular, 1 / square_root(pivot));
-    }
-    return regular;
-}
-
-static void solve(const vcf_envelope *envelope, const vector *factor, vector *values)
-{
-    for (int i = 0; i < envelope->size; i++) {
-        const vector *row = factor + vcf_row_offset(envelope, i);
-        values[i] = (values[i] - dot(row, values, vcf_first_column(envelope, i), i)) * row[i];
-    }
-    for (int i = envelope->size - 1; i >= 0; i--) {
-        const vector *row = factor + vcf_row_offset(envelope, i);
-        vector solved = values[i] *= row[i];
-        for (int j = vcf_first_column(envelope, i); j < i; j++)
-            values[j] -= row[j] * solved;
-    }
-}
-
-static void find_scales(const vcf_envelope *envelope, const vector *matrix, double floor,
-                        vector *scales_out)
-{
-    vector greatest = {0};
-    for (int i = 0; i < envelope->size; i++) {
-        scales_out[i] = matrix[vcf_row_offset(envelope, i) + i];
-        greatest = SELECT(scales_out[i] > greatest, scales_out[i], greatest);
-    }
-    const vector least = floor * greatest;
-    for (int i = 0; i < envelope->size; i++)
-        scales_out[i] = square_root(SELECT(scales_out[i] > least, scales_out[i], least));
-}
+#include "lane_systems.h"
 
 void factor_kernel(const vcf_envelope *envelope, int count, double floor, double *matrices,
                    double *margins_out, double *scratch)
 {
-    const int size = envelope->size;
     const int64_t n_entries = vcf_entry_count(envelope);
-    vector *matrix = (vector *)scratch, *scales = matrix + n_entries, *values = scales + size;
+    vector *matrix = (vector *)scratch;
     for (int done = 0; done < count; done += LANES) {
         const int used = (int)vcf_min(LANES, count - done);
-        for (int lane = 0; lane < used; lane++)
-            for (int64_t i = 0; i < n_entries; i++)
-                scratch[i * LANES + lane] = matrices[(done + lane) * n_entries + i];
-        find_scales(envelope, matrix, floor, scales);
-        bit_vector regular = cholesky(envelope, matrix);
-
-        for (int i = 0; i < size; i++)
-            values[i] = broadcast(vcf_starting_value(i));
-        vector length = square_root(dot(values, values, 0, size));
-        for (int step = 0; step < VCF_INVERSE_ITERATIONS; step++) {
-            const vector reciprocal = 1 / length;
-            for (int i = 0; i < size; i++)
-                values[i] *= scales[i] * reciprocal;
-            solve(envelope, matrix, values);
-            for (int i = 0; i < size; i++)
-                values[i] *= scales[i];
-            length = square_root(dot(values, values, 0, size));
-        }
-        for (int lane = 0; lane < used; lane++) {
-            double own = length[lane];
-            margins_out[done + lane] = regular[lane] && isfinite(own) ? 1 / own : 0;
-            for (int64_t i = 0; i < n_entries; i++)
-                matrices[(done + lane) * n_entries + i] = scratch[i * LANES + lane];
-        }
+        interleave(matrices + done * n_entries, n_entries, used, matrix);
+        const vector margins = factor_with_margins(envelope, floor, matrix, matrix + n_entries);
+        separate(&margins, 1, used, margins_out + done);
+        separate(matrix, n_entries, used, matrices + done * n_entries);
     }
 }

@@ -15,6 +15,9 @@
 #define response_kernel FOR_THIS_ISA(vcf_response_pass)
 #define factor_kernel FOR_THIS_ISA(vcf_factor)
 #define cell_kernel FOR_THIS_ISA(vcf_fill_cell)
+#define fold_kernel FOR_THIS_ISA(vcf_score_folds)
+#define run_kernel FOR_THIS_ISA(vcf_mark_runs)
+#define fingerprint_kernel FOR_THIS_ISA(vcf_fingerprint)
 
 vcf_summarize_kernel summarize_kernel;
 vcf_moment_kernel moment_kernel;
@@ -27,5 +30,8 @@ vcf_resample_kernel resample_kernel;
 vcf_response_kernel response_kernel;
 vcf_factor_kernel factor_kernel;
 vcf_cell_kernel cell_kernel;
+vcf_fold_kernel fold_kernel;
+vcf_run_kernel run_kernel;
+vcf_fingerprint_kernel fingerprint_kernel;
 
 #endif

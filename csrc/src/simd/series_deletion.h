@@ -1,10 +1,12 @@
 /* Leaving out subjects of little leverage, by the series (I - H)^-1 e = e + H e + H^2 e + ...
  *
  * H is never formed: each term is a score, a product with A^-1 and a fit. Among many subjects the
- * terms shrink by about the subjects' number, so that two or three reach the tolerance. */
+ * terms shrink by about the subjects' number, so that two or three reach the tolerance. A term so
+ * small that it needs only seven digits has its product taken in single precision. */
 #ifndef VCF_SERIES_DELETION_H
 #define VCF_SERIES_DELETION_H
 
+#include <float.h>
 #include <math.h>
 #include <string.h>
 
@@ -18,16 +20,20 @@ static const double SERIES_TOLERANCE = 1e-9;
 enum { MOST_SERIES_TERMS = 64 };
 
 typedef struct {
-    double *term, *change; /* [tile row]: the newest term, and the sum of all but e */
-    double *steps;         /* [subject of the tile][width]: A^-1 times a score */
+    double *term, *change;             /* [tile row]: the newest term, and the sum of all but e */
+    double *steps;                     /* [subject of the tile][width]: A^-1 times a score */
+    float *rough_scores, *rough_steps; /* [subject of the tile][rough_width] */
 } series_scratch;
 
-static inline series_scratch new_series_scratch(int64_t batch_size, vcf_arena *arena)
+static inline series_scratch new_series_scratch(const vcf_subject_plan *plan, int64_t n_subjects,
+                                                vcf_arena *arena)
 {
     series_scratch scratch;
     scratch.term = VCF_NEW(arena, double, TILE_STRIDE);
     scratch.change = VCF_NEW(arena, double, TILE_STRIDE);
-    scratch.steps = VCF_NEW(arena, double, batch_size);
+    scratch.steps = VCF_NEW(arena, double, n_subjects * plan->width + VCF_QUAD);
+    scratch.rough_scores = VCF_NEW(arena, float, n_subjects * plan->width);
+    scratch.rough_steps = VCF_NEW(arena, float, n_subjects * plan->rough_width);
     return scratch;
 }
 
@@ -39,8 +45,9 @@ static inline int series_is_cheaper(const vcf_subject_plan *plan, double visits)
     return 3 * term < n_quads * width * 4 / LANES + visits * (3 * n_quads + 12 + visits / LANES);
 }
 
-static inline int leverages_are_small(const vcf_subject_plan *plan, const design_tile *tile,
-                                      const int64_t *starts, int count, double *restrict bounds)
+/* No subject of the tile has more leverage than this. */
+static inline double leverage_bound(const vcf_subject_plan *plan, const design_tile *tile,
+                                    const int64_t *starts, int count, double *restrict bounds)
 {
     const int n_rows = tile->rows.count;
     memset(bounds, 0, (size_t)n_rows * sizeof(double));
@@ -51,11 +58,44 @@ static inline int leverages_are_small(const vcf_subject_plan *plan, const design
     }
     for (int j = 0; j < n_rows; j++)
         bounds[j] *= tile->rows.weight[j];
-    int small = 1;
-    for (int i = 0; i < count; i++)
-        small &= sum_of(bounds + (starts[i] - starts[0]), (int)(starts[i + 1] - starts[i])) <
-                 MOST_SERIES_LEVERAGE;
-    return small;
+    double most = 0;
+    for (int i = 0; i < count; i++) {
+        double own = sum_of(bounds + (starts[i] - starts[0]), (int)(starts[i + 1] - starts[i]));
+        most = own > most ? own : most;
+    }
+    return most;
+}
+
+static inline void find_steps(const vcf_subject_plan *plan, const double *scores, int count,
+                              const series_scratch *scratch)
+{
+    const int64_t width = plan->width;
+    multiply_rows((block_product){scores, plan->inverse, width, 1, plan->n_coefficients, width, 0,
+                                  scratch->steps, 0},
+                  count);
+}
+
+/* `size` is the norm of the values whose scores these are. */
+static inline void find_rough_steps(const vcf_subject_plan *plan, const double *scores, int count,
+                                    double size, const series_scratch *scratch)
+{
+    const int64_t width = plan->width, rough_width = plan->rough_width;
+    const double down = plan->rough_scale / size, up = plan->rough_scale * size;
+    float *restrict rough_scores = scratch->rough_scores;
+    for (int64_t at = 0, end = count * width; at < end; at += LANES) {
+        const vector values = *(const vector *)(scores + at) * down;
+        *(half_vector *)(rough_scores + at) =
+            __builtin_convertvector(WHERE(absolute(values) > VCF_LEAST_ROUGH, values), half_vector);
+    }
+    multiply_rows((block_product){rough_scores, (const double *)plan->rough_inverse, width, 1,
+                                  plan->n_coefficients, rough_width / 2, 0,
+                                  (double *)scratch->rough_steps, 1},
+                  count);
+    const float *restrict rough = scratch->rough_steps;
+    double *restrict steps = scratch->steps;
+    for (int i = 0; i < count; i++, rough += rough_width, steps += width)
+        for (int64_t c = 0; c < width; c += LANES)
+            *(vector *)(steps + c) = widen(*(const half_vector *)(rough + c)) * up;
 }
 
 /* Replaces the residuals of a tile of `count` subjects by the deleted ones, and writes any
@@ -66,22 +106,27 @@ static inline int delete_by_series(const vcf_subject_plan *plan, design_tile *ti
 {
     const int n_rows = tile->rows.count;
     double *restrict term = scratch->term, *restrict change = scratch->change;
-    if (!series_is_cheaper(plan, (double)n_rows / count) ||
-        !leverages_are_small(plan, tile, starts, count, change))
+    if (!series_is_cheaper(plan, (double)n_rows / count))
+        return 0;
+    const double bound = leverage_bound(plan, tile, starts, count, change);
+    if (!(bound < MOST_SERIES_LEVERAGE))
         return 0;
 
-    const double squares = weighted_squares(tile, tile->residual);
-    double previous = squares;
+    double previous = sqrt(weighted_squares(tile, tile->residual));
+    const double allowed = SERIES_TOLERANCE * previous;
     memset(change, 0, (size_t)n_rows * sizeof(double));
     for (int power = 1; power < MOST_SERIES_TERMS; power++) {
         memset(scores, 0, (size_t)(count * plan->width) * sizeof(double));
         add_scores(tile, plan, power == 1 ? tile->residual : term, scores);
-        multiply_rows(scores, count, plan->width, plan->n_coefficients, plan->inverse,
-                      scratch->steps);
+        /* The bound also holds for the products' absolute values, and so for their rounding. */
+        if (plan->rough_inverse && FLT_EPSILON / 2 * bound * previous < allowed)
+            find_rough_steps(plan, scores, count, previous, scratch);
+        else
+            find_steps(plan, scores, count, scratch);
         find_fits(tile, plan, scratch->steps, 1, term);
-        const double newest = weighted_squares(tile, term);
-        const double ratio = newest < previous ? sqrt(newest / previous) : 0;
-        const int is_last = !(ratio * sqrt(newest) > SERIES_TOLERANCE * sqrt(squares));
+        const double newest = sqrt(weighted_squares(tile, term));
+        const double ratio = newest < previous ? newest / previous : 0;
+        const int is_last = !(ratio * newest > allowed);
         const double multiple = is_last ? 1 + ratio : 1;
         for (int j = 0; j < n_rows; j++)
             change[j] += multiple * term[j];

@@ -225,9 +225,8 @@ vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, i
 
     vcf_arena arena = {0};
     pass_state state = {.plan = plan, .sums = sums, .tile = new_design_tile(plan, &arena)};
-    int64_t batch_size =
-        vcf_min(MAX_TILE_SUBJECTS, end_subject - first_subject + HELD_ROWS) * plan->width +
-        VCF_QUAD;
+    const int64_t n_held = vcf_min(MAX_TILE_SUBJECTS, end_subject - first_subject + HELD_ROWS);
+    const int64_t batch_size = n_held * plan->width + VCF_QUAD;
     state.scores = VCF_NEW(&arena, double, batch_size);
     if (plan->outputs->adjoints) {
         state.adjoints = VCF_NEW(&arena, double, batch_size);
@@ -239,7 +238,7 @@ vcf_status subject_kernel(const vcf_subject_plan *plan, int64_t first_subject, i
         state.small = new_small_scratch(plan, vcf_min(largest, row_limit), &arena);
     if (plan->inverse && !plan->moments.rows->correlation && !plan->outputs->adjoints &&
         !plan->outputs->leverages)
-        state.series = new_series_scratch(batch_size, &arena);
+        state.series = new_series_scratch(plan, n_held, &arena);
     if (plan->deletion && largest > row_limit)
         state.large = new_large_scratch(plan, &arena);
 

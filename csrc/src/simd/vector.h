@@ -24,6 +24,8 @@
 typedef double vector UNALIGNED_VECTOR(LANES);
 typedef uint64_t bit_vector UNALIGNED_VECTOR(LANES);
 typedef int32_t index_vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef float float_vector __attribute__((vector_size(8 * LANES), aligned(4), may_alias));
+typedef float half_vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef double quad UNALIGNED_VECTOR(4);
 
 /* For a function whose constant arguments should unroll its loops. */
@@ -37,16 +39,28 @@ typedef double quad UNALIGNED_VECTOR(4);
 static inline vector broadcast(double value) { return value - (vector){0}; }
 static inline vector absolute(vector values) { return (vector)((bit_vector)values << 1 >> 1); }
 
-static inline int any_lane(bit_vector mask)
+static inline vector widen(half_vector values)
 {
-#if defined(__AVX512F__)
-    return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask) != 0;
-#elif defined(__AVX2__)
-    return _mm256_movemask_pd((__m256d)mask) != 0;
+#if defined(__AVX512F__) /* GCC would convert each half apart */
+    return _mm512_cvtps_pd(values);
 #else
-    return (mask[0] | mask[1]) != 0;
+    return __builtin_convertvector(values, vector);
 #endif
 }
+
+/* A bit for each lane of a comparison's result. */
+static inline unsigned lane_bits(bit_vector mask)
+{
+#if defined(__AVX512F__)
+    return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask);
+#elif defined(__AVX2__)
+    return (unsigned)_mm256_movemask_pd((__m256d)mask);
+#else
+    return (unsigned)((mask[0] & 1) | (mask[1] & 2));
+#endif
+}
+
+static inline int any_lane(bit_vector mask) { return lane_bits(mask) != 0; }
 
 #define JOIN_(name, isa) name##_##isa
 #define JOIN(name, isa) JOIN_(name, isa)
