@@ -257,6 +257,21 @@ vcf_status vcf_response_pass(const vcf_context *context, const vcf_rows *rows,
                              const vcf_design *design, const vcf_mesh *mesh,
                              const vcf_deletion *deletion, vcf_responses *responses);
 
+/* ---- Bands ---- */
+
+/* Each path is left times right times a column of draws. */
+typedef struct {
+    int n_points, rank, n_blocks;
+    int block_draws;     /* a multiple of 8 */
+    const double *left;  /* [point][rank] */
+    const double *right; /* [rank][point] */
+    const double *draws; /* [block][point][draw] */
+} vcf_paths;
+
+/* Writes each path's greatest absolute value, as [block][draw]. */
+vcf_status vcf_find_suprema(const vcf_context *context, const vcf_paths *paths,
+                            double *suprema_out);
+
 /* ---- Other families, and estimating the working correlation ---- */
 
 typedef enum { VCF_BINOMIAL = 0, VCF_POISSON = 1, VCF_GAMMA = 2 } vcf_family;
@@ -324,25 +339,17 @@ enum { VCF_RECORD_TIME = 0, VCF_RECORD_WEIGHT = 1, VCF_RECORD_SUBJECT = 2, VCF_R
 typedef struct {
     vcf_window window;
     int degree, n_terms, n_responses;
-    int64_t n_rows;
-    const double *by_time;    /* the records in order of time */
-    const double *by_subject; /* the same, by subject and then by time */
-    const int64_t *twin;      /* where each record of by_time is in by_subject */
+    int64_t n_rows, n_subjects;
+    const double *by_time; /* the records in order of time */
+    /* [2][row]: the same subject's row before, or -1; then its row after, or n_rows. */
+    const int64_t *links;
+    const int64_t *firsts; /* [subject]: its first row */
 } vcf_smoother;
-
-typedef struct {
-    double time;
-    int64_t row;
-} vcf_visit;
-
-/* Some rows in order of time, each counted from the first. */
-void vcf_sort_visits(const vcf_column *time, int64_t first_row, int64_t count,
-                     vcf_visit *visits_out);
 
 /* Writes a smoother's arrays, given the `order` in time of the rows counted from their first. */
 vcf_status vcf_lay_out_records(const vcf_context *context, const vcf_rows *rows,
-                               const int64_t *order, double *by_time_out, double *by_subject_out,
-                               int64_t *twin_out);
+                               const int64_t *order, double *records_out, int64_t *links_out,
+                               int64_t *firsts_out);
 
 /* Sums over the rows, from which any window's follow in logarithmic time. */
 typedef struct vcf_tree vcf_tree;
@@ -379,8 +386,6 @@ vcf_status vcf_local_solve(const vcf_context *context, const vcf_tree *tree,
 typedef struct {
     const vcf_smoother *smoother;
     const vcf_queries *queries;
-    int64_t n_subjects;
-    const int64_t *starts; /* of the subjects in by_subject */
     int n_sets;
     const int32_t *multiplicity; /* [set][subject] */
     double *solutions;           /* [set][query][response][unknown] */
@@ -391,7 +396,7 @@ vcf_status vcf_local_resample(const vcf_context *context, const vcf_resampling *
 /* What some subjects contribute to the fits at times, whose sums and solutions are given. */
 typedef struct {
     int64_t n_subjects;
-    const int64_t *first_rows, *end_rows; /* in by_subject */
+    const int64_t *subjects;
     const double *sums;
     /* With solutions, the exact change from leaving the subject out. Without, A^-1 times the
      * subject's right-hand side, which for responses that are residuals makes the sandwich. */

@@ -17,6 +17,8 @@ typedef void vcf_fingerprint_kernel(const int64_t *starts, int64_t n_subjects, i
                                     const vcf_column *columns, uint64_t *hashes_out);
 typedef vcf_status vcf_fold_kernel(const vcf_envelope *envelope, const vcf_folds *folds, int first,
                                    int end);
+typedef vcf_status vcf_supremum_kernel(const vcf_paths *paths, const double *draws,
+                                       double *suprema_out);
 typedef vcf_status vcf_moment_kernel(const vcf_moment_plan *plan, const int32_t *fold,
                                      const int32_t *multiplicity, int64_t first_subject,
                                      int64_t end_subject, double *moments);
@@ -60,6 +62,7 @@ typedef struct {
     vcf_fold_kernel *score_folds;
     vcf_run_kernel *mark_runs;
     vcf_fingerprint_kernel *fingerprint;
+    vcf_supremum_kernel *find_suprema;
 } vcf_kernels;
 
 /* Null where the instruction set is not available. */

@@ -47,8 +47,10 @@ vcf_status vcf_local_solve(const vcf_context *context, const vcf_tree *tree,
                            const vcf_queries *queries, const vcf_local_outputs *outputs)
 {
     double cost = query_nanoseconds(&tree->smoother);
+    double each =
+        fmin(fmax(cost * (double)queries->count / 64, TASK_NANOSECONDS), 8 * TASK_NANOSECONDS);
     query_work work = {vcf_kernels_for(context->isa), tree, queries, outputs,
-                       vcf_pad(1 + (int64_t)(TASK_NANOSECONDS / cost))};
+                       vcf_pad(1 + (int64_t)(each / cost))};
     if (!work.kernels || !queries_are_valid(&tree->smoother, queries) ||
         (!queries->rows && (outputs->residuals || outputs->leverages)))
         return VCF_INVALID_ARGUMENT;
@@ -78,7 +80,7 @@ static vcf_status solve_from_tree(void *data, int64_t set, double *partial)
     vcf_local_outputs outputs = {.solutions = given->solutions + set * size};
     vcf_tree *tree;
     vcf_status status = vcf_tree_create(&(vcf_context){.n_threads = 1}, smoother,
-                                        given->multiplicity + set * given->n_subjects, &tree);
+                                        given->multiplicity + set * smoother->n_subjects, &tree);
     if (status == VCF_OK)
         status = work->kernels->local_solve(tree, given->queries, 0, count, &outputs);
     vcf_tree_destroy(tree);
@@ -110,7 +112,7 @@ vcf_status vcf_local_resample(const vcf_context *context, const vcf_resampling *
         return VCF_INVALID_ARGUMENT;
     double by_tree = 5.0 * (double)(smoother->n_rows * vcf_product_width(smoother)) +
                      (double)queries->count * query_nanoseconds(smoother);
-    double by_line = (double)(resampling->n_subjects * vcf_window_size(smoother));
+    double by_line = (double)(smoother->n_subjects * vcf_window_size(smoother));
     vcf_job job = {resampling->n_sets, by_tree, 0, solve_from_tree, NULL, &work};
     if ((by_line + (double)smoother->n_rows) * (double)work.n_lines < by_tree) {
         double fitting = fmin(BLOCK_VECTORS / (double)vcf_window_size(smoother), 1e8 / by_line);
@@ -150,13 +152,10 @@ vcf_status vcf_local_changes(const vcf_context *context, const vcf_smoother *smo
     if (!work.kernels || !vcf_smoother_is_valid(smoother) || !queries->times ||
         contributions->power < 0 || contributions->power > smoother->degree)
         return VCF_INVALID_ARGUMENT;
-    int64_t n_rows = 0;
-    for (int64_t i = 0; i < contributions->n_subjects; i++) {
-        if (contributions->first_rows[i] < 0 || contributions->end_rows[i] > smoother->n_rows)
+    for (int64_t i = 0; i < contributions->n_subjects; i++)
+        if (contributions->subjects[i] < 0 || contributions->subjects[i] >= smoother->n_subjects)
             return VCF_INVALID_ARGUMENT;
-        n_rows += contributions->end_rows[i] - contributions->first_rows[i];
-    }
-    double visits = (double)n_rows / (double)vcf_max(1, contributions->n_subjects);
+    double visits = (double)smoother->n_rows / (double)smoother->n_subjects;
     double cost = 1 + (double)queries->count * (solve_nanoseconds(smoother) + 2 * visits);
     work.step = 1 + (int64_t)(TASK_NANOSECONDS / cost);
     vcf_job job = {.n_tasks = vcf_divide_up(contributions->n_subjects, work.step),

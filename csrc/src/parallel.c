@@ -145,7 +145,9 @@ vcf_chunks vcf_cut(int64_t n_subjects, const int64_t *starts, int64_t chunk_rows
 {
     int64_t n_rows = starts[n_subjects] - starts[0];
     int64_t count = vcf_divide_up(n_rows, chunk_rows);
-    /* Equal chunks keep the threads equally busy when there are only a few. */
+    /* Equal chunks, in a number that divides well, keep the threads equally busy. */
+    if (count > 4)
+        count = 4 * vcf_divide_up(count, 4);
     return (vcf_chunks){n_subjects, starts, count ? vcf_divide_up(n_rows, count) : 0, count};
 }
 

@@ -1,115 +1,81 @@
-/* The rows as records, by subject and by time. */
-#include <stdlib.h>
-#include <string.h>
-
+/* The rows as records in order of time, each linked to its subject's rows before and after. */
 #include "arena.h"
 #include "column.h"
 #include "parallel.h"
 
-enum { CHUNK_ROWS = 1 << 15, MOST_COUNTED = 48, LOOK_AHEAD = 16 };
+enum { CHUNK_ROWS = 1 << 15, LOOK_AHEAD = 16 };
 
 typedef struct {
     const vcf_rows *rows;
     vcf_chunks chunks;
     int64_t n_rows, record_size;
     const int64_t *order;
-    int64_t *places; /* [row]: in by_subject */
-    double *by_time, *by_subject;
-    int64_t *twin;
+    int64_t *places; /* [row]: the inverse of the order */
+    int64_t *lasts;  /* [subject] */
+    double *records;
+    int64_t *links, *firsts;
 } record_work;
 
-static int compare_visits(const void *first, const void *second)
+static vcf_status invert_order(void *data, int64_t chunk, double *partial)
 {
-    const vcf_visit *a = first, *b = second;
-    return a->time != b->time ? (a->time > b->time) - (a->time < b->time)
-                              : (a->row > b->row) - (a->row < b->row);
-}
-
-void vcf_sort_visits(const vcf_column *time, int64_t first_row, int64_t count,
-                     vcf_visit *visits_out)
-{
-    for (int64_t j = 0; j < count; j++)
-        visits_out[j] = (vcf_visit){vcf_value(time, first_row + j), j};
-    qsort(visits_out, (size_t)count, sizeof *visits_out, compare_visits);
-}
-
-static vcf_status rank_by_time(const vcf_column *time, int64_t first_row, int64_t count,
-                               int64_t *ranks_out)
-{
-    if (count <= MOST_COUNTED) {
-        double times[MOST_COUNTED];
-        vcf_read(time, first_row, (int)count, times);
-        for (int j = 0; j < count; j++) {
-            int64_t rank = 0;
-            for (int k = 0; k < j; k++) {
-                int later = times[k] > times[j];
-                ranks_out[k] += later;
-                rank += !later;
-            }
-            ranks_out[j] = rank;
-        }
-        return VCF_OK;
+    (void)partial;
+    const record_work work = *(const record_work *)data;
+    for (int64_t j = chunk * CHUNK_ROWS; j < vcf_min((chunk + 1) * CHUNK_ROWS, work.n_rows); j++) {
+        if (work.order[j] < 0 || work.order[j] >= work.n_rows)
+            return VCF_INVALID_ARGUMENT;
+        work.places[work.order[j]] = j;
     }
-    vcf_arena arena = {0};
-    vcf_visit *visits = VCF_NEW(&arena, vcf_visit, count);
-    if (!visits)
-        return VCF_OUT_OF_MEMORY;
-    vcf_sort_visits(time, first_row, count, visits);
-    for (int64_t j = 0; j < count; j++)
-        ranks_out[visits[j].row] = j;
-    vcf_release(&arena);
     return VCF_OK;
 }
 
 static vcf_status write_subjects(void *data, int64_t chunk, double *partial)
 {
     (void)partial;
-    const record_work *work = data;
-    const vcf_rows *rows = work->rows;
-    const int64_t end = vcf_chunk_start(&work->chunks, chunk + 1), size = work->record_size;
-    for (int64_t subject = vcf_chunk_start(&work->chunks, chunk); subject < end; subject++) {
-        const int64_t first = rows->starts[subject], count = rows->starts[subject + 1] - first;
-        int64_t *places = work->places + (first - rows->starts[0]);
-        if (rank_by_time(&rows->time, first, count, places) != VCF_OK)
-            return VCF_OUT_OF_MEMORY;
-        const double share = rows->divide_by_visits ? 1 / (double)count : 1;
-        for (int64_t j = 0; j < count; j++) {
-            places[j] += first - rows->starts[0];
-            double *restrict record = work->by_subject + places[j] * size;
-            record[VCF_RECORD_TIME] = vcf_value(&rows->time, first + j);
-            record[VCF_RECORD_WEIGHT] = vcf_value(&rows->weight, first + j) * share;
+    const record_work work = *(const record_work *)data;
+    const vcf_rows rows = *work.rows;
+    const int64_t end = vcf_chunk_start(&work.chunks, chunk + 1), size = work.record_size;
+    for (int64_t subject = vcf_chunk_start(&work.chunks, chunk); subject < end; subject++) {
+        const int64_t first = rows.starts[subject], end_row = rows.starts[subject + 1];
+        const double share = rows.divide_by_visits ? 1 / (double)(end_row - first) : 1;
+        for (int64_t row = first, at = first - rows.starts[0]; row < end_row; row++, at++) {
+            const int64_t coming = work.places[vcf_min(at + LOOK_AHEAD, work.n_rows - 1)];
+            __builtin_prefetch(work.records + coming * size, 1);
+            __builtin_prefetch(work.records + coming * size + size - 1, 1);
+            double *restrict record = work.records + work.places[at] * size;
+            record[VCF_RECORD_TIME] = vcf_value(&rows.time, row);
+            record[VCF_RECORD_WEIGHT] = vcf_value(&rows.weight, row) * share;
             record[VCF_RECORD_SUBJECT] = (double)subject;
-            for (int c = 0; c < rows->n_columns; c++)
-                record[VCF_RECORD_VALUES + c] = vcf_value(&rows->columns[c], first + j);
+            for (int c = 0; c < rows.n_columns; c++)
+                record[VCF_RECORD_VALUES + c] = vcf_value(&rows.columns[c], row);
         }
     }
     return VCF_OK;
 }
 
-static vcf_status copy_in_order(void *data, int64_t chunk, double *partial)
+/* A sweep forwards finds the earlier rows. One backwards finds the later, and ends at the first. */
+static vcf_status link_rows(void *data, int64_t backwards, double *partial)
 {
     (void)partial;
     const record_work work = *(const record_work *)data;
-    const int64_t first = chunk * CHUNK_ROWS, end = vcf_min(first + CHUNK_ROWS, work.n_rows);
-    const int64_t size = work.record_size;
-    for (int64_t j = first; j < end; j++) {
-        if (work.order[j] < 0 || work.order[j] >= work.n_rows)
-            return VCF_INVALID_ARGUMENT;
-        work.twin[j] = work.places[work.order[j]];
-    }
-    for (int64_t j = first; j < end; j++) {
-        const double *later = work.by_subject + work.twin[vcf_min(j + LOOK_AHEAD, end - 1)] * size;
-        __builtin_prefetch(later);
-        __builtin_prefetch(later + size - 1);
-        memcpy(work.by_time + j * size, work.by_subject + work.twin[j] * size,
-               (size_t)size * sizeof(double));
+    int64_t *seen = backwards ? work.firsts : work.lasts;
+    int64_t *links = work.links + backwards * work.n_rows;
+    for (int64_t subject = 0; subject < work.rows->n_subjects; subject++)
+        seen[subject] = backwards ? work.n_rows : -1;
+    for (int64_t j = 0; j < work.n_rows; j++) {
+        const int64_t row = backwards ? work.n_rows - 1 - j : j;
+        const int64_t ahead = vcf_min(4 * LOOK_AHEAD, work.n_rows - 1 - j);
+        __builtin_prefetch(
+            work.records + (backwards ? row - ahead : row + ahead) * work.record_size, 0, 2);
+        const int64_t subject = (int64_t)work.records[row * work.record_size + VCF_RECORD_SUBJECT];
+        links[row] = seen[subject];
+        seen[subject] = row;
     }
     return VCF_OK;
 }
 
 vcf_status vcf_lay_out_records(const vcf_context *context, const vcf_rows *rows,
-                               const int64_t *order, double *by_time_out, double *by_subject_out,
-                               int64_t *twin_out)
+                               const int64_t *order, double *records_out, int64_t *links_out,
+                               int64_t *firsts_out)
 {
     vcf_arena arena = {0};
     record_work work = {.rows = rows,
@@ -117,20 +83,21 @@ vcf_status vcf_lay_out_records(const vcf_context *context, const vcf_rows *rows,
                         .n_rows = rows->starts[rows->n_subjects] - rows->starts[0],
                         .record_size = VCF_RECORD_VALUES + rows->n_columns,
                         .order = order,
-                        .by_time = by_time_out,
-                        .by_subject = by_subject_out,
-                        .twin = twin_out};
-    if (!(work.places = VCF_NEW(&arena, int64_t, work.n_rows)))
-        return VCF_OUT_OF_MEMORY;
-    vcf_job job = {.n_tasks = work.chunks.count,
-                   .task_nanoseconds = (double)(5 * work.record_size * work.chunks.chunk_rows),
-                   .run = write_subjects,
-                   .data = &work};
-    vcf_status status = vcf_run(context, &job);
-    job.n_tasks = vcf_divide_up(work.n_rows, CHUNK_ROWS);
-    job.run = copy_in_order;
-    if (status == VCF_OK)
-        status = vcf_run(context, &job);
+                        .places =
+                            links_out, /* which are not needed until the places are done with */
+                        .lasts = VCF_NEW(&arena, int64_t, rows->n_subjects),
+                        .records = records_out,
+                        .links = links_out,
+                        .firsts = firsts_out};
+    const double chunk_rows = (double)work.chunks.chunk_rows;
+    const vcf_job jobs[] = {
+        {vcf_divide_up(work.n_rows, CHUNK_ROWS), 5 * chunk_rows, 0, invert_order, NULL, &work},
+        {work.chunks.count, 5 * (double)work.record_size * chunk_rows, 0, write_subjects, NULL,
+         &work},
+        {2, 8 * (double)work.n_rows, 0, link_rows, NULL, &work}};
+    vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
+    for (int step = 0; step < 3 && status == VCF_OK; step++)
+        status = vcf_run(context, &jobs[step]);
     vcf_release(&arena);
     return status;
 }

@@ -14,6 +14,8 @@
 #include "parallel.h"
 
 enum { LEAST_LEAF_ROWS = 32, BRANCH_ROWS = 1 << 15 };
+/* Beyond this, writing the cells costs more than the rows at the windows' edges that they save. */
+enum { MOST_ROWS_FOR_SMALL_LEAVES = 1 << 18 };
 
 typedef struct {
     const vcf_kernels *kernels;
@@ -38,9 +40,9 @@ int64_t vcf_window_size(const vcf_smoother *smoother)
 
 static int sources_needed(const vcf_smoother *smoother)
 {
-    static const int kernel_degree[] = {[VCF_EPANECHNIKOV] = 2, [VCF_BIWEIGHT] = 4,
-                                        [VCF_TRIWEIGHT] = 6,    [VCF_TRICUBE] = 9,
-                                        [VCF_TRIANGULAR] = 1,   [VCF_UNIFORM] = 0};
+    static const int kernel_degree[] = {
+        [VCF_EPANECHNIKOV] = 2, [VCF_BIWEIGHT] = 4,   [VCF_TRIWEIGHT] = 6,
+        [VCF_TRICUBE] = 9,      [VCF_TRIANGULAR] = 1, [VCF_UNIFORM] = 0};
     if (vcf_is_gaussian(smoother->window))
         return VCF_MAX_SOURCES;
     return kernel_degree[smoother->window] + 2 * smoother->degree + 1;
@@ -142,6 +144,8 @@ static vcf_status fill_tree(const vcf_context *context, vcf_tree *tree)
                             .tree = tree,
                             .width = vcf_product_width(smoother),
                             .leaf_rows = vcf_max(LEAST_LEAF_ROWS, 4 * tree->n_sources)};
+    if (smoother->n_rows > MOST_ROWS_FOR_SMALL_LEAVES)
+        builder.leaf_rows = VCF_MAX_GATHERED;
     if (!builder.kernels)
         return VCF_INVALID_ARGUMENT;
     lay_out(&builder, 0, smoother->n_rows, 0);

@@ -63,6 +63,7 @@ def score_folds(
     n_threads: int,
     gradients_out: Floats | None = None,
 ) -> tuple[Floats, Floats]: ...
+def find_suprema(left: Floats, right: Floats, draws: Floats, n_threads: int) -> Floats: ...
 def row_limit(design: Design, edges: Floats) -> int: ...
 def subject_pass(
     rows: Rows,
@@ -143,7 +144,7 @@ class Tree:
 
 def lay_out_records(
     rows: Rows, order: Indices, n_threads: int
-) -> tuple[Floats, Floats, Indices]: ...
+) -> tuple[Floats, Indices, Indices]: ...
 def local_resample(
     records: Records,
     window: str,

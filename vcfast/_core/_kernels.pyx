@@ -312,3 +312,23 @@ def response_pass(
         status = vcf_response_pass(&call.context, &view, &terms, &mesh, system, &given)
     call.finish(status)
     return losses, given.n_essential
+
+
+def find_suprema(left, right, draws, int n_threads):
+    cdef Call call = Call(n_threads)
+    (n_points, rank), (n_blocks, _, block_draws) = left.shape, draws.shape
+    cdef vcf_paths paths = vcf_paths(
+        n_points=n_points,
+        rank=rank,
+        n_blocks=n_blocks,
+        block_draws=block_draws,
+        left=doubles(left, (n_points, rank)),
+        right=doubles(right, (rank, n_points)),
+        draws=doubles(draws, (n_blocks, n_points, block_draws)),
+    )
+    suprema = np.empty(n_blocks * block_draws)
+    cdef double *suprema_out = doubles(suprema, suprema.shape)
+    with nogil:
+        status = vcf_find_suprema(&call.context, &paths, suprema_out)
+    call.finish(status)
+    return suprema

@@ -123,6 +123,12 @@ cdef extern from "core.h" nogil:
         double *changes
         int64_t n_essential
 
+    ctypedef struct vcf_paths:
+        int n_points, rank, n_blocks, block_draws
+        const double *left
+        const double *right
+        const double *draws
+
     ctypedef enum vcf_family:
         VCF_BINOMIAL
 
@@ -150,10 +156,10 @@ cdef extern from "core.h" nogil:
     ctypedef struct vcf_smoother:
         vcf_window window
         int degree, n_terms, n_responses
-        int64_t n_rows
+        int64_t n_rows, n_subjects
         const double *by_time
-        const double *by_subject
-        const int64_t *twin
+        const int64_t *links
+        const int64_t *firsts
 
     ctypedef struct vcf_tree:
         pass
@@ -174,16 +180,13 @@ cdef extern from "core.h" nogil:
     ctypedef struct vcf_resampling:
         const vcf_smoother *smoother
         const vcf_queries *queries
-        int64_t n_subjects
-        const int64_t *starts
         int n_sets
         const int32_t *multiplicity
         double *solutions
 
     ctypedef struct vcf_contributions:
         int64_t n_subjects
-        const int64_t *first_rows
-        const int64_t *end_rows
+        const int64_t *subjects
         const double *sums
         const double *solutions
         int power
@@ -224,6 +227,7 @@ cdef extern from "core.h" nogil:
     vcf_status vcf_response_pass(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const vcf_deletion *, vcf_responses *)
+    vcf_status vcf_find_suprema(const vcf_context *, const vcf_paths *, double *)
     vcf_status vcf_cross_products(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const vcf_sets *, int, double *, double *, double *)
@@ -240,7 +244,7 @@ cdef extern from "core.h" nogil:
     void vcf_tree_destroy(vcf_tree *)
     int64_t vcf_window_size(const vcf_smoother *)
     vcf_status vcf_lay_out_records(
-        const vcf_context *, const vcf_rows *, const int64_t *, double *, double *, int64_t *)
+        const vcf_context *, const vcf_rows *, const int64_t *, double *, int64_t *, int64_t *)
     vcf_status vcf_local_solve(
         const vcf_context *, const vcf_tree *, const vcf_queries *, const vcf_local_outputs *)
     vcf_status vcf_local_resample(const vcf_context *, const vcf_resampling *)

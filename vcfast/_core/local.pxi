@@ -1,5 +1,5 @@
 # The binding of the local polynomial kernels. Records are trusted to hold valid subject numbers
-# and twins, which one function makes.
+# and links, which one function makes.
 
 WINDOWS = (
     "epanechnikov", "biweight", "triweight", "tricube", "triangular", "uniform", "gaussian",
@@ -17,8 +17,9 @@ cdef vcf_smoother view_smoother(records, str window, int degree) except *:
     view.n_terms = records.n_terms
     view.n_responses = shape[1] - VCF_RECORD_VALUES - view.n_terms
     view.by_time = doubles(records.by_time, shape)
-    view.by_subject = doubles(records.by_subject, shape)
-    view.twin = <int64_t *> address(records.twin, np.int64, shape[:1])
+    view.links = <int64_t *> address(records.links, np.int64, (2, shape[0]))
+    view.n_subjects = len(records.firsts)
+    view.firsts = indices(records.firsts)
     require(view.n_responses > 0 and 0 <= degree <= VCF_MAX_LOCAL_DEGREE, "the smoother")
     return view
 
@@ -45,21 +46,21 @@ cdef on_cache_lines(tuple shape):
 
 
 def lay_out_records(rows, order, int n_threads):
-    """The records by time and by subject, and the twins."""
+    """The records, their links, and each subject's first."""
     cdef Call call = Call(n_threads)
     cdef vcf_rows view = call.view_rows(rows)
     shape = (rows.starts[-1] - rows.starts[0], VCF_RECORD_VALUES + view.n_columns)
-    by_time, by_subject = on_cache_lines(shape), on_cache_lines(shape)
-    twin = np.empty(shape[0], np.int64)
+    records, links = on_cache_lines(shape), np.empty((2, shape[0]), np.int64)
+    firsts = np.empty(view.n_subjects, np.int64)
     cdef const int64_t *positions = <int64_t *> address(order, np.int64, shape[:1])
-    cdef double *by_time_out = doubles(by_time, shape)
-    cdef double *by_subject_out = doubles(by_subject, shape)
-    cdef int64_t *twin_out = indices(twin)
+    cdef double *records_out = doubles(records, shape)
+    links_out = <int64_t *> address(links, np.int64, links.shape)
+    cdef int64_t *firsts_out = indices(firsts)
     with nogil:
         status = vcf_lay_out_records(
-            &call.context, &view, positions, by_time_out, by_subject_out, twin_out)
+            &call.context, &view, positions, records_out, links_out, firsts_out)
     call.finish(status)
-    return by_time, by_subject, twin
+    return records, links, firsts
 
 
 cdef class Tree:
@@ -71,7 +72,7 @@ cdef class Tree:
         cdef Call call = Call(n_threads)
         self.arguments = records, window, degree, n_threads, multiplicity
         self.smoother = view_smoother(records, window, degree)
-        counts = <int32_t *> address(multiplicity, np.int32, (len(records.starts) - 1,))
+        counts = <int32_t *> address(multiplicity, np.int32, records.firsts.shape)
         with nogil:
             status = vcf_tree_create(&call.context, &self.smoother, counts, &self.tree)
         call.finish(status)
@@ -119,13 +120,11 @@ def local_resample(records, window, int degree, multiplicities, times, bandwidth
     cdef Call call = Call(n_threads)
     cdef vcf_smoother smoother = view_smoother(records, window, degree)
     cdef vcf_queries queries = view_queries(times, None, bandwidths, False)
-    n_sets, n_subjects = len(multiplicities), len(records.starts) - 1
+    n_sets, n_subjects = len(multiplicities), smoother.n_subjects
     solutions = np.empty((n_sets, *solution_shape(&smoother, queries.count)))
     cdef vcf_resampling resampling = vcf_resampling(
         smoother=&smoother,
         queries=&queries,
-        n_subjects=n_subjects,
-        starts=view_starts(records.starts),
         n_sets=n_sets,
         multiplicity=<int32_t *> address(multiplicities, np.int32, (n_sets, n_subjects)),
         solutions=doubles(solutions, solutions.shape),
@@ -143,11 +142,10 @@ def local_changes(
     cdef Call call = Call(n_threads)
     cdef vcf_smoother smoother = view_smoother(records, window, degree)
     cdef vcf_queries queries = view_queries(times, None, bandwidths, False)
-    first_rows, end_rows = records.starts[subjects], records.starts[subjects + 1]
+    subjects = np.ascontiguousarray(subjects, np.int64)
     cdef vcf_contributions contributions = vcf_contributions(
         n_subjects=len(subjects),
-        first_rows=indices(first_rows),
-        end_rows=indices(end_rows),
+        subjects=indices(subjects),
         sums=doubles(sums, (queries.count, vcf_window_size(&smoother))),
         solutions=doubles(solutions, solution_shape(&smoother, queries.count)),
         power=power,

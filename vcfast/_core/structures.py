@@ -93,9 +93,8 @@ class Records(NamedTuple):
     """Each row as its time, weight, subject number, covariates and responses."""
 
     by_time: Floats
-    by_subject: Floats  # and then by time
-    twin: Indices  # where each record of by_time is in by_subject
-    starts: Indices  # of the subjects in by_subject
+    links: Indices  # to the subject's row before, and then to its row after
+    firsts: Indices  # by subject
     n_terms: int
 
 

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from vcfast._core import kernels
 from vcfast._errors import InputError, is_real
 from vcfast._inference.spread import Spread
 from vcfast._types import Floats
@@ -37,7 +38,9 @@ def pointwise(centre: Floats, spread: Spread, level: float, textbook: bool) -> F
     return around(centre, -ndtri(tail), spread, textbook)
 
 
-def simultaneous(centre: Floats, spread: Spread, level: float, textbook: bool, seed: int) -> Floats:
+def simultaneous(
+    centre: Floats, spread: Spread, level: float, textbook: bool, seed: int, threads: int
+) -> Floats:
     """Limits that hold at all points of the probe at once: the sup-t band."""
     covariance = spread.covariance()
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
@@ -49,7 +52,7 @@ def simultaneous(centre: Floats, spread: Spread, level: float, textbook: bool, s
         suprema = np.nanmax(distances[~np.isnan(distances).all(axis=1)], axis=1)
     else:
         correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])
-        suprema = _gaussian_suprema(correlation, seed)
+        suprema = _gaussian_suprema(correlation, seed, threads)
         if (1 - level) * DRAWS < LEAST_TAIL_DRAWS - 1e-6:
             raise InputError(
                 f"A simulated band needs a level of at most {1 - LEAST_TAIL_DRAWS / DRAWS}."
@@ -72,17 +75,13 @@ def around(
     return centre + np.outer([-1, 1], multiple * errors)
 
 
-def _gaussian_suprema(correlation: Floats, seed: int) -> Floats:
+def _gaussian_suprema(correlation: Floats, seed: int, threads: int) -> Floats:
     values, vectors = np.linalg.eigh(correlation)
     kept = values > 1e-9 * values[-1]
     # Eigenvectors can flip or turn at a rounding error; the symmetric square root cannot.
-    vectors = vectors[:, kept]
-    scaled = vectors * np.sqrt(values[kept])
-    suprema = []
-    for draws in _normal_draws(len(values), seed):
-        paths = scaled @ (vectors.T @ draws)
-        suprema.append(np.abs(paths, out=paths).max(axis=0))
-    return np.concatenate(suprema)
+    left = np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]))
+    right = np.ascontiguousarray(vectors[:, kept].T)
+    return kernels.find_suprema(left, right, _normal_draws(len(values), seed), threads)
 
 
 @lru_cache(maxsize=1)

@@ -40,21 +40,18 @@ def variance(
     """`residuals` are records whose response is the residual, and the probe weighs the curves."""
     if kernel == "gaussian4" and degree:
         raise InputError(f"se={kind!r} with the kernel 'gaussian4' needs degree=0.")
+    records = residuals.by_time
+    weights, subjects = records[:, WEIGHT], records[:, SUBJECT].astype(np.int64)
     if kind == "combined":
         sparse, dense = (
             variance(k, residuals, kernel, degree, probe, bandwidths) for k in KINDS[:2]
         )
-        weights = residuals.by_subject[:, WEIGHT]
-        between_rows = (
-            1 - weights @ weights / np.square(np.add.reduceat(weights, residuals.starts[:-1])).sum()
-        )
+        between_rows = 1 - weights @ weights / np.square(np.bincount(subjects, weights)).sum()
         return sparse + between_rows * np.nan_to_num(dense)
     # An average of squares must not go negative, as the fourth-order kernel's could.
     pilot = "gaussian" if kernel == "gaussian4" else kernel
     reach = _GAUSSIAN_REACH if pilot == "gaussian" else 1.0
-    records, covariates = residuals.by_time, covariates_of(residuals)
-    times, weights = np.ascontiguousarray(records[:, TIME]), records[:, WEIGHT]
-    subjects = records[:, SUBJECT].astype(np.int64)
+    times, covariates = np.ascontiguousarray(records[:, TIME]), covariates_of(residuals)
     if kind == "sparse":
         factor = (
             _moments(pilot, 0)[0] * _roughness(kernel, degree) * (weights @ weights) / weights.sum()

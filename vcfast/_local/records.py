@@ -1,4 +1,4 @@
-"""The rows laid out for local fits: by time, and by subject and time."""
+"""The rows laid out for local fits, in order of time."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,7 @@ from vcfast._input.cohort import Cohort
 from vcfast._types import Floats, Indices
 
 TIME, WEIGHT, SUBJECT, VALUES = range(4)
+CACHED_ROWS = 2**14
 
 
 class RowOrder:
@@ -35,15 +36,13 @@ class RowOrder:
     def records(self, covariates: Sequence[Column], responses: Sequence[Column]) -> Records:
         rows = self._cohort.rows._replace(columns=(*covariates, *responses))
         arrays = kernels.lay_out_records(rows, self.by_time, self._cohort.threads)
-        return Records(*arrays, rows.starts, len(covariates))
+        return Records(*arrays, len(covariates))
 
     @staticmethod
     def with_response(records: Records, response: Floats) -> Records:
         """The same records with one other response, given in order of time."""
         by_time = np.column_stack([records.by_time[:, : VALUES + records.n_terms], response])
-        regrouped = np.empty_like(records.twin)
-        regrouped[records.twin] = np.arange(len(regrouped))
-        return records._replace(by_time=by_time, by_subject=by_time.take(regrouped, axis=0))
+        return records._replace(by_time=by_time)
 
     def in_cohort_order(self, values: Floats) -> Floats:
         restored = np.empty_like(values)
@@ -59,11 +58,10 @@ def _sorted(cohort: Cohort) -> tuple[Indices, Floats]:
     """The order of the times, and the times in it. Sorting them rounded, with the row in their
     lowest bits, is several times as fast as `numpy.argsort`."""
     (start, end), row_bits = cohort.time_range, cohort.n_rows.bit_length()
-    keys = cohort.times - start
-    keys *= 2.0 ** (62 - row_bits) / (end - start)
-    order = keys.astype(np.int64)
-    order <<= row_bits
-    order |= np.arange(cohort.n_rows)
+    order, scale = np.arange(cohort.n_rows), 2.0 ** (62 - row_bits) / (end - start)
+    for first in range(0, len(order), CACHED_ROWS):
+        rows = slice(first, first + CACHED_ROWS)
+        order[rows] |= ((cohort.times[rows] - start) * scale).astype(np.int64) << row_bits
     order.sort()
     order &= 2**row_bits - 1
     times = kernels.gather([Column(cohort.times)], order, cohort.threads)[:, 0]

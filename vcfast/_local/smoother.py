@@ -118,9 +118,7 @@ class Smoother:
 
     @cached_property
     def _large_subjects(self) -> Indices:
-        return np.flatnonzero(
-            np.diff(self.records.starts) ** 2 > OWN_TREE_RATIO * self.cohort.n_rows
-        )
+        return np.flatnonzero(self.cohort.batch.visits**2 > OWN_TREE_RATIO * self.cohort.n_rows)
 
     def _rows_and_bandwidths(self, window: Window, rows: Indices | None) -> tuple[Indices, Floats]:
         times = self.order.times

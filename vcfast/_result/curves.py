@@ -185,7 +185,9 @@ class Curves:
             probes = [query.probe._replace(weights=group) for group in groups]
             spreads = self._inference.spreads(estimate, cohort, probes, se)
             return np.hstack([
-                limits.simultaneous(estimate.values(probe), spread, level, not undersmooth, seed)
+                limits.simultaneous(
+                    estimate.values(probe), spread, level, not undersmooth, seed, cohort.threads
+                )
                 for probe, spread in zip(probes, spreads, strict=True)
             ])  # fmt: skip
 

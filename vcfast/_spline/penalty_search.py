@@ -37,7 +37,7 @@ class PenaltySearch:
         self.folds = folds
         self._given = given
         self._free: Mask = np.isnan(given)
-        self._tried: list[tuple[Floats, float]] = []
+        self._tried: dict[tuple[float, ...], float] = {}  # the loss at some strengths
 
         # What a covariate tells beyond the others sets the scale at which it gets rough.
         products = problem.cross_products
@@ -75,9 +75,11 @@ class PenaltySearch:
         return np.clip(np.log(strengths[self._free]), self._lower, self._upper)
 
     def _loss(self, strengths: Floats, with_gradient: bool) -> tuple[float, Floats]:
-        loss, gradient = self.problem.cv_loss(strengths, with_gradient)
-        self._tried.append((strengths, loss))
-        return loss, gradient
+        point = tuple(strengths.tolist())
+        if with_gradient or point not in self._tried:
+            loss, gradient = self.problem.cv_loss(strengths, with_gradient)
+            return self._tried.setdefault(point, loss), gradient
+        return self._tried[point], np.zeros_like(strengths)
 
     def _objective(
         self, logs: Floats, advance: Callable[[int], object], with_gradient: bool = False
@@ -136,12 +138,12 @@ class PenaltySearch:
 
     def table(self) -> pd.DataFrame:
         problem = self.problem
-        strengths, losses = (np.array(part) for part in zip(*self._tried, strict=True))
+        strengths, losses = np.array(list(self._tried)), np.array(list(self._tried.values()))
         names = [problem.cohort.terms.names[term] for term in problem.curves]
         table = pd.DataFrame(strengths * problem.caller_units(), columns=names)
         scores = caller_score(np.where(np.isinf(losses), np.nan, losses), problem.cohort)
         table.insert(len(names), "score", scores, allow_duplicates=True)
-        return table[~table.iloc[:, :-1].duplicated()].reset_index(drop=True)
+        return table
 
     @serial_blas
     def profiles(self) -> dict[str, pd.Series]:

@@ -13,24 +13,38 @@ struct vcf_local {
     vcf_arena arena;
 };
 
+typedef struct {
+    double time;
+    int64_t row;
+} visit;
+
+static int compare_visits(const void *first, const void *second)
+{
+    const visit *a = first, *b = second;
+    return a->time != b->time ? (a->time > b->time) - (a->time < b->time)
+                              : (a->row > b->row) - (a->row < b->row);
+}
+
 static vcf_status lay_out(vcf_local *local, const vcf_context *context, const vcf_rows *rows,
                           vcf_smoother *smoother, vcf_arena *scratch)
 {
     const int64_t n_rows = smoother->n_rows, size = vcf_record_size(smoother);
-    vcf_visit *visits = VCF_NEW(scratch, vcf_visit, n_rows);
-    double *by_time = VCF_NEW(&local->arena, double, n_rows *size);
-    double *by_subject = VCF_NEW(&local->arena, double, n_rows *size);
-    int64_t *twin = VCF_NEW(&local->arena, int64_t, n_rows);
+    visit *visits = VCF_NEW(scratch, visit, n_rows);
+    double *records = VCF_NEW(&local->arena, double, n_rows *size);
+    int64_t *links = VCF_NEW(&local->arena, int64_t, 2 * n_rows);
+    int64_t *firsts = VCF_NEW(&local->arena, int64_t, rows->n_subjects);
     local->source_rows = VCF_NEW(&local->arena, int64_t, n_rows);
     if (scratch->failed || local->arena.failed)
         return VCF_OUT_OF_MEMORY;
-    vcf_sort_visits(&rows->time, rows->starts[0], n_rows, visits);
+    for (int64_t j = 0; j < n_rows; j++)
+        visits[j] = (visit){vcf_value(&rows->time, rows->starts[0] + j), j};
+    qsort(visits, (size_t)n_rows, sizeof *visits, compare_visits);
     for (int64_t j = 0; j < n_rows; j++)
         local->source_rows[j] = visits[j].row;
-    smoother->by_time = by_time;
-    smoother->by_subject = by_subject;
-    smoother->twin = twin;
-    return vcf_lay_out_records(context, rows, local->source_rows, by_time, by_subject, twin);
+    smoother->by_time = records;
+    smoother->links = links;
+    smoother->firsts = firsts;
+    return vcf_lay_out_records(context, rows, local->source_rows, records, links, firsts);
 }
 
 static vcf_status fill(vcf_local *local, const vcf_data *data, vcf_window window, int degree,
@@ -44,7 +58,8 @@ static vcf_status fill(vcf_local *local, const vcf_data *data, vcf_window window
                              .degree = degree,
                              .n_terms = rows.n_columns - 1,
                              .n_responses = 1,
-                             .n_rows = rows.starts[rows.n_subjects] - rows.starts[0]};
+                             .n_rows = rows.starts[rows.n_subjects] - rows.starts[0],
+                             .n_subjects = rows.n_subjects};
     if (!vcf_smoother_is_valid(&smoother) || smoother.n_terms * (degree + 1) > MAX_UNKNOWNS)
         return VCF_INVALID_ARGUMENT;
     VCF_TRY(lay_out(local, &context, &rows, &smoother, scratch));

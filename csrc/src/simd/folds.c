@@ -15,6 +15,7 @@ SPECIALIZED void multiply(const vcf_envelope *envelope, const double *matrix, in
         const int64_t row = vcf_row_offset(envelope, i);
         const vector own = values[i];
         vector sum = {0};
+        product_out[i] = sum;
         for (int j = vcf_first_column(envelope, i); j <= i; j++) {
             vector entry = shared ? broadcast(matrix[row + j]) : ((const vector *)matrix)[row + j];
             sum += entry * values[j];

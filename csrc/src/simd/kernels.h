@@ -18,6 +18,7 @@
 #define fold_kernel FOR_THIS_ISA(vcf_score_folds)
 #define run_kernel FOR_THIS_ISA(vcf_mark_runs)
 #define fingerprint_kernel FOR_THIS_ISA(vcf_fingerprint)
+#define supremum_kernel FOR_THIS_ISA(vcf_find_suprema)
 
 vcf_summarize_kernel summarize_kernel;
 vcf_moment_kernel moment_kernel;
@@ -33,5 +34,6 @@ vcf_cell_kernel cell_kernel;
 vcf_fold_kernel fold_kernel;
 vcf_run_kernel run_kernel;
 vcf_fingerprint_kernel fingerprint_kernel;
+vcf_supremum_kernel supremum_kernel;
 
 #endif

@@ -4,8 +4,11 @@
  * at its edges, or from a run of windows that slide. Leaving out a subject subtracts its rows.
  * Where that, or the Gaussian's cut-off, would cost digits, the window is summed again more
  * carefully. */
+#include <float.h>
+
 #include "kernels.h"
 #include "local_system.h"
+#include "own_rows.h"
 #include "sliding.h"
 
 /* For the Gaussians, in standard deviations: how far to look, and the widest cell to use. */
@@ -17,12 +20,13 @@ static const precision USUAL = {9, 1.5}, CAREFUL = {GAUSSIAN_REACH, 0.25};
 
 /* The usual precision serves a window that holds this share of a term's total, by power. */
 static const double LEAST_SHARE[] = {1e-5, 1e-5, 2e-4, 1e-2};
-/* Subtracting a subject is safe while it held at most this many times what is left. */
-static const double MOST_SUBTRACTED = 100;
+/* Subtracting a subject is safe while the sums were at most this many times what is left. */
+static const double MOST_SHRINKING = 100;
 enum { BLOCKS_BETWEEN_TRIES = 8 }; /* where no run can start */
 
 typedef struct {
-    window_lanes lanes, own;
+    window_lanes lanes, others;
+    own_rows own;
     system_lanes system;
     window_run run;
     vector widest_cell;
@@ -90,95 +94,12 @@ static int has_faint_window(const local_state *state)
     return any_lane(faint);
 }
 
-SPECIALIZED void transpose_fields(int size, const double *const *records, vector *transposed_out)
-{
-    UNROLLED_FOR (int field = 0; field < size; field++) {
-        vector values;
-        UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
-            values[lane] = records[lane][field];
-        transposed_out[field] = values;
-    }
-}
-
-/* Adds to the own sums one record of each lane in `mask`. */
-SPECIALIZED void add_own_sized(int n_terms, int n_values, int n_powers, local_state *state,
-                               const double *const *records, bit_vector mask)
-{
-    const window_lanes *own = &state->own;
-    const int64_t width = own->width;
-    vector *restrict sums = own->sums, *restrict record = state->record,
-                     factors[MAX_POWERS] = {{0}};
-    const vector *values = record + VCF_RECORD_VALUES;
-    transpose_fields(VCF_RECORD_VALUES + n_values, records, record);
-    fill_factors(own, record[VCF_RECORD_TIME] - own->time, mask, factors);
-    UNROLLED_FOR (int a = 0; a < n_values; a++) {
-        const vector scaled = record[VCF_RECORD_WEIGHT] * values[a];
-        const int n_partners = a < n_terms ? a + 1 : n_terms;
-        UNROLLED_FOR (int b = 0; b < n_partners; b++, sums++) {
-            const vector product = scaled * values[b];
-            for (int power = 0; power < n_powers; power++)
-                sums[power * width] += factors[power] * product;
-        }
-    }
-}
-
-static void add_own_records(local_state *state, const double *const *records, bit_vector mask)
-{
-    const vcf_smoother *smoother = state->own.smoother;
-    const int n_terms = smoother->n_terms, n_values = n_terms + smoother->n_responses;
-    switch (smoother->degree == 1 && smoother->n_responses == 1 ? n_terms : 0) {
-    case 2: add_own_sized(2, 3, 3, state, records, mask); break;
-    case 3: add_own_sized(3, 4, 3, state, records, mask); break;
-    case 4: add_own_sized(4, 5, 3, state, records, mask); break;
-    default: add_own_sized(n_terms, n_values, state->own.n_powers, state, records, mask);
-    }
-}
-
-/* Each lane finds its subject's rows within reach; then all lanes add one row a step. */
-static void sum_own_rows(local_state *state, const int64_t *rows, int count)
-{
-    const vcf_smoother *smoother = &state->tree->smoother;
-    window_lanes *own = &state->own;
-    own->time = state->lanes.time;
-    own->inverse_bandwidth = state->lanes.inverse_bandwidth;
-    own->reach = state->lanes.reach;
-    clear_sums(own);
-
-    const double *records[LANES];
-    int64_t next[LANES], end[LANES];
-    for (int lane = 0; lane < LANES; lane++) {
-        int64_t at = smoother->twin[rows[vcf_min(lane, count - 1)]];
-        const double *centre = records[lane] = smoother->by_subject + at * state->record_size;
-        for (int step = -1; step <= 1; step += 2) {
-            int64_t row = at + step;
-            for (const double *record = centre; row >= 0 && row < smoother->n_rows; row += step) {
-                record += step * state->record_size;
-                if (record[VCF_RECORD_SUBJECT] != centre[VCF_RECORD_SUBJECT] ||
-                    !(fabs(record[VCF_RECORD_TIME] - centre[VCF_RECORD_TIME]) <= own->reach[lane]))
-                    break;
-            }
-            *(step < 0 ? &next[lane] : &end[lane]) = step < 0 ? row + 1 : row;
-        }
-    }
-    for (;;) {
-        bit_vector mask = {0};
-        for (int lane = 0; lane < LANES; lane++)
-            if (next[lane] < end[lane]) {
-                records[lane] = smoother->by_subject + next[lane]++ * state->record_size;
-                mask[lane] = ~UINT64_C(0);
-            }
-        if (!any_lane(mask))
-            return;
-        add_own_records(state, records, mask);
-    }
-}
-
 /* Sums one lane afresh from the rows of the other subjects. */
 static void sum_others(local_state *state, int lane, int64_t row, vector bandwidth)
 {
     const vcf_smoother *smoother = &state->tree->smoother;
     const double *centre = smoother->by_time + row * state->record_size;
-    window_lanes *others = &state->own;
+    window_lanes *others = &state->others;
     place_windows(others, state->lanes.time, bandwidth, CAREFUL.reach);
     bit_vector mask = {0};
     mask[lane] = ~UINT64_C(0);
@@ -197,17 +118,18 @@ static void sum_others(local_state *state, int lane, int64_t row, vector bandwid
 static void leave_out(local_state *state, const int64_t *rows, int count, vector bandwidth)
 {
     window_lanes *lanes = &state->lanes;
-    sum_own_rows(state, rows, count);
-    vector *restrict sums = lanes->sums;
-    const vector *own = state->own.sums;
-    for (int i = 0, size = lanes->n_powers * lanes->width; i < size; i++)
-        sums[i] -= own[i];
+    const int n_terms = lanes->smoother->n_terms, degree = lanes->smoother->degree;
+    vector *before = state->system.values;
+    for (int power = 0; power <= degree; power++)
+        for (int term = 0; term < n_terms; term++)
+            before[power * n_terms + term] = unknown_scale(lanes, lanes->sums, power, term);
+    subtract_own_rows(&state->own, rows, count);
     bit_vector cancelled = {0};
-    for (int power = 0; power <= lanes->smoother->degree; power++)
-        for (int term = 0; term < lanes->smoother->n_terms; term++)
+    for (int power = 0; power <= degree; power++)
+        for (int term = 0; term < n_terms; term++)
             cancelled |=
-                (bit_vector)(unknown_scale(lanes, state->own.sums, power, term) >
-                             MOST_SUBTRACTED * unknown_scale(lanes, lanes->sums, power, term));
+                (bit_vector)(before[power * n_terms + term] >
+                             MOST_SHRINKING * unknown_scale(lanes, lanes->sums, power, term));
     for (int lane = 0; any_lane(cancelled) && lane < count; lane++)
         if (cancelled[lane])
             sum_others(state, lane, rows[lane], bandwidth);
@@ -259,16 +181,42 @@ static void load_rows(const local_state *state, const int64_t *rows, int count)
     transpose_fields((int)state->record_size, records, state->record);
 }
 
-/* The subjects' rows lie far apart; asking for them two blocks ahead hides the wait. */
+/* The subjects' rows lie far apart; asking for them a block ahead hides the wait. */
 SPECIALIZED void prefetch_own_rows(const local_state *state, const vcf_queries *queries,
                                    int64_t first, int64_t end)
 {
-    const vcf_smoother *smoother = &state->tree->smoother;
-    for (; queries->leave_out && first < vcf_min(end, queries->count); first++) {
-        int64_t at = smoother->twin[queries->rows[first]];
-        for (int64_t row = vcf_max(at - 2, 0); row < vcf_min(at + 3, smoother->n_rows); row++)
-            __builtin_prefetch(smoother->by_subject + row * state->record_size, 0, 2);
+    for (; queries->leave_out && first < vcf_min(end, queries->count); first++)
+        prefetch_neighbors(&state->own, queries->rows[first]);
+}
+
+/* The first row whose time, less the origin, exceeds the offset. */
+static int64_t first_row_beyond(const vcf_smoother *smoother, double origin, double offset)
+{
+    int64_t low = 0, high = smoother->n_rows;
+    while (low < high) {
+        int64_t middle = low + (high - low) / 2;
+        if (vcf_time_at(smoother, middle) - origin > offset)
+            high = middle;
+        else
+            low = middle + 1;
     }
+    return low;
+}
+
+/* The rows that the windows of some queries may reach, with room for rounding. */
+static void bound_rows(local_state *state, const vcf_queries *queries, int64_t first, int64_t end)
+{
+    const vcf_smoother *smoother = &state->tree->smoother;
+    int64_t least = smoother->n_rows, most = 0;
+    double widest = 0;
+    for (; first < end; first++) {
+        least = vcf_min(least, queries->rows[first]);
+        most = vcf_max(most, queries->rows[first]);
+        widest = queries->bandwidths[first] > widest ? queries->bandwidths[first] : widest;
+    }
+    const double reach = 1.001 * widest * reach_in_bandwidths(smoother->window, CAREFUL.reach);
+    state->own.low = first_row_beyond(smoother, vcf_time_at(smoother, least), -reach - DBL_MIN);
+    state->own.high = first_row_beyond(smoother, vcf_time_at(smoother, most), reach);
 }
 
 static inline vector query_times(const local_state *state, const vcf_queries *queries,
@@ -291,6 +239,8 @@ static void start_run(local_state *state, const vcf_queries *queries, int64_t fi
     for (; run->running && first < end; first += LANES) {
         int count = (int)vcf_min(LANES, end - first);
         vector bandwidth = load_lanes(queries->bandwidths + first, 1, count);
+        if (queries->rows)
+            prefetch_records(&state->tree->smoother, queries->rows[first] + 8 * LANES);
         if (any_lane(~(bit_vector)(bandwidth > 0)) ||
             !extend_run(run, query_times(state, queries, first, count), bandwidth))
             break;
@@ -305,8 +255,8 @@ static void solve_block(local_state *state, const vcf_queries *queries, int64_t 
                         int block_of_run, const vcf_local_outputs *outputs)
 {
     const int64_t *rows = queries->rows ? queries->rows + first : NULL;
-    const int64_t next = first + 2 * LANES, part = vcf_divide_up(LANES, 3);
-    prefetch_own_rows(state, queries, next, next + part);
+    const int64_t next = first + LANES;
+    prefetch_own_rows(state, queries, next, next + LANES / 2);
     vector time = query_times(state, queries, first, count);
     vector bandwidth = load_lanes(queries->bandwidths + first, 1, count);
 
@@ -318,10 +268,9 @@ static void solve_block(local_state *state, const vcf_queries *queries, int64_t 
     }
     if (vcf_is_gaussian(state->tree->smoother.window) && has_faint_window(state))
         sum_windows(state, time, bandwidth, CAREFUL);
-    prefetch_own_rows(state, queries, next + part, next + 2 * part);
     if (queries->leave_out)
         leave_out(state, rows, count, bandwidth);
-    prefetch_own_rows(state, queries, next + 2 * part, next + LANES);
+    prefetch_own_rows(state, queries, next + LANES / 2, next + LANES);
     if (rows)
         load_rows(state, rows, count);
     factor_lanes(&state->system, &state->lanes, state->lanes.sums, state->lanes.sums);
@@ -337,9 +286,12 @@ vcf_status local_kernel(const vcf_tree *tree, const vcf_queries *queries, int64_
     vcf_arena arena = {0};
     local_state state = {.tree = tree, .record_size = vcf_record_size(smoother)};
     state.lanes = new_window_lanes(smoother, &arena);
-    state.own = new_window_lanes(smoother, &arena);
+    state.own.windows = &state.lanes;
+    state.others = new_window_lanes(smoother, &arena);
     state.system = new_system_lanes(smoother, &arena);
-    state.record = VCF_NEW(&arena, vector, state.record_size);
+    state.record = state.own.record = VCF_NEW(&arena, vector, state.record_size);
+    if (queries->leave_out)
+        bound_rows(&state, queries, first_query, end_query);
     if (can_slide(smoother))
         state.run = new_window_run(tree, vcf_divide_up(end_query - first_query, LANES), &arena);
     for (int64_t first = first_query; !arena.failed && first < end_query;) {

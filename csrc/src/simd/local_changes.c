@@ -46,7 +46,7 @@ static void change_block(change_state *state, const vcf_queries *queries,
     const vector no_change = SELECT(state->system.regular, (vector){0}, broadcast(NAN));
 
     for (int64_t subject = first_subject; subject < end_subject; subject++) {
-        int found = sum_records(&state->own, given->first_rows[subject], given->end_rows[subject]);
+        int found = sum_subject(&state->own, given->subjects[subject]);
         if (found && given->solutions) {
             for (int64_t i = 0; i < n_sums; i++)
                 state->remaining[i] = state->totals[i] - state->own.sums[i];

@@ -24,7 +24,7 @@ vcf_status resample_kernel(const vcf_resampling *resampling, int64_t first_query
 {
     const vcf_smoother *smoother = resampling->smoother;
     const vcf_queries *queries = resampling->queries;
-    const int64_t n_sums = vcf_window_size(smoother), n_subjects = resampling->n_subjects;
+    const int64_t n_sums = vcf_window_size(smoother), n_subjects = smoother->n_subjects;
     vcf_arena arena = {0};
     window_lanes own = new_window_lanes(smoother, &arena);
     system_lanes system = new_system_lanes(smoother, &arena);
@@ -36,7 +36,7 @@ vcf_status resample_kernel(const vcf_resampling *resampling, int64_t first_query
                       load_lanes(queries->bandwidths + first, 1, count), GAUSSIAN_REACH);
         memset(totals, 0, (size_t)((end_set - first_set) * n_sums) * sizeof(vector));
         for (int64_t subject = 0; subject < n_subjects; subject++) {
-            if (!sum_records(&own, resampling->starts[subject], resampling->starts[subject + 1]))
+            if (!sum_subject(&own, subject))
                 continue;
             for (int set = first_set; set < end_set; set++) {
                 double multiplicity = resampling->multiplicity[set * n_subjects + subject];

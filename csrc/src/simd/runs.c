@@ -2,8 +2,6 @@
 #include "../sizes.h"
 #include "kernels.h"
 
-typedef int64_t key_vector UNALIGNED_VECTOR(LANES);
-
 enum { PREFETCH_ROWS = 512 };
 
 void run_kernel(const int64_t *keys, int64_t first_row, int64_t end_row, uint64_t *marks_out,
@@ -19,8 +17,8 @@ void run_kernel(const int64_t *keys, int64_t first_row, int64_t end_row, uint64_
             UNROLLED_FOR (int j = 0; j < 64; j += LANES) {
                 if (j % 8 == 0)
                     __builtin_prefetch(own + j + ahead, 0, 2);
-                key_vector now = *(const key_vector *)(own + j);
-                key_vector before = *(const key_vector *)(own + j - 1);
+                integer_vector now = *(const integer_vector *)(own + j);
+                integer_vector before = *(const integer_vector *)(own + j - 1);
                 marks |= (uint64_t)lane_bits((bit_vector)(now != before)) << j;
                 falls |= (bit_vector)(now < before);
             }

@@ -87,6 +87,14 @@ static inline int has_many_times(const vcf_smoother *smoother, int64_t first, in
     return 1;
 }
 
+/* A block's worth, since an edge moves on by about that many rows. */
+SPECIALIZED void prefetch_records(const vcf_smoother *smoother, int64_t first)
+{
+    const int64_t size = vcf_record_size(smoother);
+    for (int64_t at = 0; first + LANES <= smoother->n_rows && at < LANES * size; at += 8)
+        __builtin_prefetch(smoother->by_time + first * size + at, 0, 2);
+}
+
 /* Adds the next block to the run, unless its windows lie too far from the others'. */
 static inline int extend_run(window_run *run, vector time, vector reach)
 {
@@ -97,6 +105,8 @@ static inline int extend_run(window_run *run, vector time, vector reach)
         return 0;
     int64_t first = find_edge(smoother, n ? run->first[n - 1] : -1, 0, time, reach);
     int64_t end = find_edge(smoother, n ? run->end[n - 1] : -1, 1, time, reach);
+    prefetch_records(smoother, first + 2 * MOST_STEP_ROWS);
+    prefetch_records(smoother, end + 2 * MOST_STEP_ROWS);
     int64_t shared_end = n ? run->end[0] : end;
     if (first < 0 || end < 0 || shared_end - first < VCF_MAX_GATHERED ||
         (n == 0 && !has_many_times(smoother, first, end)) ||

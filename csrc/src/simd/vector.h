@@ -23,6 +23,7 @@
 #define UNALIGNED_VECTOR(lanes) __attribute__((vector_size(8 * (lanes)), aligned(8), may_alias))
 typedef double vector UNALIGNED_VECTOR(LANES);
 typedef uint64_t bit_vector UNALIGNED_VECTOR(LANES);
+typedef int64_t integer_vector UNALIGNED_VECTOR(LANES);
 typedef int32_t index_vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef float float_vector __attribute__((vector_size(8 * LANES), aligned(4), may_alias));
 typedef float half_vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));

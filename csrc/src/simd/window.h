@@ -40,14 +40,18 @@ static inline void clear_sums(window_lanes *lanes)
 }
 
 /* `gaussian_reach` is in standard deviations of the kernel's widest part. */
+static inline double reach_in_bandwidths(vcf_window window, double gaussian_reach)
+{
+    double widest = window == VCF_GAUSSIAN4 ? 1.4142135623730951 : 1;
+    return vcf_is_gaussian(window) ? gaussian_reach * widest : 1;
+}
+
 static inline void place_windows(window_lanes *lanes, vector time, vector bandwidth,
                                  double gaussian_reach)
 {
-    vcf_window window = lanes->smoother->window;
-    double widest = window == VCF_GAUSSIAN4 ? 1.4142135623730951 : 1;
     lanes->time = time;
     lanes->inverse_bandwidth = 1 / bandwidth;
-    lanes->reach = bandwidth * (vcf_is_gaussian(window) ? gaussian_reach * widest : 1);
+    lanes->reach = bandwidth * reach_in_bandwidths(lanes->smoother->window, gaussian_reach);
     clear_sums(lanes);
 }
 
@@ -179,15 +183,14 @@ static inline int add_record(window_lanes *lanes, const double *record, const in
     return 1;
 }
 
-/* Adds some records of by_subject. Returns whether any is within reach of a lane. */
-static inline int sum_records(window_lanes *lanes, int64_t first_row, int64_t end_row)
+/* Adds a subject's records. Returns whether any is within reach of a lane. */
+static inline int sum_subject(window_lanes *lanes, int64_t subject)
 {
     const vcf_smoother *smoother = lanes->smoother;
-    const int64_t record_size = vcf_record_size(smoother);
+    const int64_t record_size = vcf_record_size(smoother), n_rows = smoother->n_rows;
     int found = 0;
-    for (int64_t row = first_row; row < end_row; row++)
-        found |=
-            add_record(lanes, smoother->by_subject + row * record_size, NULL, ~(bit_vector){0});
+    for (int64_t row = smoother->firsts[subject]; row < n_rows; row = smoother->links[n_rows + row])
+        found |= add_record(lanes, smoother->by_time + row * record_size, NULL, ~(bit_vector){0});
     if (found)
         flush_sources(lanes);
     return found;
@@ -203,6 +206,8 @@ static inline vector diagonal_sum(const window_lanes *lanes, const vector *sums,
 /* Values `stride` apart, one a lane. Lanes from `count` on repeat the last. */
 static inline vector load_lanes(const double *values, int64_t stride, int count)
 {
+    if (stride == 1 && count == LANES)
+        return *(const vector *)values;
     vector loaded = {0};
     for (int lane = 0; lane < LANES; lane++)
         loaded[lane] = values[vcf_min(lane, count - 1) * stride];

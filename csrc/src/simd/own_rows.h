@@ -1,0 +1,117 @@
+/* Takes each lane's own subject out of its window.
+ *
+ * Each lane follows the links from its row, first to earlier rows and then to later ones, for as
+ * long as they stay within reach. All lanes take a step at once. */
+#ifndef VCF_OWN_ROWS_H
+#define VCF_OWN_ROWS_H
+
+#include "window.h"
+
+typedef struct {
+    const window_lanes *windows;
+    int64_t low, high; /* no window reaches a row outside these, which spares reading it */
+    vector *record;    /* one a lane, transposed */
+} own_rows;
+
+SPECIALIZED void transpose_fields(int size, const double *const *records, vector *transposed_out)
+{
+    UNROLLED_FOR (int field = 0; field < size; field++) {
+        vector values;
+        UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+            values[lane] = records[lane][field];
+        transposed_out[field] = values;
+    }
+}
+
+/* Subtracts one record of each lane in `mask` that is within reach, and returns those lanes. */
+SPECIALIZED bit_vector subtract_own_sized(int n_terms, int n_values, int n_powers,
+                                          const own_rows *own, const double *const *records,
+                                          bit_vector mask)
+{
+    const window_lanes *lanes = own->windows;
+    const int64_t width = lanes->width;
+    vector *restrict sums = lanes->sums, *restrict record = own->record,
+                     factors[MAX_POWERS] = {{0}};
+    const vector *values = record + VCF_RECORD_VALUES;
+    transpose_fields(VCF_RECORD_VALUES + n_values, records, record);
+    const vector distance = record[VCF_RECORD_TIME] - lanes->time;
+    mask &= within_reach(lanes, distance);
+    fill_factors(lanes, distance, mask, factors);
+    UNROLLED_FOR (int a = 0; a < n_values; a++) {
+        const vector scaled = record[VCF_RECORD_WEIGHT] * values[a];
+        const int n_partners = a < n_terms ? a + 1 : n_terms;
+        UNROLLED_FOR (int b = 0; b < n_partners; b++, sums++) {
+            const vector product = scaled * values[b];
+            for (int power = 0; power < n_powers; power++)
+                sums[power * width] -= factors[power] * product;
+        }
+    }
+    return mask;
+}
+
+static bit_vector subtract_own_records(const own_rows *own, const double *const *records,
+                                       bit_vector mask)
+{
+    const vcf_smoother *smoother = own->windows->smoother;
+    const int n_terms = smoother->n_terms, n_values = n_terms + smoother->n_responses;
+    switch (smoother->degree == 1 && smoother->n_responses == 1 ? n_terms : 0) {
+    case 2: return subtract_own_sized(2, 3, 3, own, records, mask);
+    case 3: return subtract_own_sized(3, 4, 3, own, records, mask);
+    case 4: return subtract_own_sized(4, 5, 3, own, records, mask);
+    default:
+        return subtract_own_sized(n_terms, n_values, own->windows->n_powers, own, records, mask);
+    }
+}
+
+static inline integer_vector load_links(const int64_t *links, integer_vector at)
+{
+    integer_vector found;
+    UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+        found[lane] = links[at[lane]];
+    return found;
+}
+
+/* Asks for a row's record and one of its links, or for those of `instead` if it is out of reach. */
+SPECIALIZED void prefetch_own_row(const own_rows *own, int64_t row, int64_t instead, int later)
+{
+    const vcf_smoother *smoother = own->windows->smoother;
+    row = (row >= own->low) & (row < own->high) ? row : instead;
+    __builtin_prefetch(smoother->by_time + row * vcf_record_size(smoother));
+    __builtin_prefetch(smoother->links + later * smoother->n_rows + row);
+}
+
+SPECIALIZED void prefetch_neighbors(const own_rows *own, int64_t row)
+{
+    const vcf_smoother *smoother = own->windows->smoother;
+    prefetch_own_row(own, smoother->links[row], row, 0);
+    prefetch_own_row(own, smoother->links[smoother->n_rows + row], row, 1);
+}
+
+/* The windows lie around these rows. Lanes from `count` on repeat the last. */
+static inline void subtract_own_rows(const own_rows *own, const int64_t *rows, int count)
+{
+    const vcf_smoother *smoother = own->windows->smoother;
+    const int64_t n_rows = smoother->n_rows, size = vcf_record_size(smoother);
+    integer_vector centre;
+    UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+        centre[lane] = rows[vcf_min(lane, count - 1)];
+    integer_vector down = centre, up = load_links(smoother->links + n_rows, centre);
+    for (;;) {
+        const integer_vector falls = down >= own->low, rises = ~falls & (up < own->high);
+        if (!any_lane((bit_vector)(falls | rises)))
+            return;
+        const integer_vector row = (falls & down) | (rises & up) | (~(falls | rises) & centre);
+        const integer_vector next = load_links(smoother->links, row + (rises & n_rows));
+        const double *records[LANES];
+        UNROLLED_FOR (int lane = 0; lane < LANES; lane++) {
+            records[lane] = smoother->by_time + row[lane] * size;
+            prefetch_own_row(own, next[lane], row[lane], rises[lane] != 0);
+        }
+        const integer_vector reached =
+            (integer_vector)subtract_own_records(own, records, (bit_vector)(falls | rises));
+        down = (~falls & down) | (falls & (next | ~reached));
+        up = (~rises & up) | (rises & ((reached & next) | (~reached & n_rows)));
+    }
+}
+
+#endif

@@ -1,0 +1,46 @@
+/* Schedules the simulation of a band; the arithmetic is in simd/suprema.c. */
+#include <string.h>
+
+#include "arena.h"
+#include "dispatch.h"
+#include "parallel.h"
+
+typedef struct {
+    const vcf_kernels *kernels;
+    vcf_paths paths;
+    double *suprema;
+} path_work;
+
+static vcf_status simulate_block(void *data, int64_t block, double *partial)
+{
+    (void)partial;
+    const path_work *work = data;
+    const int64_t first = block * work->paths.block_draws;
+    return work->kernels->find_suprema(
+        &work->paths, work->paths.draws + first * work->paths.n_points, work->suprema + first);
+}
+
+/* Products read whole blocks of rows. */
+static const double *with_spare_rows(const double *matrix, int64_t n_rows, int64_t n_columns,
+                                     vcf_arena *arena)
+{
+    double *copy = VCF_NEW(arena, double, vcf_pad(n_rows) * n_columns);
+    return copy ? memcpy(copy, matrix, (size_t)(n_rows * n_columns) * sizeof(double)) : NULL;
+}
+
+vcf_status vcf_find_suprema(const vcf_context *context, const vcf_paths *paths, double *suprema_out)
+{
+    path_work work = {vcf_kernels_for(context->isa), *paths, suprema_out};
+    if (!work.kernels || paths->block_draws % 8 || paths->n_points < 1 || paths->rank < 1)
+        return VCF_INVALID_ARGUMENT;
+    vcf_arena arena = {0};
+    work.paths.left = with_spare_rows(paths->left, paths->n_points, paths->rank, &arena);
+    work.paths.right = with_spare_rows(paths->right, paths->rank, paths->n_points, &arena);
+    vcf_job job = {.n_tasks = paths->n_blocks,
+                   .task_nanoseconds = 0.15 * paths->n_points * paths->rank * paths->block_draws,
+                   .run = simulate_block,
+                   .data = &work};
+    vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : vcf_run(context, &job);
+    vcf_release(&arena);
+    return status;
+}
