@@ -17,8 +17,9 @@ RIGHT = "x1 + x2 + x3"
 CASES = {
     "10 knots": (TEN_KNOTS, 1000, 100),
     "fixed penalty": (vc.SmoothingSpline(0.01), 1000, 100),
-    "knots chosen by CV": (vc.RegressionSpline(), 128, 12),
-    "penalties chosen by CV": (vc.SmoothingSpline(), 24, 12),
+    "knots chosen by CV": (vc.RegressionSpline(), 1000, 20),
+    "penalties chosen by CV": (vc.SmoothingSpline(), 40, 20),
+    "penalties chosen by ten folds": (vc.SmoothingSpline(cv=10), 40, 20),
 }
 
 

@@ -246,9 +246,11 @@ typedef struct {
     const double *coefficients; /* [coefficient][response]; null stands for zeros */
     double *scores;             /* added to. [coefficient][response]: U'Wr over all subjects */
     double *distances;          /* deletion only. [response][subject] */
-    int n_directions;
+    /* These need a deletion, and are given together. */
+    vcf_envelope pairs;       /* of directions */
     const double *directions; /* [coefficient][direction] */
     double *changes;          /* [response][direction][subject]: the subject's score along it */
+    double *products;         /* added to. [2][pair][response]: of those, undeleted then deleted */
     int64_t n_essential;      /* added to */
 } vcf_responses;
 

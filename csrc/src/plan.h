@@ -79,7 +79,8 @@ double *vcf_padded(const double *matrix, int64_t n_rows, int64_t n_columns, vcf_
 struct vcf_response_plan {
     vcf_subject_plan subjects;
     const vcf_responses *given;
-    int64_t width;                           /* of a row of responses */
+    int64_t width; /* of a row of responses */
+    int64_t n_pairs;
     const double *coefficients, *directions; /* padded */
 };
 
@@ -103,7 +104,8 @@ double vcf_add_cross_products(const vcf_subject_plan *plan, const double *produc
                               double *rhs);
 
 /* Where a chunk of the subject pass keeps its sums. The meat is the lower triangle of a square
- * of side `width`. A pass of many responses keeps their losses and scores in its place. */
+ * of side `width`. A pass of many responses keeps their losses, products and scores in its place.
+ */
 enum { VCF_SUM_LOSS = 0, VCF_SUM_ESSENTIAL = 1, VCF_SUM_MEAT = 8 };
 
 #endif

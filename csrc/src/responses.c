@@ -1,4 +1,5 @@
 /* Schedules the pass for many responses; the arithmetic is in simd/responses.c. */
+#include "envelope.h"
 #include "parallel.h"
 #include "plan.h"
 
@@ -18,18 +19,27 @@ static vcf_status pass_chunk(void *data, int64_t chunk, double *sums)
                                         vcf_chunk_start(&work->chunks, chunk + 1), sums);
 }
 
+/* Returns the row after the last. */
+static const double *add_rows(const response_work *work, const double *rows, int64_t count,
+                              double *totals)
+{
+    const int n_responses = work->responses->count;
+    for (int64_t row = 0; row < count; row++, rows += work->plan.width)
+        for (int m = 0; m < n_responses; m++)
+            totals[row * n_responses + m] += rows[m];
+    return rows;
+}
+
 static void merge_sums(void *data, int64_t chunk, const double *sums)
 {
     (void)chunk;
     const response_work *work = data;
     vcf_responses *responses = work->responses;
-    const double *losses = sums + VCF_SUM_MEAT, *scores = losses + work->plan.width;
     responses->n_essential += (int64_t)sums[VCF_SUM_ESSENTIAL];
-    for (int m = 0; m < responses->count; m++)
-        responses->losses[m] += losses[m];
-    for (int64_t c = 0; responses->scores && c < work->plan.subjects.n_coefficients; c++)
-        for (int m = 0; m < responses->count; m++)
-            responses->scores[c * responses->count + m] += scores[c * work->plan.width + m];
+    sums = add_rows(work, sums + VCF_SUM_MEAT, 1, responses->losses);
+    sums = add_rows(work, sums, 2 * work->plan.n_pairs, responses->products);
+    if (responses->scores)
+        add_rows(work, sums, work->plan.subjects.n_coefficients, responses->scores);
 }
 
 vcf_status vcf_response_pass(const vcf_context *context, const vcf_rows *rows,
@@ -38,15 +48,17 @@ vcf_status vcf_response_pass(const vcf_context *context, const vcf_rows *rows,
 {
     response_work work = {.kernels = vcf_kernels_for(context->isa), .responses = responses};
     if (!work.kernels || rows->correlation || !responses->changes != !responses->directions ||
-        (responses->distances && !deletion))
+        !responses->products != !responses->directions ||
+        ((responses->distances || responses->directions) && !deletion))
         return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};
     vcf_response_plan *plan = &work.plan;
     vcf_status status = vcf_plan_init(&plan->subjects, rows, design, mesh, &arena);
     if (status == VCF_OK) {
-        int64_t size = plan->subjects.n_coefficients, n_directions = responses->n_directions;
+        int64_t size = plan->subjects.n_coefficients, n_directions = responses->pairs.size;
         vcf_plan_deletion(&plan->subjects, deletion, &arena);
         plan->given = responses;
+        plan->n_pairs = n_directions ? vcf_entry_count(&responses->pairs) : 0;
         plan->width = vcf_pad(responses->count);
         plan->coefficients = vcf_padded(responses->coefficients, size, responses->count, &arena);
         plan->directions = vcf_padded(responses->directions, size, n_directions, &arena);
@@ -54,8 +66,9 @@ vcf_status vcf_response_pass(const vcf_context *context, const vcf_rows *rows,
         double cost = (deletion ? 200 : 30) + (double)(plan->width * (4 + n_directions / 8));
         vcf_job job = {.n_tasks = work.chunks.count,
                        .task_nanoseconds = cost * CHUNK_ROWS,
-                       .partial_size = VCF_SUM_MEAT +
-                                       plan->width * (responses->scores ? 1 + size + VCF_QUAD : 1),
+                       .partial_size =
+                           VCF_SUM_MEAT + plan->width * (1 + 2 * plan->n_pairs +
+                                                         (responses->scores ? size + VCF_QUAD : 0)),
                        .run = pass_chunk,
                        .merge = merge_sums,
                        .data = &work};

@@ -134,6 +134,8 @@ def test_many_responses_at_once(isa, layout, deleted):
         fits.append(problem.dense())
     residuals = [fit.deleted_residuals() if deleted else fit.residuals.copy() for fit in fits]
     directions, changes = rng.normal(size=(design.size, 3)), np.empty((11, 3, 25))
+    products, pairs = np.zeros((2, 4, 11)), np.array([0, 1, 2, 4])
+    along = {"directions": directions, "changes_out": changes, "products_out": products}
     losses, n_essential = kernels.response_pass(
         problem.rows,
         design,
@@ -142,9 +144,14 @@ def test_many_responses_at_once(isa, layout, deleted):
         list(map(Column, responses)),
         2,
         coefficients=np.column_stack([fit.gamma for fit in fits]),
-        directions=directions,
-        changes_out=changes,
+        pairs=pairs,
+        **(along if deleted else {}),
     )
     assert n_essential == 0
     assert_close(losses, np.square(residuals) @ problem.weights)
-    assert_close(changes, [(fits[0].scores(own) @ directions).T for own in residuals])
+    if deleted:
+        both = [fit.residuals for fit in fits], residuals
+        expected = np.array([[(fits[0].scores(own) @ directions).T for own in r] for r in both])
+        assert_close(changes, expected[1])
+        paired = expected[:, :, [0, 1, 2, 2]] * expected[:, :, [0, 1, 1, 2]]
+        assert_close(products, paired.sum(axis=-1).swapaxes(1, 2))

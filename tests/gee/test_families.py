@@ -119,14 +119,14 @@ def test_the_same_trials_in_every_row(binary):
 
 def test_a_choice_that_runs_into_separation_is_replaced(binary, monkeypatch):
     binary.loc[binary["t"].between(0.3, 0.7), "y"] = 0
-    run = KnotSearch.run
+    run = KnotSearch._run
 
     def misled(self, *arguments):
-        most = run(self, *arguments)
-        self.best = most
-        return most
+        path = run(self, *arguments)
+        path.best = path.most
+        return path
 
-    monkeypatch.setattr(KnotSearch, "run", misled)
+    monkeypatch.setattr(KnotSearch, "_run", misled)
     result = fit(binary, vc.RegressionSpline(max_knots=14), "y ~ 1", family="binomial")
     assert_same_fit(result, fit(binary, vc.RegressionSpline(0), "y ~ 1", family="binomial"))
     assert "safer choice" in result.notes[-1]

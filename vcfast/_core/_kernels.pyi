@@ -91,8 +91,10 @@ def response_pass(
     coefficients: Floats | None = None,
     scores_out: Floats | None = None,
     distances_out: Floats | None = None,
+    pairs: Indices | None = None,
     directions: Floats | None = None,
     changes_out: Floats | None = None,
+    products_out: Floats | None = None,
 ) -> tuple[Floats, int]: ...
 def cross_products(
     rows: Rows,

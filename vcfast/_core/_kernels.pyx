@@ -287,7 +287,7 @@ def subject_pass(
 
 def response_pass(
     rows, design, edges, deletion, responses, int n_threads, *, coefficients=None, scores_out=None,
-    distances_out=None, directions=None, changes_out=None,
+    distances_out=None, pairs=None, directions=None, changes_out=None, products_out=None,
 ):
     cdef Call call = Call(n_threads)
     cdef vcf_rows view = call.view_rows(rows)
@@ -295,7 +295,10 @@ def response_pass(
     cdef vcf_mesh mesh = view_mesh(edges)
     cdef vcf_deletion *system = call.view_deletion(deletion, design)
     size, count = len(design.link_weight), len(responses)
-    n_directions, losses = 0 if directions is None else directions.shape[1], np.zeros(count)
+    cdef vcf_envelope envelope = vcf_envelope(size=0, row_starts=NULL)
+    if directions is not None:
+        envelope = view_envelope(pairs)
+    n_directions, losses = envelope.size, np.zeros(count)
     cdef vcf_responses given = vcf_responses(
         count=count,
         columns=call.view_columns(responses, view.starts[view.n_subjects]),
@@ -303,9 +306,10 @@ def response_pass(
         coefficients=doubles(coefficients, (size, count)),
         scores=doubles(scores_out, (size, count)),
         distances=doubles(distances_out, (count, view.n_subjects)),
-        n_directions=n_directions,
+        pairs=envelope,
         directions=doubles(directions, (size, n_directions)),
         changes=doubles(changes_out, (count, n_directions, view.n_subjects)),
+        products=doubles(products_out, (2, pairs[-1] if n_directions else 0, count)),
         n_essential=0,
     )
     with nogil:

@@ -118,9 +118,10 @@ cdef extern from "core.h" nogil:
         const double *coefficients
         double *scores
         double *distances
-        int n_directions
+        vcf_envelope pairs
         const double *directions
         double *changes
+        double *products
         int64_t n_essential
 
     ctypedef struct vcf_paths:

@@ -1,25 +1,24 @@
 """Fitting each outcome in the quickest way that gives what its own fit would."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 from vcfast._blas import serial_blas
 from vcfast._core import Column, kernels
 from vcfast._errors import VcfastError
-from vcfast._estimator import Fitted, resolve_folds
 from vcfast._input.cohort import Cohort
-from vcfast._input.units import LARGEST_MAGNITUDE
+from vcfast._input.units import LARGEST_MAGNITUDE, is_far
 from vcfast._many.panel import Panel, Pattern
 from vcfast._many.results import Results
-from vcfast._many.shared import MOST_OUTCOMES, SharedFit, SharedScores, block_size, can_share
+from vcfast._many.shared import block_size, can_share, shared_results
+from vcfast._many.smoothing import Smoothing
 from vcfast._plan import Plan
 from vcfast._progress import progress_bar
 from vcfast._result.fit import Fit
-from vcfast._spline.estimate import SplineEstimate
-from vcfast._spline.regression import RegressionSpline
-from vcfast._spline.smoothing import SmoothingSpline
+from vcfast._spline.knot_path import Candidate
 
 # A fit of more rows than this keeps the threads busy by itself.
 MOST_ROWS_SIDE_BY_SIDE = 100_000
@@ -28,6 +27,12 @@ KEPT_BYTES = 2**28
 
 Names = list[Hashable]
 Advance = Callable[[int], object]
+_Result = TypeVar("_Result")
+
+
+class _Block(NamedTuple):
+    knots: Candidate  # empty where the smoothing was given
+    results: Results
 
 
 class Runner:
@@ -35,7 +40,7 @@ class Runner:
         self.panel = panel
         self.results: list[Results] = []
         self.failures: dict[Hashable, Exception] = {}
-        self._together: list[list[Results]] = []  # by pattern of missing values
+        self._together: list[list[_Block]] = []  # by pattern of missing values
         self._plan = plan
         self._roles = roles
         self._kept: dict[Hashable, Fit] = {}
@@ -46,7 +51,8 @@ class Runner:
         with progress_bar(self._plan.options.progress, "Outcomes", len(self.panel.names)) as bar:
             for names in self.panel.by_pattern(self.failures):
                 alone += self._share(names, bar) if len(names) > 1 else names
-            self._each(self._fit_alone, [[name] for name in alone], bar)
+            for _ in self._spread(partial(self._fit_alone, self._threads(len(alone))), alone):
+                bar(1)
 
     @serial_blas
     def test(self, null: str) -> None:
@@ -54,31 +60,27 @@ class Runner:
         total = sum(len(part.outcomes) for part in self.results if null not in part.pvalues)
         with progress_bar(self._plan.options.progress if total else False, "Tests", total) as bar:
             for group in self._together:
-                if parts := {part.outcomes[0]: part for part in group if null not in part.pvalues}:
-                    pattern = self.panel.pattern_of(next(iter(parts)))
-                    shared = self._shared_fit(pattern, len(parts))
-                    work = partial(self._test_block, shared, pattern, null, parts)
-                    self._each(work, [part.outcomes for part in parts.values()], bar)
+                if blocks := [block for block in group if null not in block.results.pvalues]:
+                    pattern = self.panel.pattern_of(blocks[0].results.outcomes[0])
+                    smoothing = Smoothing(
+                        self._plan.method, pattern.design(self._threads(len(blocks)))
+                    )
+                    work = partial(self._test_block, smoothing, pattern, null)
+                    for count in self._spread(work, blocks):
+                        bar(count)
 
     def _threads(self, n_blocks: int) -> int:
         """For one block. Small ones get one each, and run side by side."""
         small = n_blocks > 1 and len(self.panel.index) <= MOST_ROWS_SIDE_BY_SIDE
         return 1 if small else self._plan.options.threads
 
-    def _each(
-        self, work: Callable[[int, Names], Names], blocks: list[Names], advance: Advance
-    ) -> Names:
-        """Do the work, given its threads, on each block. It returns the outcomes that it left."""
-        threads, left = self._threads(len(blocks)), []
-        pool = ThreadPoolExecutor(self._plan.options.threads)
+    def _spread(self, work: Callable[[Any], _Result], blocks: list[Any]) -> Iterator[_Result]:
+        threads = self._plan.options.threads
+        pool = ThreadPoolExecutor(threads)
         try:
-            spread = pool.map if threads < self._plan.options.threads else map
-            for block, rest in zip(blocks, spread(partial(work, threads), blocks), strict=True):
-                advance(len(block) - len(rest))
-                left += rest
+            yield from (pool.map if self._threads(len(blocks)) < threads else map)(work, blocks)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-        return left
 
     @serial_blas
     def fit(self, name: Hashable) -> Fit:
@@ -89,22 +91,13 @@ class Runner:
     def _fit(self, name: Hashable, threads: int) -> Fit:
         pattern = self.panel.pattern_of(name)
         cohort = pattern.cohort_for(name, threads)
-        return self._result(pattern, cohort, *self._plan.estimate(cohort))
-
-    def _result(
-        self, pattern: Pattern, cohort: Cohort, fitted: Fitted, correlation: Any = None
-    ) -> Fit:
+        fitted, correlation = self._plan.estimate(cohort)
         text = f"{cohort.response_name} ~ {self.panel.right}"
         return self._plan.result(cohort, fitted, correlation, pattern.encoder, self._roles, text)
 
-    def _fit_alone(self, threads: int, names: Names) -> Names:
-        for name in names:
-            self._record(name, partial(self._fit, name, threads))
-        return []
-
-    def _record(self, name: Hashable, make: Callable[[], Fit]) -> None:
+    def _fit_alone(self, threads: int, name: Hashable) -> None:
         try:
-            fit = make()
+            fit = self._fit(name, threads)
             self.results.append(Results.of_fit(name, fit))
             if len(self._kept) < self._room:
                 self._kept[name] = fit
@@ -113,69 +106,53 @@ class Runner:
 
     def _share(self, names: Names, advance: Advance) -> Names:
         """Fit together those that can be, and return the rest."""
-        method = self._plan.method
-        assert isinstance(method, SmoothingSpline | RegressionSpline)
-        try:
+        blocks: list[_Block] = []
+        # After an error, each outcome's own fit gives the reason.
+        with suppress(VcfastError):
             pattern = self.panel.pattern_of(names[0])
-            cohort = pattern.design(1)
-            if not (self._plan.is_least_squares and can_share(cohort)):
-                return names
-            if not method._searches(cohort.terms):
-                blocks = _blocks(names, block_size(cohort))
-                self._together.append([])
-                work = partial(self._fit_block, self._shared_fit(pattern, len(blocks)), pattern)
-            elif isinstance(method, RegressionSpline) and not resolve_folds(method.cv, cohort):
-                blocks = _blocks(names, 2 * MOST_OUTCOMES)
-                work = partial(self._share_scores, method, pattern)
-            else:
-                return names
-        except VcfastError:
-            return names  # each outcome's own fit gives the reason
-        return self._each(work, blocks, advance)
+            cohort = pattern.design(self._threads(len(names)))
+            if self._plan.is_least_squares and can_share(cohort):
+                smoothing = Smoothing(self._plan.method, cohort)
+                work = partial(_fit_block, smoothing, pattern)
+                for block in self._spread(work, self._blocks(smoothing, pattern, names, advance)):
+                    blocks += [block] if block else []
+                    advance(len(block.results.outcomes) if block and not block.knots else 0)
+        self._together.append(blocks)
+        self.results += [block.results for block in blocks]
+        done = {name for block in blocks for name in block.results.outcomes}
+        return [name for name in names if name not in done]
 
-    def _shared_fit(self, pattern: Pattern, n_blocks: int) -> SharedFit:
-        estimate = self._plan.method._fit(pattern.design(self._threads(n_blocks))).estimate
-        assert isinstance(estimate, SplineEstimate)
-        return SharedFit(estimate.system)
+    def _blocks(
+        self, smoothing: Smoothing, pattern: Pattern, names: Names, advance: Advance
+    ) -> list[tuple[Candidate, Names]]:
+        """The outcomes in blocks that have the same smoothing."""
+        groups: dict[Candidate, Names] = {(): names} if smoothing.is_given else {}
+        for some in _cut(names, smoothing.n_searched_together) if smoothing.can_search else ():
+            columns = _standardized(pattern, some, smoothing.cohort)
+            for name, knots in smoothing.choose(columns, self._spread):
+                groups.setdefault(knots, []).append(name)
+                advance(1)
+        size = block_size(smoothing.cohort)
+        return [(knots, some) for knots, group in groups.items() for some in _cut(group, size)]
 
-    def _fit_block(self, shared: SharedFit, pattern: Pattern, threads: int, names: Names) -> Names:
-        if columns := _standardized(pattern, names, shared.cohort):
-            results = shared.results(columns)
-            self.results.append(results)
-            self._together[-1].append(results)
-        return [name for name in names if name not in columns]
-
-    def _test_block(
-        self,
-        shared: SharedFit,
-        pattern: Pattern,
-        null: str,
-        parts: Mapping[Hashable, Results],
-        threads: int,
-        names: Names,
-    ) -> Names:
+    def _test_block(self, smoothing: Smoothing, pattern: Pattern, null: str, block: _Block) -> int:
+        names = block.results.outcomes
         self.panel.verify(names)
-        columns = _standardized(pattern, names, shared.cohort)
-        parts[names[0]].pvalues[null] = shared.pvalues(list(columns.values()), null)
-        return []
-
-    def _share_scores(
-        self, method: RegressionSpline, pattern: Pattern, threads: int, names: Names
-    ) -> Names:
-        usable = _standardized(pattern, names, pattern.design(threads))
-        cohorts = [pattern.cohort_for(name, threads) for name in usable]
-        scores = SharedScores(cohorts)
-
-        def search(position: int) -> Fit:
-            fitted = method._fit(cohorts[position], partial(scores.loss, position))
-            return self._result(pattern, cohorts[position], fitted)
-
-        for position, name in enumerate(usable):
-            self._record(name, partial(search, position))
-        return [name for name in names if name not in usable]
+        columns = list(_standardized(pattern, names, smoothing.cohort).values())
+        found = [tests.pvalues(columns, null) for tests in smoothing.tests(block.knots)]
+        block.results.pvalues[null] = {name: p for part in found for name, p in part.items()}
+        return len(names)
 
 
-def _blocks(names: Names, size: int) -> list[Names]:
+def _fit_block(
+    smoothing: Smoothing, pattern: Pattern, block: tuple[Candidate, Names]
+) -> _Block | None:
+    knots, names = block
+    columns = _standardized(pattern, names, smoothing.cohort)
+    return _Block(knots, shared_results(smoothing.system(knots), columns)) if columns else None
+
+
+def _cut(names: Names, size: int) -> list[Names]:
     return [names[start : start + size] for start in range(0, len(names), size)]
 
 
@@ -186,6 +163,6 @@ def _standardized(pattern: Pattern, names: Names, cohort: Cohort) -> dict[Hashab
     may_shift = bool(cohort.units.intercept.any())
     for name, column, (least, greatest, *_) in zip(names, given, summaries, strict=True):
         if least < greatest and 1 / LARGEST_MAGNITUDE < max(-least, greatest) < LARGEST_MAGNITUDE:
-            shift = (least + greatest) / 2 * may_shift
+            shift = (least + greatest) / 2 * (may_shift and is_far(least, greatest))
             columns[name] = Column(column.values, shift, 1 / max(shift - least, greatest - shift))
     return columns

@@ -20,11 +20,13 @@ from vcfast._spline.basis import Basis
 from vcfast._spline.design import SplineDesign
 from vcfast._spline.diagnose import no_usable_candidate, singular_design
 from vcfast._spline.estimate import SplineEstimate
-from vcfast._spline.knot_search import WIDENING_RANGES, KnotSearch, Scorer, score_alone
+from vcfast._spline.knot_search import Candidates, KnotSearch
 from vcfast._spline.knots import KnotPlacer, Knots, check_knots
 from vcfast._spline.system import SplineSystem
 
 MOST_SEARCHED_KNOTS = 200
+# With max_knots=None the range starts at the first of these and widens while its edge is best.
+WIDENING_RANGES = (10, 20, 40)
 
 
 @dataclass(frozen=True)
@@ -87,23 +89,21 @@ class RegressionSpline(Method):
     def _searches(self, terms: Terms) -> bool:
         return "cv" in per_curve("knots", self.knots, "cv", terms).values()
 
-    def _fit(self, cohort: Cohort, scorer: Scorer = score_alone) -> Fitted:
+    def _fit(self, cohort: Cohort) -> Fitted:
         terms = cohort.terms
         knots = per_curve("knots", self.knots, "cv", terms)
         degrees = per_curve("degree", self.degree, 3, terms)
-        placers = KnotPlacer.by_term(cohort, self.placement)
-        fixed = {t: placers[t].basis(knots[t], degrees[t]) for t in knots if knots[t] != "cv"}
-        searched = {term: degrees[term] for term in knots if term not in fixed}
         notes: list[str] = []
 
         search, cv = None, self.cv
-        if searched:
-            search = self._search(cohort, fixed, searched, notes, scorer)
-            knots |= dict(zip(searched, search.best, strict=True))
-            degrees |= searched
-            system, cv = search.system(search.best), search.folds or "subject"
+        if "cv" in knots.values():
+            search = self._search(cohort, notes)
+            candidates, best = search.candidates, search.path.best
+            knots |= dict(zip(candidates.degrees, best, strict=True))
+            degrees |= candidates.degrees
+            system, cv = candidates.system(best), search.folds or "subject"
         else:
-            system = SplineSystem.of(cohort, SplineDesign.for_curves(cohort, fixed))
+            system = SplineSystem.of(cohort, SplineDesign.for_curves(cohort, self._fixed(cohort)))
         if not system.regular:
             raise singular_design(cohort, system.design)
 
@@ -122,18 +122,19 @@ class RegressionSpline(Method):
     def _smoothest(self, cohort: Cohort) -> "RegressionSpline":
         return replace(self, max_knots=0)
 
-    def _search(
-        self,
-        cohort: Cohort,
-        fixed: dict[int, Basis],
-        degrees: dict[int, int],
-        notes: list[str],
-        scorer: Scorer,
-    ) -> KnotSearch:
-        """Search for the curves in `degrees`, lowering those that the times cannot support."""
-        given = per_curve("max_knots", self.max_knots, None, cohort.terms)
-        room = dict.fromkeys(degrees, MOST_SEARCHED_KNOTS + 1)
-        for term, degree in degrees.items():
+    def _fixed(self, cohort: Cohort) -> dict[int, Basis]:
+        knots = per_curve("knots", self.knots, "cv", cohort.terms)
+        degrees = per_curve("degree", self.degree, 3, cohort.terms)
+        placers = KnotPlacer.by_term(cohort, self.placement)
+        return {t: placers[t].basis(knots[t], degrees[t]) for t in knots if knots[t] != "cv"}
+
+    def _candidates(self, cohort: Cohort, notes: list[str]) -> tuple[Candidates, dict[int, int]]:
+        """With the degrees lowered that the times cannot support, and the knots that they can."""
+        fixed, degrees, room = self._fixed(cohort), {}, {}
+        for term, degree in per_curve("degree", self.degree, 3, cohort.terms).items():
+            if term in fixed:
+                continue
+            degrees[term], room[term] = degree, MOST_SEARCHED_KNOTS + 1
             times = cohort.along(term).distinct_times(MOST_SEARCHED_KNOTS + degree + 1)
             if times is not None:
                 degrees[term] = min(degree, len(times) - 1)
@@ -141,24 +142,28 @@ class RegressionSpline(Method):
                 note = f"{len(times)} distinct times allow a degree of only {degrees[term]}."
                 if degrees[term] < degree and note not in notes:
                     notes.append(note)
+        given = per_curve("max_knots", self.max_knots, None, cohort.terms)
         limits = dict.fromkeys(
             tuple(min(most if given[t] is None else given[t], room[t]) for t in degrees)
             for most in WIDENING_RANGES
         )
+        return Candidates(cohort, self.placement, fixed, degrees, list(limits)), room
 
+    def _search(self, cohort: Cohort, notes: list[str]) -> KnotSearch:
+        candidates, room = self._candidates(cohort, notes)
         folds = resolve_folds(self.cv, cohort)
         # A fold may hold all of the few subjects that identify a term.
         for attempt in (folds, None) if folds and self.cv == "auto" else (folds,):
-            search = KnotSearch(cohort, self.placement, fixed, degrees, attempt)
-            most = search.run(limits, self.search, scorer)
-            if search.found_any:
+            search = KnotSearch(candidates, self.search, attempt)
+            path = search.path
+            if path.found_any:
                 break
         else:
-            raise no_usable_candidate(search.system(search.best), attempt)
+            raise no_usable_candidate(candidates.system(path.best), attempt)
 
         at_edge = [
             cohort.terms.names[term]
-            for term, count, limit in zip(degrees, search.best, most, strict=True)
+            for term, count, limit in zip(room, path.best, path.most, strict=True)
             if count == limit < room[term]
         ]
         if at_edge:

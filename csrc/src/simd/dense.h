@@ -16,7 +16,9 @@ typedef struct {
     int64_t width;                       /* of `right` and `out` */
     double sign;                         /* zero to overwrite */
     double *out;
-    int in_floats; /* all three hold floats, two for each unit of `width`; the sign is zero */
+    /* Both factors hold floats, `right` two for each unit of `width`. Then `out` is laid out like
+     * `left`, and is overwritten with `sign` times the product. */
+    int in_floats;
 } block_product;
 
 SPECIALIZED vector multiply_add(const block_product p, int64_t at, vector right, vector sum)
@@ -37,7 +39,13 @@ SPECIALIZED void multiply_block(int n_rows, int n_vectors, const block_product p
             UNROLLED_FOR (int v = 0; v < n_vectors; v++)
                 sums[i][v] =
                     multiply_add(p, left + i * p.row_step, ((const vector *)right)[v], sums[i][v]);
-    UNROLLED_FOR (int i = 0; i < n_rows; i++) {
+    UNROLLED_FOR (int i = 0; i < n_rows * p.in_floats; i++) {
+        vector *out = (vector *)(p.out + (row + i) * p.row_step + 2 * column);
+        UNROLLED_FOR (int half = 0; half < 2 * n_vectors; half++)
+            if (2 * column + half * LANES < p.row_step)
+                out[half] = p.sign * widen((float_vector)sums[i][half / 2], half % 2);
+    }
+    UNROLLED_FOR (int i = 0; i < n_rows * !p.in_floats; i++) {
         vector *out = (vector *)(p.out + (row + i) * p.width + column);
         UNROLLED_FOR (int v = 0; v < n_vectors; v++)
             if (p.sign != 0)

@@ -2,6 +2,7 @@
  *
  * A tile's rows of the design matrix and its subjects' (I - H)^-1 do not depend on the response.
  * They are found once, after which a vector of responses costs a few dozen multiply-adds a row. */
+#include "../envelope.h"
 #include "small_deletion.h"
 
 typedef struct {
@@ -13,8 +14,8 @@ typedef struct {
     double *inverses;           /* of the tile's subjects, one after another */
     double *along;              /* [row][direction]: the row of U times the directions */
     vector *residuals, *before; /* [row], whitened; `before` is for a subject being left out */
-    vector *changes;            /* [direction of eight][subject] */
-    double *losses, *scores;
+    vector *changes;            /* [subject][direction] */
+    double *losses, *products, *scores;
 } response_state;
 
 /* For each row of the tile, adds `sign` times its row of U times one vector's width of `matrix`. */
@@ -103,37 +104,51 @@ static void add_sums(const response_state *state, int64_t first)
     }
 }
 
-static void record_changes(const response_state *state, int64_t first, int n_lanes)
+/* Finds each subject's score along the directions, and adds up the products of the pairs. */
+static void add_changes(const response_state *state, double *products)
 {
-    const vcf_rows *rows = state->plan->subjects.moments.rows;
-    const int64_t *starts = rows->starts + state->first_subject;
-    const int64_t count = state->plan->given->n_directions, width = vcf_pad(count);
-    const int n_subjects = state->n_subjects;
-    const int64_t n_left = rows->n_subjects - state->first_subject;
+    const int64_t *starts = state->plan->subjects.moments.rows->starts + state->first_subject;
+    const vcf_envelope *pairs = &state->plan->given->pairs;
+    const int64_t width = vcf_pad(pairs->size), n_subjects = state->n_subjects;
     const vector *residuals = state->residuals;
     vector *changes = state->changes;
-    for (int64_t done = 0; done < count; done += 8) {
+    for (int64_t done = 0; done < width; done += 8) {
         const double *along = state->along + done;
-        for (int i = 0; i < n_subjects; i++) {
+        for (int64_t i = 0; i < n_subjects; i++) {
             vector sums[8] = {{0}};
             for (int64_t j = starts[i] - starts[0]; j < starts[i + 1] - starts[0]; j++)
                 UNROLLED_FOR (int d = 0; d < 8; d++)
                     sums[d] += along[j * width + d] * residuals[j];
             UNROLLED_FOR (int d = 0; d < 8; d++)
-                changes[d * MAX_TILE_SUBJECTS + i] = sums[d];
+                changes[i * width + done + d] = sums[d];
         }
-        for (int64_t lane = 0; lane < n_lanes; lane++)
-            for (int64_t d = 0; d < vcf_min(8, count - done); d++) {
-                const double *found = (const double *)(changes + d * MAX_TILE_SUBJECTS) + lane;
-                double *restrict out = state->plan->given->changes + state->first_subject +
-                                       ((first + lane) * count + done + d) * rows->n_subjects;
-                for (int i = 0; i < n_subjects; i++)
-                    out[i] = found[i * LANES];
-                /* There are too many rows for the processor to see that each is written in turn. */
-                for (int64_t i = n_subjects; i < vcf_min(2 * n_subjects + 8, n_left); i += 8)
-                    __builtin_prefetch(out + i, 1, 2);
-            }
     }
+    for (int d = 0; d < pairs->size; d++)
+        for (int other = vcf_first_column(pairs, d); other <= d; other++) {
+            vector sum = {0};
+            for (const vector *own = changes; own < changes + n_subjects * width; own += width)
+                sum += own[d] * own[other];
+            *(vector *)(products + (vcf_row_offset(pairs, d) + other) * state->plan->width) += sum;
+        }
+}
+
+static void record_changes(const response_state *state, int64_t first, int n_lanes)
+{
+    const vcf_responses *given = state->plan->given;
+    const int64_t count = given->pairs.size, stride = vcf_pad(count) * LANES;
+    const int64_t n_all = state->plan->subjects.moments.rows->n_subjects;
+    const int64_t n_subjects = state->n_subjects, n_left = n_all - state->first_subject;
+    for (int64_t d = 0; d < count; d++)
+        for (int64_t lane = 0; lane < n_lanes; lane++) {
+            const double *found = (const double *)(state->changes + d) + lane;
+            double *restrict out =
+                given->changes + ((first + lane) * count + d) * n_all + state->first_subject;
+            for (int64_t i = 0; i < n_subjects; i++)
+                out[i] = found[i * stride];
+            /* There are too many rows for the processor to see that each is written in turn. */
+            for (int64_t i = n_subjects; i < vcf_min(2 * n_subjects + 8, n_left); i += 8)
+                __builtin_prefetch(out + i, 1, 2);
+        }
 }
 
 /* Returns how many of the tile's subjects cannot be left out. */
@@ -141,7 +156,7 @@ static int prepare_tile(response_state *state)
 {
     const vcf_subject_plan *plan = &state->plan->subjects;
     const int64_t *starts = plan->moments.rows->starts + state->first_subject;
-    const int64_t width = vcf_pad(state->plan->given->n_directions);
+    const int64_t width = vcf_pad(state->plan->given->pairs.size);
     load_subjects(&state->tile, plan, state->first_subject, state->n_subjects, NULL);
     prepare_small_deletions(plan, &state->tile, &state->small);
     memset(state->along, 0, (size_t)(state->tile.rows.count * width) * sizeof(double));
@@ -173,22 +188,28 @@ vcf_status response_kernel(const vcf_response_plan *plan, int64_t first_subject,
     state.tile = new_design_tile(&plan->subjects, &arena);
     state.small = new_small_scratch(&plan->subjects, largest, &arena);
     state.inverses = VCF_NEW(&arena, double, vcf_pad(largest) * VCF_TILE_ROWS);
-    state.along = VCF_NEW(&arena, double, vcf_pad(given->n_directions) * VCF_TILE_ROWS);
+    state.along = VCF_NEW(&arena, double, vcf_pad(given->pairs.size) * VCF_TILE_ROWS);
     state.residuals = VCF_NEW(&arena, vector, VCF_TILE_ROWS);
     state.before = VCF_NEW(&arena, vector, largest);
-    state.changes = VCF_NEW(&arena, vector, 8 * MAX_TILE_SUBJECTS);
+    state.changes = VCF_NEW(&arena, vector, vcf_pad(given->pairs.size) * MAX_TILE_SUBJECTS);
     state.losses = sums + VCF_SUM_MEAT;
-    state.scores = state.losses + plan->width;
+    state.products = state.losses + plan->width;
+    state.scores = state.products + 2 * plan->n_pairs * plan->width;
     while (!arena.failed && state.first_subject < end_subject) {
         state.n_subjects = subjects_in_tile(rows, state.first_subject, end_subject, VCF_TILE_ROWS);
         sums[VCF_SUM_ESSENTIAL] += prepare_tile(&state);
         for (int64_t first = 0; first < given->count; first += LANES) {
             int n_lanes = (int)vcf_min(LANES, given->count - first);
             load_residuals(&state, first, n_lanes);
+            if (given->directions)
+                add_changes(&state, state.products + first);
             if (plan->subjects.deletion)
                 delete_residuals(&state, first, n_lanes);
             add_sums(&state, first);
-            record_changes(&state, first, n_lanes);
+            if (given->directions) {
+                add_changes(&state, state.products + plan->n_pairs * plan->width + first);
+                record_changes(&state, first, n_lanes);
+            }
         }
         state.first_subject += state.n_subjects;
     }

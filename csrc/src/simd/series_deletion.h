@@ -20,9 +20,9 @@ static const double SERIES_TOLERANCE = 1e-9;
 enum { MOST_SERIES_TERMS = 64 };
 
 typedef struct {
-    double *term, *change;             /* [tile row]: the newest term, and the sum of all but e */
-    double *steps;                     /* [subject of the tile][width]: A^-1 times a score */
-    float *rough_scores, *rough_steps; /* [subject of the tile][rough_width] */
+    double *term, *change; /* [tile row]: the newest term, and the sum of all but e */
+    double *steps;         /* [subject of the tile][width]: A^-1 times a score */
+    float *rough_scores;
 } series_scratch;
 
 static inline series_scratch new_series_scratch(const vcf_subject_plan *plan, int64_t n_subjects,
@@ -33,7 +33,6 @@ static inline series_scratch new_series_scratch(const vcf_subject_plan *plan, in
     scratch.change = VCF_NEW(arena, double, TILE_STRIDE);
     scratch.steps = VCF_NEW(arena, double, n_subjects * plan->width + VCF_QUAD);
     scratch.rough_scores = VCF_NEW(arena, float, n_subjects * plan->width);
-    scratch.rough_steps = VCF_NEW(arena, float, n_subjects * plan->rough_width);
     return scratch;
 }
 
@@ -75,27 +74,20 @@ static inline void find_steps(const vcf_subject_plan *plan, const double *scores
                   count);
 }
 
-/* `size` is the norm of the values whose scores these are. */
-static inline void find_rough_steps(const vcf_subject_plan *plan, const double *scores, int count,
-                                    double size, const series_scratch *scratch)
+/* Replaces the scores by their steps. `size` is the norm of the values whose scores they are. */
+static inline void find_rough_steps(const vcf_subject_plan *plan, int count, double size,
+                                    float *restrict rough, double *scores)
 {
-    const int64_t width = plan->width, rough_width = plan->rough_width;
+    const int64_t width = plan->width;
     const double down = plan->rough_scale / size, up = plan->rough_scale * size;
-    float *restrict rough_scores = scratch->rough_scores;
     for (int64_t at = 0, end = count * width; at < end; at += LANES) {
         const vector values = *(const vector *)(scores + at) * down;
-        *(half_vector *)(rough_scores + at) =
+        *(half_vector *)(rough + at) =
             __builtin_convertvector(WHERE(absolute(values) > VCF_LEAST_ROUGH, values), half_vector);
     }
-    multiply_rows((block_product){rough_scores, (const double *)plan->rough_inverse, width, 1,
-                                  plan->n_coefficients, rough_width / 2, 0,
-                                  (double *)scratch->rough_steps, 1},
+    multiply_rows((block_product){rough, (const double *)plan->rough_inverse, width, 1,
+                                  plan->n_coefficients, plan->rough_width / 2, up, scores, 1},
                   count);
-    const float *restrict rough = scratch->rough_steps;
-    double *restrict steps = scratch->steps;
-    for (int i = 0; i < count; i++, rough += rough_width, steps += width)
-        for (int64_t c = 0; c < width; c += LANES)
-            *(vector *)(steps + c) = widen(*(const half_vector *)(rough + c)) * up;
 }
 
 /* Replaces the residuals of a tile of `count` subjects by the deleted ones, and writes any
@@ -119,11 +111,12 @@ static inline int delete_by_series(const vcf_subject_plan *plan, design_tile *ti
         memset(scores, 0, (size_t)(count * plan->width) * sizeof(double));
         add_scores(tile, plan, power == 1 ? tile->residual : term, scores);
         /* The bound also holds for the products' absolute values, and so for their rounding. */
-        if (plan->rough_inverse && FLT_EPSILON / 2 * bound * previous < allowed)
-            find_rough_steps(plan, scores, count, previous, scratch);
+        const int is_rough = plan->rough_inverse && FLT_EPSILON / 2 * bound * previous < allowed;
+        if (is_rough)
+            find_rough_steps(plan, count, previous, scratch->rough_scores, scores);
         else
             find_steps(plan, scores, count, scratch);
-        find_fits(tile, plan, scratch->steps, 1, term);
+        find_fits(tile, plan, is_rough ? scores : scratch->steps, 1, term);
         const double newest = sqrt(weighted_squares(tile, term));
         const double ratio = newest < previous ? newest / previous : 0;
         const int is_last = !(ratio * newest > allowed);

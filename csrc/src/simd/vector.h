@@ -40,12 +40,17 @@ typedef double quad UNALIGNED_VECTOR(4);
 static inline vector broadcast(double value) { return value - (vector){0}; }
 static inline vector absolute(vector values) { return (vector)((bit_vector)values << 1 >> 1); }
 
-static inline vector widen(half_vector values)
+/* The first or second half of some floats. */
+SPECIALIZED vector widen(float_vector values, int second)
 {
-#if defined(__AVX512F__) /* GCC would convert each half apart */
-    return _mm512_cvtps_pd(values);
+#if defined(__AVX512F__)
+    return _mm512_cvtps_pd(second ? _mm512_extractf32x8_ps(values, 1)
+                                  : _mm512_castps512_ps256(values));
+#elif defined(__AVX2__)
+    return _mm256_cvtps_pd(second ? _mm256_extractf128_ps(values, 1)
+                                  : _mm256_castps256_ps128(values));
 #else
-    return __builtin_convertvector(values, vector);
+    return (vector){(double)values[2 * second], (double)values[2 * second + 1]};
 #endif
 }
 

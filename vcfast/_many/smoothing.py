@@ -1,0 +1,74 @@
+"""The systems and tests that outcomes on one design share."""
+
+from collections.abc import Hashable, Iterator, Mapping
+
+from vcfast._cached import cached_property
+from vcfast._core import Column
+from vcfast._estimator import Method, resolve_folds
+from vcfast._input.cohort import Cohort
+from vcfast._many.knots import Mapper, choose_knots
+from vcfast._many.shared import SharedTests
+from vcfast._spline.estimate import SplineEstimate
+from vcfast._spline.knot_path import Candidate
+from vcfast._spline.knot_search import Candidates
+from vcfast._spline.regression import RegressionSpline
+from vcfast._spline.smoothing import SmoothingSpline
+from vcfast._spline.system import SplineSystem
+
+# Searches go in step while their outcomes have about this many values.
+SEARCHED_VALUES = 2**24
+FEWEST_SEARCHED, MOST_SEARCHED = 16, 1024
+
+
+class Smoothing:
+    """Empty knots stand for smoothing that the method gives. The cohort's response is not used."""
+
+    def __init__(self, method: Method, cohort: Cohort) -> None:
+        assert isinstance(method, SmoothingSpline | RegressionSpline)
+        self.cohort = cohort
+        self.is_given = not method._searches(cohort.terms)
+        self._method = method
+        self._candidates: Candidates | None = None
+        if isinstance(method, RegressionSpline) and not self.is_given:
+            self._strategy = method.search
+            if not resolve_folds(method.cv, cohort):
+                self._candidates = method._candidates(cohort, [])[0]
+
+    @property
+    def can_search(self) -> bool:
+        return self._candidates is not None
+
+    @property
+    def n_searched_together(self) -> int:
+        # An exhaustive search keeps a loss for every candidate.
+        most = FEWEST_SEARCHED if self._strategy == "exhaustive" else MOST_SEARCHED
+        return min(max(SEARCHED_VALUES // self.cohort.n_rows, FEWEST_SEARCHED), most)
+
+    def choose(
+        self, responses: Mapping[Hashable, Column], spread: Mapper
+    ) -> Iterator[tuple[Hashable, Candidate]]:
+        if self._candidates and responses:
+            yield from choose_knots(self._candidates, self._strategy, responses, spread)
+
+    def system(self, knots: Candidate) -> SplineSystem:
+        return self._candidates.system(knots) if self._candidates else self._given_system
+
+    def tests(self, knots: Candidate) -> list[SharedTests]:
+        """After a search, curves are tested on a rougher fit, and constants on the chosen one."""
+        if not self._candidates:
+            return self._given_tests
+        terms = self.cohort.terms
+        constants = [name for name in terms.testable if terms.constant[terms.find(name)[0]]]
+        curves = [name for name in terms.testable if name not in constants]
+        rougher = SharedTests(self._candidates.undersmoothed(knots).system, curves)
+        return [rougher, SharedTests(self.system(knots), constants)] if constants else [rougher]
+
+    @cached_property
+    def _given_system(self) -> SplineSystem:
+        estimate = self._method._fit(self.cohort).estimate
+        assert isinstance(estimate, SplineEstimate)
+        return estimate.system
+
+    @cached_property
+    def _given_tests(self) -> list[SharedTests]:
+        return [SharedTests(self._given_system, self.cohort.terms.testable)]
