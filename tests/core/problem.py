@@ -56,7 +56,7 @@ class Problem:
 def unpack(row_starts, entries):
     """The full symmetric matrix of an envelope."""
     size = len(row_starts) - 1
-    lower = np.zeros((size, size))
+    lower = np.zeros((size, size), entries.dtype)
     for row in range(size):
         stored = entries[row_starts[row] : row_starts[row + 1]]
         lower[row, row + 1 - len(stored) : row + 1] = stored

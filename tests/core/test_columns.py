@@ -49,7 +49,7 @@ def test_the_checksum_notices_ordinary_edits(isa):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_runs_groups_and_gathering(seed):
+def test_runs_groups_and_gathering(isa, seed):
     rng = np.random.default_rng(seed)
     codes = np.repeat(rng.integers(0, 50, 30_000), rng.integers(1, 5, 30_000))
     starts = np.r_[0, np.flatnonzero(np.diff(codes)) + 1, len(codes)]
@@ -64,6 +64,27 @@ def test_runs_groups_and_gathering(seed):
     assert_array_equal(np.diff(bounds), np.bincount(codes, minlength=52))
     values = rng.normal(size=len(codes))[::-1]
     assert_array_equal(kernels.gather([Column(values)], order, 2)[:, 0], values[order])
+
+
+@pytest.mark.parametrize("row", [1, 63, 64, 70, 65_536, 65_700])
+def test_a_single_falling_key_is_seen(isa, row):
+    keys = np.arange(65_701) - 2**40
+    keys[row:] -= 2
+    assert kernels.find_runs(keys, len(keys), 2)[2] is False
+    assert kernels.find_runs(keys[:row], len(keys), 2)[2] is True
+
+
+def test_fingerprints_equal_their_definition(isa):
+    rng = np.random.default_rng(0)
+    starts = np.r_[0, np.cumsum([*rng.integers(1, 20, 4000), 256, 700, 1])]
+    columns, hashes = rng.uniform(-0.1, 1, (3, starts[-1])), np.zeros(starts[-1], np.uint64)
+    for values in columns:
+        hashes += ((values * 2**20 + 0.6180339887498949) * (values > 0)).astype(np.uint64)
+        hashes += 0x9E3779B97F4A7C15
+        for shift, factor in [(30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)]:
+            hashes = (hashes ^ hashes >> shift) * factor
+    found = kernels.fingerprint(starts, list(map(Column, columns)), 2)
+    assert_array_equal(found, np.add.reduceat(hashes, starts[:-1]))
 
 
 def test_fingerprints_depend_on_the_set_of_rows():

@@ -75,3 +75,31 @@ def test_matrices_in_lanes_are_factored_as_each_is_alone(isa):
     assert np.flatnonzero(margins == 0).tolist() == [4]
     assert_close(margins, [margin[0] for _, margin in alone], 1e-13)
     assert_close(factors[margins > 0], [own[0] for own, margin in alone if margin[0]], 1e-13)
+
+
+@pytest.mark.parametrize("penalised", [False, True])
+@pytest.mark.parametrize("count", [2, 11])
+def test_folds_are_scored_as_by_dense_solves(isa, count, penalised):
+    rng, row_starts, matrices, _ = random_system(count)
+    training, held = rng.uniform(0.5, 1, (2, count, 3)) @ matrices
+    rhs, held_rhs = rng.normal(size=(2, count, 23))
+    penalty, gradients = (matrices[0], np.empty((count, 23))) if penalised else (None, None)
+
+    def explained(scale):
+        fits = [unpack(row_starts, own + scale * penalised * matrices[0]) for own in training]
+        x = np.linalg.solve(fits, rhs[..., None])[..., 0]
+        fitted = np.einsum("fij,fj->fi", [unpack(row_starts, own) for own in held], x)
+        return np.sum(x * (2 * held_rhs - fitted), axis=1)
+
+    def score(*outputs):
+        equations = (training, rhs), (held, held_rhs)
+        return kernels.score_folds(row_starts, *equations, penalty, 0.0, 2, *outputs)
+
+    margins, found = score(gradients)
+    assert_close(found, explained(1), 1e-13)
+    if penalised:
+        assert_close(gradients.sum(axis=1), -explained(1 + 1e-20j).imag * 1e20, 1e-12)
+    else:
+        assert_close(margins, kernels.factor(row_starts, training, 0.0, 1)[1], 1e-13)
+    training[1, row_starts[9] - 1] = -100
+    assert np.flatnonzero(score()[0] == 0).tolist() == [1]

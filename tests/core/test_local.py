@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import vcfast as vc
+from tests.core.problem import Problem
 from tests.helpers import assert_close, fit
 from tests.naive_local import KERNELS, DirectFit
 from vcfast._core import kernels
@@ -158,3 +159,28 @@ def test_rows_on_the_edge_of_a_sliding_window_have_no_weight(monkeypatch, others
         result = fit(data, vc.LocalPolynomial(1.0, degree=0 if others else 1), "y ~ x")
         with pytest.warns(vc.VcfastWarning, match="NaN"):
             assert result.coef([3.0] * 64).isna().all(axis=None)
+
+
+def test_a_deep_tree_with_large_leaves(monkeypatch):
+    data = vc.datasets.cohort(27_000).data
+    direct, row = DirectFit(data, CURVES, 0.01), len(data) // 2
+    own = data["id"].to_numpy() == data["id"][row]
+    expected, deleted = direct.coef(GRID[:3])[0], direct.residuals(direct.w * ~own, own)
+    for _ in on_every_isa(monkeypatch):
+        result = fit(data, vc.LocalPolynomial(0.01), "y ~ x2")
+        estimate, scale = result._fitted.estimate, result._cohort.units.response_scale
+        found = estimate._order.in_cohort_order(estimate.deleted_residuals()) / scale
+        assert_close(result.coef(GRID[:3]), expected, 1e-10)
+        assert_close(found[own], deleted, 1e-10)
+
+
+def test_records_link_each_subjects_rows_in_order_of_time():
+    problem = Problem([(0, 0), (0, 0)], [1, 7, 40_000, 2, 1])
+    order = np.argsort(problem.t)
+    records, links, firsts = kernels.lay_out_records(problem.rows, order, 2)
+    expected = np.column_stack([problem.t, problem.weights, problem.ids, *problem.columns])
+    assert_close(records, expected[order], 1e-15)
+    for subject, first in enumerate(firsts):
+        rows = np.flatnonzero(problem.ids[order] == subject).tolist()
+        assert [first, *links[1, rows]] == [*rows, len(order)]
+        assert links[0, rows].tolist() == [-1, *rows[:-1]]

@@ -1,7 +1,10 @@
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from tests.core.problem import LAYOUTS, Problem
+from tests.core.problem import LAYOUTS, Problem, unpack
 from tests.helpers import assert_close
 from vcfast._core import Column, Deletion, kernels
 
@@ -46,6 +49,13 @@ def test_residuals_scores_and_meat(isa, layout):
     assert_close(found["scores"], scores, 1e-13)
     assert_close(found["meat"], scores.T @ scores, 1e-13)
     assert_close(found["loss"], dense.w @ dense.residuals**2, 1e-13)
+
+
+@pytest.mark.parametrize("knots", [15, 16])
+def test_residuals_on_either_side_of_the_most_spans_that_are_looked_up(isa, knots):
+    problem = Problem([(3, knots), (2, knots), (0, 0)], VISITS)
+    dense = problem.dense()
+    assert_close(run(problem, dense.gamma, None)["residuals"], dense.residuals, 1e-12)
 
 
 @pytest.fixture(scope="module", params=[*LAYOUTS, "split"])
@@ -122,6 +132,27 @@ def test_the_series_for_many_subjects_equals_refitting(isa, layout, outlier):
     assert_close(found["residuals"], direct["residuals"], 1e-8)
     assert_close(found["meat"], direct["meat"], 1e-9)
     assert_close(found["distances"], direct["distances"], 1e-6)
+
+
+@pytest.mark.parametrize(("weights", "response"), [(1, 1), (1e50, 1e-40), (1e-50, 1e40), (1, 0)])
+def test_terms_in_single_precision_keep_the_tolerance_in_any_units(isa, weights, response):
+    problem = Problem([(3, 1), (3, 0)], [14, 20] * 8000)
+    *covariates, y = problem.rows.columns
+    rows = problem.rows = problem.rows._replace(
+        weight=problem.rows.weight._replace(scale=weights),
+        columns=(*covariates, y._replace(scale=response)),
+    )
+    design, (grams, rhs, _) = problem.design, problem.equations()
+    inverse = np.linalg.inv(unpack(design.row_starts, grams[0]))
+    gamma = design.coefficients(inverse @ rhs[0])
+    by_coefficient = SimpleNamespace(inverse=design.coefficients(design.coefficients(inverse).T))
+    deletion = deletion_for(problem, by_coefficient, "rows")
+    direct, series = np.empty((2, len(problem.t)))
+    run_pass = partial(kernels.subject_pass, rows, design, design.edges, gamma, deletion, 2)
+    run_pass(residuals_out=direct, leverages_out=np.empty(16_000))
+    run_pass(residuals_out=series)
+    assert np.linalg.norm(series - direct) <= 1e-9 * np.linalg.norm(direct)
+    assert np.array_equal(series, direct) == (response == 0)
 
 
 @pytest.mark.parametrize("deleted", [False, True])

@@ -72,6 +72,31 @@ def test_the_shared_pass_on_every_instruction_set(isa, method, monkeypatch):
 
 
 @pytest.mark.parametrize(
+    "method",
+    [
+        vc.RegressionSpline({"x1": 1, "arm": 0}),
+        vc.RegressionSpline(max_knots=4, search="coordinate", placement="quantile"),
+    ],
+)
+def test_searches_in_step_choose_as_each_would_alone(method, monkeypatch):
+    data = panel(120)
+    waves = {f"wave{k}": 3 * np.sin(k * data["t"]) + 0.2 * data["noise"] for k in (5, 12, 40)}
+    data = data.assign(**waves, again=data["noise"] + 1)
+    monkeypatch.setattr(runner.Results, "of_fit", None)
+    monkeypatch.setattr("vcfast._many.smoothing.MOST_SEARCHED", 5)
+    assert_as_separate_fits([*waves, "y", "noise", "far", "again"], data, method)
+
+
+def test_searches_in_step_leave_what_they_cannot_do_to_each_outcome():
+    data = panel().assign(flat=2.0, line=lambda data: 1 + data["t"] * data["x1"])
+    fits = fit_many(["flat", "line", "y"], data, vc.RegressionSpline(max_knots=2), "x1")
+    assert_close(fits.coef([0.5]).query("outcome != 'y'")["estimate"], [2, 0, 1, 0.5])
+    data["lone"] = 1.0 * (data["id"] == 0)
+    with pytest.raises(vc.IdentificationError, match="subject"):
+        fit_many(["y", "noise"], data, vc.RegressionSpline(max_knots=2), "const(lone)")
+
+
+@pytest.mark.parametrize(
     ("right", "options"),
     [
         ("0 + x1 + const(x3)", {}),

@@ -18,6 +18,8 @@ class Inference:
 
     def __init__(self, bins: int | None = None) -> None:
         self._bins = bins
+        # The tests of one curve against each null all start from the same projections.
+        self._latest: tuple[Estimate, Cohort, bytes, Projections] | None = None
 
     def spreads(
         self, estimate: Estimate, cohort: Cohort, probes: list[Probe], kind: ErrorKind
@@ -58,9 +60,10 @@ class Inference:
     def _statistics(
         self, estimate: Estimate, cohort: Cohort, weights: Floats, null: str
     ) -> hypotheses.Statistics:
-        return hypotheses.hotelling(
-            self.project(estimate, cohort, weights), null, cohort.n_subjects
-        )
+        latest, key = self._latest, (cohort, weights.tobytes())
+        if latest is None or latest[0] is not estimate or latest[1:3] != key:
+            latest = self._latest = estimate, *key, self.project(estimate, cohort, weights)
+        return hypotheses.hotelling(latest[3], null, cohort.n_subjects)
 
 
 def _t_test(value: Floats, spread: Spread, names: tuple[str, ...]) -> HypothesisTest:

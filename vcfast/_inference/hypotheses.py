@@ -8,12 +8,13 @@ with an effective number of subjects from their influences.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from vcfast._errors import IdentificationError, InputError, listed
-from vcfast._estimator import Estimate, Probe
+from vcfast._estimator import Estimate, Influences, Probe
 from vcfast._inference.bands import extreme_value_tail
 from vcfast._input.cohort import Cohort
 from vcfast._limits import MAX_BAND_POINTS
@@ -145,13 +146,19 @@ def project(estimate: Estimate, weights: Floats, offsets: Floats, times: Floats)
     values = estimate.values(probe) + np.repeat(offsets, len(times))
     covariance = blend(jackknife, estimate.covariance(probe, "sandwich"))
     influences = estimate.influences(probe)
-    projection = np.kron(np.eye(len(weights)), shapes(times))
+    projection = np.kron(np.eye(len(weights)), shapes(times)).astype(np.float64)
     return Projections(
         (values @ projection).reshape(1, len(weights), -1),
         (projection.T @ covariance @ projection)[None],
-        lambda fits, whitening: influences.concentration(projection @ whitening),
+        partial(_concentration, influences, projection),
         times,
     )
+
+
+def _concentration(
+    influences: Influences, projection: Floats, fits: Indices, whitening: Floats
+) -> Floats:
+    return influences.concentration(projection @ whitening)
 
 
 def corridor_test(

@@ -1,5 +1,6 @@
 """What is kept of each outcome's fit. None of it grows with the rows."""
 
+import itertools
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -33,8 +34,9 @@ class Results(NamedTuple):
     def of_fit(cls, outcome: Hashable, fit: Fit) -> "Results":
         estimate, cohort = fit._fitted.estimate, fit._cohort
         assert isinstance(estimate, SplineEstimate)
-        names = cohort.terms.testable
-        pvalues = {null: {n: np.array([_pvalue(fit, n, null)]) for n in names} for null in NULLS}
+        pvalues: dict[str, dict[str, Floats]] = {null: {} for null in NULLS}
+        for name, null in itertools.product(cohort.terms.testable, NULLS):
+            pvalues[null][name] = np.array([_pvalue(fit, name, null)])
         system = estimate.system
         coefficients = system.coefficients[:, None]
         return cls([outcome], rowless(cohort), system.design, coefficients, np.zeros(1), pvalues)

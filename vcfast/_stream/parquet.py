@@ -18,6 +18,7 @@ from vcfast._input.store import Merge, Result
 from vcfast._input.table import Table
 from vcfast._progress import progress_bar
 from vcfast._stream.source import Source
+from vcfast._types import Mask
 
 with needs_extra("Reading Parquet", "files"):
     import pyarrow as pa
@@ -25,7 +26,7 @@ with needs_extra("Reading Parquet", "files"):
     import pyarrow.dataset as ds
     import pyarrow.parquet as pq
 
-BATCH_VALUES = 2**22  # rows times columns
+BATCH_VALUES = 2**23  # rows times columns
 BUFFER_BYTES = 2**20
 
 
@@ -37,18 +38,32 @@ class _Rows(NamedTuple):
         """A slice would keep its whole chunk in memory."""
         return _Rows(self.table.take(np.arange(len(self.table))), self.positions)
 
-    def split(self, subject: str, label: Any) -> tuple["_Rows", "_Rows"]:
-        """One subject's rows, and the others. Neither is a copy if the subject is at an end."""
+    def as_table(self) -> Table:
+        columns = dict(zip(self.table.column_names, self.table.columns, strict=True))
+        for name, column in columns.items():
+            if pa.types.is_floating(column.type) or (
+                pa.types.is_integer(column.type) and not column.null_count
+            ):
+                columns[name] = column.to_numpy()  # much the quickest way in
+        return Table(columns, self.positions)
+
+    def locate(self, subject: str, label: Any) -> slice | Mask:
+        """One subject's rows, as a slice if they are at an end."""
         own = pc.fill_null(pc.equal(self.table[subject], label), False)
         count, size = pc.sum(own).as_py() or 0, len(self.table)
-        for cut, start in ((count, 0), (size - count, size - count)):
+        for start in (0, size - count):
             if pc.all(own.slice(start, count), min_count=0).as_py():
-                head = _Rows(self.table.slice(0, cut), self.positions[:cut])
-                tail = _Rows(self.table.slice(cut), self.positions[cut:])
-                return (head, tail) if cut == count and start == 0 else (tail, head)
-        mask = own.to_numpy()
-        first, second = (_Rows(self.table.filter(m), self.positions[m]) for m in (mask, ~mask))
-        return first, second
+                return slice(start, start + count)
+        return own.to_numpy()
+
+    def split(self, place: slice | Mask) -> tuple["_Rows", "_Rows"]:
+        """Those rows, and the others. A slice makes no copy."""
+        if not isinstance(place, slice):
+            own, rest = (_Rows(self.table.filter(m), self.positions[m]) for m in (place, ~place))
+            return own, rest
+        others = slice(0, place.start) if place.start else slice(place.stop, None)
+        own, rest = (_Rows(self.table[part], self.positions[part]) for part in (place, others))
+        return own, rest
 
 
 class ParquetSource(Source):
@@ -71,6 +86,7 @@ class ParquetSource(Source):
         self._files = {name: files[name] for name in sorted(files, key=_numbers_in_order)}
         self._only_piece: _Rows | None = None
         self._subjects_are_whole = False
+        self._places: dict[tuple[int, int, bool], slice] = {}
 
     def template(self) -> Table:
         return Table(self._schema.empty_table())
@@ -81,14 +97,14 @@ class ParquetSource(Source):
 
     def reduce(self, function: Callable[[int, Table], Result], merge: Merge[Result]) -> Result:
         if self._only_piece:
-            return function(0, Table(*self._only_piece))
+            return function(0, self._only_piece.as_table())
         results: list[Result] = []
         with (
             closing(_read_ahead(self._pieces(self._columns))) as pieces,
             progress_bar(self._progress, "Reading rows") as advance,
         ):
             for number, piece in enumerate(pieces):
-                result = function(number, Table(*piece))
+                result = function(number, piece.as_table())
                 results = [merge(results[0], result) if results else result]
                 advance(len(piece.table))
         self._subjects_are_whole = True
@@ -121,16 +137,26 @@ class ParquetSource(Source):
         label = None
         for chunk in self._chunks(columns):
             if label is not None:
-                own, chunk = chunk.split(self._subject, label)
+                own, chunk = self._split(chunk, label, False)
                 held += [own] if len(own.table) else []
             labels = chunk.table[self._subject].drop_null()
             if len(labels):
                 label = labels[-1]
-                last, chunk = chunk.split(self._subject, label)
+                last, chunk = self._split(chunk, label, True)
                 yield held
                 held = [last]
             yield [chunk]
         yield held
+
+    def _split(self, chunk: _Rows, label: Any, is_last: bool) -> tuple[_Rows, _Rows]:
+        """A subject that one pass finds at an end of a chunk is there in the next."""
+        if len(chunk.table) == 0:
+            return chunk, chunk
+        key = int(chunk.positions[0]), len(chunk.table), is_last
+        place = self._places[key] if key in self._places else chunk.locate(self._subject, label)
+        if isinstance(place, slice):
+            self._places[key] = place
+        return chunk.split(place)
 
     def _pieces(self, columns: list[str]) -> Iterator[_Rows]:
         """Large runs as they are, and small ones gathered."""
