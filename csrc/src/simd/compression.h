@@ -76,7 +76,7 @@ static inline void compress_sources(source_list *list, double length, double *pr
         }
     }
     const block_product weighing = {
-        weights[0], list->products, VCF_MAX_GATHERED, 1, list->count, list->width, 1, products, 0};
+        weights[0], list->products, VCF_MAX_GATHERED, 1, list->count, list->width, 1, products};
     for (int64_t column = 0; column < list->width; column += HELD_VECTORS * LANES) {
         int s = 0;
         for (; s + 4 <= n; s += 4)

@@ -10,42 +10,23 @@ enum { HELD_ROWS = LANES == 8 ? 8 : 4, HELD_VECTORS = 3 };
 
 /* out[i][column] is the sum over k of left(i, k) right[k][column], or gains `sign` times that. */
 typedef struct {
-    const void *left;
-    const double *right;
+    const double *left, *right;
     int64_t row_step, depth_step, depth; /* of `left` */
     int64_t width;                       /* of `right` and `out` */
     double sign;                         /* zero to overwrite */
     double *out;
-    /* Both factors hold floats, `right` two for each unit of `width`. Then `out` is laid out like
-     * `left`, and is overwritten with `sign` times the product. */
-    int in_floats;
 } block_product;
-
-SPECIALIZED vector multiply_add(const block_product p, int64_t at, vector right, vector sum)
-{
-    if (p.in_floats)
-        return (vector)((float_vector)sum + ((const float *)p.left)[at] * (float_vector)right);
-    return sum + ((const double *)p.left)[at] * right;
-}
 
 SPECIALIZED void multiply_block(int n_rows, int n_vectors, const block_product p, int64_t row,
                                 int64_t column)
 {
     vector sums[HELD_ROWS][HELD_VECTORS] = {{{0}}};
-    const double *right = p.right + column;
-    int64_t left = row * p.row_step;
+    const double *left = p.left + row * p.row_step, *right = p.right + column;
     for (int64_t k = 0; k < p.depth; k++, left += p.depth_step, right += p.width)
         UNROLLED_FOR (int i = 0; i < n_rows; i++)
             UNROLLED_FOR (int v = 0; v < n_vectors; v++)
-                sums[i][v] =
-                    multiply_add(p, left + i * p.row_step, ((const vector *)right)[v], sums[i][v]);
-    UNROLLED_FOR (int i = 0; i < n_rows * p.in_floats; i++) {
-        vector *out = (vector *)(p.out + (row + i) * p.row_step + 2 * column);
-        UNROLLED_FOR (int half = 0; half < 2 * n_vectors; half++)
-            if (2 * column + half * LANES < p.row_step)
-                out[half] = p.sign * widen((float_vector)sums[i][half / 2], half % 2);
-    }
-    UNROLLED_FOR (int i = 0; i < n_rows * !p.in_floats; i++) {
+                sums[i][v] += left[i * p.row_step] * ((const vector *)right)[v];
+    UNROLLED_FOR (int i = 0; i < n_rows; i++) {
         vector *out = (vector *)(p.out + (row + i) * p.width + column);
         UNROLLED_FOR (int v = 0; v < n_vectors; v++)
             if (p.sign != 0)
@@ -70,19 +51,28 @@ SPECIALIZED void multiply_up_to(int n_rows, const block_product p, int64_t row, 
 static inline void add_outer_products(const double *scores, int count, int64_t width, double sign,
                                       double *meat)
 {
-    const block_product product = {scores, scores, 1, width, count, width, sign, meat, 0};
+    const block_product product = {scores, scores, 1, width, count, width, sign, meat};
     for (int64_t column = 0; column < width; column += HELD_VECTORS * LANES)
         for (int64_t row = column / HELD_ROWS * HELD_ROWS; row < width; row += HELD_ROWS)
             multiply_up_to(HELD_ROWS, product, row, column, row + HELD_ROWS);
 }
 
-/* Of `count` rows, though it reads and writes whole blocks of them. */
-SPECIALIZED void multiply_rows(const block_product product, int count)
+/* Where a block of columns ends. One of a single vector would wait on its loads, so four are cut
+ * in half. */
+static inline int64_t end_of_block(int64_t column, int64_t width, int64_t lanes)
 {
-    for (int64_t column = 0, end; column < product.width; column = end) {
-        /* A last block of one vector would wait on its loads, so four are cut in half. */
-        const int64_t n_left = (product.width - column) / LANES;
-        end = column + LANES * (n_left == 4 ? 2 : vcf_min(n_left, HELD_VECTORS));
+    const int64_t n_left = (width - column) / lanes;
+    return column + lanes * (n_left == 4 ? 2 : vcf_min(n_left, HELD_VECTORS));
+}
+
+/* Writes `rows`, which lie `stride` apart, times a matrix of `depth` rows. It reads and writes
+ * whole blocks of rows. */
+static inline void multiply_rows(const double *rows, int64_t count, int64_t stride, int64_t depth,
+                                 const double *matrix, int64_t width, double *products_out)
+{
+    const block_product product = {rows, matrix, stride, 1, depth, width, 0, products_out};
+    for (int64_t column = 0, end; column < width; column = end) {
+        end = end_of_block(column, width, LANES);
         int64_t row = 0;
         for (; row + HELD_ROWS / 2 < count; row += HELD_ROWS)
             multiply_up_to(HELD_ROWS, product, row, column, end);

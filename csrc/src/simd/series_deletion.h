@@ -10,8 +10,8 @@
 #include <math.h>
 #include <string.h>
 
-#include "dense.h"
 #include "design_tile.h"
+#include "rough_steps.h"
 
 /* The bound that is held to this is usually ten times or so the leverage itself. */
 static const double MOST_SERIES_LEVERAGE = 0.25;
@@ -65,31 +65,6 @@ static inline double leverage_bound(const vcf_subject_plan *plan, const design_t
     return most;
 }
 
-static inline void find_steps(const vcf_subject_plan *plan, const double *scores, int count,
-                              const series_scratch *scratch)
-{
-    const int64_t width = plan->width;
-    multiply_rows((block_product){scores, plan->inverse, width, 1, plan->n_coefficients, width, 0,
-                                  scratch->steps, 0},
-                  count);
-}
-
-/* Replaces the scores by their steps. `size` is the norm of the values whose scores they are. */
-static inline void find_rough_steps(const vcf_subject_plan *plan, int count, double size,
-                                    float *restrict rough, double *scores)
-{
-    const int64_t width = plan->width;
-    const double down = plan->rough_scale / size, up = plan->rough_scale * size;
-    for (int64_t at = 0, end = count * width; at < end; at += LANES) {
-        const vector values = *(const vector *)(scores + at) * down;
-        *(half_vector *)(rough + at) =
-            __builtin_convertvector(WHERE(absolute(values) > VCF_LEAST_ROUGH, values), half_vector);
-    }
-    multiply_rows((block_product){rough, (const double *)plan->rough_inverse, width, 1,
-                                  plan->n_coefficients, plan->rough_width / 2, up, scores, 1},
-                  count);
-}
-
 /* Replaces the residuals of a tile of `count` subjects by the deleted ones, and writes any
  * distances. Returns 0, having changed neither, where the series does not suit. */
 static inline int delete_by_series(const vcf_subject_plan *plan, design_tile *tile,
@@ -115,7 +90,8 @@ static inline int delete_by_series(const vcf_subject_plan *plan, design_tile *ti
         if (is_rough)
             find_rough_steps(plan, count, previous, scratch->rough_scores, scores);
         else
-            find_steps(plan, scores, count, scratch);
+            multiply_rows(scores, count, plan->width, plan->n_coefficients, plan->inverse,
+                          plan->width, scratch->steps);
         find_fits(tile, plan, is_rough ? scores : scratch->steps, 1, term);
         const double newest = sqrt(weighted_squares(tile, term));
         const double ratio = newest < previous ? newest / previous : 0;

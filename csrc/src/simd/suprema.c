@@ -11,14 +11,10 @@ vcf_status supremum_kernel(const vcf_paths *paths, const double *draws, double *
     double *parts = VCF_NEW(&arena, double, vcf_pad(rank) * width);
     double *values = VCF_NEW(&arena, double, HELD_ROWS *width);
     if (!arena.failed)
-        multiply_rows(
-            (block_product){paths->right, draws, n_points, 1, n_points, width, 0, parts, 0},
-            (int)rank);
+        multiply_rows(paths->right, rank, n_points, n_points, draws, width, parts);
     for (int64_t point = 0; !arena.failed && point < n_points; point += HELD_ROWS) {
-        const int count = (int)vcf_min(HELD_ROWS, n_points - point);
-        multiply_rows(
-            (block_product){paths->left + point * rank, parts, rank, 1, rank, width, 0, values, 0},
-            count);
+        const int64_t count = vcf_min(HELD_ROWS, n_points - point);
+        multiply_rows(paths->left + point * rank, count, rank, rank, parts, width, values);
         for (int64_t draw = 0; draw < width; draw += LANES) {
             vector largest = point ? *(vector *)(suprema_out + draw) : (vector){0};
             for (int i = 0; i < count; i++) {

@@ -25,8 +25,6 @@ typedef double vector UNALIGNED_VECTOR(LANES);
 typedef uint64_t bit_vector UNALIGNED_VECTOR(LANES);
 typedef int64_t integer_vector UNALIGNED_VECTOR(LANES);
 typedef int32_t index_vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef float float_vector __attribute__((vector_size(8 * LANES), aligned(4), may_alias));
-typedef float half_vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef double quad UNALIGNED_VECTOR(4);
 
 /* For a function whose constant arguments should unroll its loops. */
@@ -39,20 +37,6 @@ typedef double quad UNALIGNED_VECTOR(4);
 
 static inline vector broadcast(double value) { return value - (vector){0}; }
 static inline vector absolute(vector values) { return (vector)((bit_vector)values << 1 >> 1); }
-
-/* The first or second half of some floats. */
-SPECIALIZED vector widen(float_vector values, int second)
-{
-#if defined(__AVX512F__)
-    return _mm512_cvtps_pd(second ? _mm512_extractf32x8_ps(values, 1)
-                                  : _mm512_castps512_ps256(values));
-#elif defined(__AVX2__)
-    return _mm256_cvtps_pd(second ? _mm256_extractf128_ps(values, 1)
-                                  : _mm256_castps256_ps128(values));
-#else
-    return (vector){(double)values[2 * second], (double)values[2 * second + 1]};
-#endif
-}
 
 /* A bit for each lane of a comparison's result. */
 static inline unsigned lane_bits(bit_vector mask)
