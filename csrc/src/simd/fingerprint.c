@@ -20,7 +20,8 @@ static void hash_rows(int n_columns, const vcf_column *columns, int64_t first_ro
     for (int c = 0; c < n_columns; c++) {
         vcf_read(&columns[c], first_row, count, values);
         for (int j = 0; j < count; j++) {
-            double usable = (values[j] > 0) & (values[j] < 2) ? values[j] : 0;
+            int in_range = (values[j] > 0) & (values[j] < 2);
+            double usable = in_range ? values[j] : 0;
             int32_t level = (int32_t)(usable * LEVELS + LEVEL_OFFSET);
             hashes_out[j] = vcf_mix(hashes_out[j] + (uint32_t)level);
         }

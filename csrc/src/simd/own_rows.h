@@ -75,7 +75,8 @@ static inline integer_vector load_links(const int64_t *links, integer_vector at)
 SPECIALIZED void prefetch_own_row(const own_rows *own, int64_t row, int64_t instead, int later)
 {
     const vcf_smoother *smoother = own->windows->smoother;
-    row = (row >= own->low) & (row < own->high) ? row : instead;
+    const int may_be_reached = (row >= own->low) & (row < own->high);
+    row = may_be_reached ? row : instead;
     __builtin_prefetch(smoother->by_time + row * vcf_record_size(smoother));
     __builtin_prefetch(smoother->links + later * smoother->n_rows + row);
 }
