@@ -47,8 +47,9 @@ install_subdir(
   install_dir: python.get_install_dir(),
   install_tag: 'python-runtime',
   exclude_files: [
-    '_core/_handles.pyx', '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxi',
-    '_core/local.pxi', '_core/table.c', '_core/views.pxi',
+    '_core/_handles.pyx', '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxd',
+    '_core/gee.pxi', '_core/local.pxi', '_core/means.pxi', '_core/smoother.pxd', '_core/table.c',
+    '_core/views.pxi',
   ],
   exclude_directories: caches,
 )

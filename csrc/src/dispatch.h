@@ -2,6 +2,9 @@
 #pragma once
 
 #include "core.h"
+#include "gee.h"
+#include "means.h"
+#include "smoother.h"
 
 typedef struct vcf_moment_plan vcf_moment_plan;
 typedef struct vcf_subject_plan vcf_subject_plan;
@@ -35,29 +38,13 @@ typedef vcf_status vcf_response_kernel(const vcf_response_plan *plan, int64_t fi
 /* Null sets stand for all subjects. */
 typedef vcf_status vcf_product_kernel(const vcf_subject_plan *plan, const vcf_sets *sets, int set,
                                       int64_t first_subject, int64_t end_subject, double *products);
-/* Finds the sources of a cell, and first of those below it that have none yet. */
-typedef vcf_status vcf_cell_kernel(const vcf_tree *tree, int64_t cell);
-typedef vcf_status vcf_local_kernel(const vcf_tree *tree, const vcf_queries *queries,
-                                    int64_t first_query, int64_t end_query,
-                                    const vcf_local_outputs *outputs);
-typedef vcf_status vcf_change_kernel(const vcf_smoother *smoother, const vcf_queries *queries,
-                                     const vcf_contributions *contributions, int64_t first_subject,
-                                     int64_t end_subject, double *changes_out);
-typedef vcf_status vcf_resample_kernel(const vcf_resampling *resampling, int64_t first_query,
-                                       int64_t end_query, int first_set, int end_set);
-
-typedef void vcf_gram_kernel(const vcf_rows *rows, int64_t first_subject, int64_t end_subject,
-                             double *products_out);
-typedef vcf_status vcf_mixed_kernel(const vcf_mixed *model, int64_t first_subject,
-                                    int64_t end_subject, double *sums_out);
 
 /* Each kernel's type and name. */
 #define VCF_KERNELS(X)                                                                             \
     X(summarize, summarize) X(moment, accumulate) X(solve, solve) X(subject, subject_pass)         \
-    X(product, cross_products) X(local, local_solve) X(change, local_changes) X(cell, fill_cell)   \
-    X(resample, local_resample) X(response, response_pass) X(factor, factor) X(run, mark_runs)     \
+    X(product, cross_products) X(response, response_pass) X(factor, factor) X(run, mark_runs)      \
     X(fold, score_folds) X(fingerprint, fingerprint) X(supremum, find_suprema)                     \
-    X(gram, subject_products) X(mixed, mixed_likelihood)
+    VCF_GEE_KERNELS(X) VCF_LOCAL_KERNELS(X) VCF_MEAN_KERNELS(X)
 
 #define VCF_MEMBER(type, name) vcf_##type##_kernel *name;
 typedef struct {

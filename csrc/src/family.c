@@ -35,6 +35,7 @@ static inverse_link invert_link(vcf_link link, double predictor)
         return (inverse_link){-expm1(-hazard), survival, hazard * survival};
     }
     case VCF_INVERSE: return (inverse_link){1 / predictor, 0, -1 / (predictor * predictor)};
+    case VCF_IDENTITY: return (inverse_link){predictor, 0, 1};
     case VCF_LOG: break;
     }
     double mean = exp(predictor);

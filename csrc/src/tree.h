@@ -1,7 +1,7 @@
 #pragma once
 
 #include "arena.h"
-#include "core.h"
+#include "smoother.h"
 
 enum { VCF_MAX_SOURCES = 16, VCF_MAX_GATHERED = 4 * VCF_MAX_SOURCES };
 

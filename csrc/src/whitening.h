@@ -6,7 +6,7 @@
 #pragma once
 
 #include "arena.h"
-#include "core.h"
+#include "gee.h"
 
 typedef struct {
     double carried;      /* what is left of the process since the row before */

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from vcfast._cli import commands
-from vcfast._cli.arguments import parse
+from vcfast._cli.parser import parse
 from vcfast._support.errors import VcfastError, VcfastWarning
 
 

@@ -2,11 +2,9 @@
 
 import argparse
 import re
-from collections.abc import Sequence
 from dataclasses import fields, replace
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from vcfast._estimators.contract import Method
 from vcfast._estimators.gee.estimation import ESTIMATORS
@@ -30,26 +28,9 @@ METHOD_SETTINGS = {
 LAYOUT_FLAGS = "decimal", "day_first", "delimiter", "encoding", "header_row", "sheet"
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"vcfast: {message}. See {self.prog} --help.\n")
-
-
-def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    # An abbreviation that works today would break when a flag is added.
-    parser = _Parser(
-        "vcfast", description="Time-varying coefficient models for longitudinal data.",
-        allow_abbrev=False,
-    )  # fmt: skip
-    parser.add_argument("--version", action="version", version=version("vcfast"))
-    commands = parser.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser("fit", help="fit a file, and write the results", allow_abbrev=False)
+def add_fit_flags(parser: argparse.ArgumentParser) -> None:
     for add in (_add_roles, _add_model, _add_results, _add_reading):
-        add(fit)
-    demo = commands.add_parser("demo", help="fit a simulated cohort", allow_abbrev=False)
-    demo.add_argument("--subjects", type=int, default=1000, help="default: %(default)s")
-    demo.add_argument("--out", type=Path, default="vcfast-demo.png", help="default: %(default)s")
-    return parser.parse_args(arguments)
+        add(parser)
 
 
 def _add_roles(parser: argparse.ArgumentParser) -> None:

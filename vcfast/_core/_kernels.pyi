@@ -118,6 +118,15 @@ def linearize(
     weights_out: Floats | None = None,
     responses_out: Floats | None = None,
 ) -> float: ...
+def average_means(
+    rows: Rows,
+    link: str,
+    curves: Floats,
+    n_threads: int,
+    *,
+    by_subject_out: Floats | None = None,
+    with_gradient: bool = False,
+) -> Floats: ...
 def sum_pairs(
     starts: Indices, time: Column, weight: Column, value: Column, decay: float, n_threads: int
 ) -> PairSums: ...

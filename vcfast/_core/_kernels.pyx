@@ -6,6 +6,8 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from .core cimport *
+from .gee cimport *
+from .smoother cimport *
 
 import os
 import weakref
@@ -18,6 +20,7 @@ from vcfast._core.structures import ColumnSummary, PairSums
 include "views.pxi"
 include "gee.pxi"
 include "local.pxi"
+include "means.pxi"
 
 cdef extern object vcf_new_capsule()
 

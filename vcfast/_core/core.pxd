@@ -5,10 +5,8 @@ cdef extern from "core.h" nogil:
     enum:
         VCF_API_VERSION
         VCF_MAX_DEGREE
-        VCF_MAX_LOCAL_DEGREE
         VCF_MAX_RANK
         VCF_MAX_RANDOM
-        VCF_RECORD_VALUES
         VCF_TILE_ROWS
 
     ctypedef enum vcf_status:
@@ -132,76 +130,6 @@ cdef extern from "core.h" nogil:
         const double *right
         const double *draws
 
-    ctypedef enum vcf_family:
-        VCF_BINOMIAL
-
-    ctypedef enum vcf_link:
-        VCF_LOGIT
-
-    ctypedef struct vcf_outcomes:
-        vcf_family family
-        vcf_link link
-        int64_t n_rows
-        vcf_column response, weight, offset
-
-    ctypedef struct vcf_working:
-        double *means
-        double *weights
-        double *responses
-        double deviance
-
-    ctypedef struct vcf_mixed:
-        int64_t n_subjects
-        int side, size
-        const double *products
-        const double *added
-        const double *weights
-        const double *root
-
-    ctypedef struct vcf_pair_sums:
-        double zc, dzc, c, cc, dcc
-
-    ctypedef enum vcf_window:
-        VCF_EPANECHNIKOV
-
-    ctypedef struct vcf_smoother:
-        vcf_window window
-        int degree, n_terms, n_responses
-        int64_t n_rows, n_subjects
-        const double *by_time
-        const int64_t *links
-        const int64_t *firsts
-
-    ctypedef struct vcf_tree:
-        pass
-
-    ctypedef struct vcf_queries:
-        int64_t count
-        const double *times
-        const int64_t *rows
-        const double *bandwidths
-        int leave_out
-
-    ctypedef struct vcf_local_outputs:
-        double *sums
-        double *solutions
-        double *residuals
-        double *leverages
-
-    ctypedef struct vcf_resampling:
-        const vcf_smoother *smoother
-        const vcf_queries *queries
-        int n_sets
-        const int32_t *multiplicity
-        double *solutions
-
-    ctypedef struct vcf_contributions:
-        int64_t n_subjects
-        const int64_t *subjects
-        const double *sums
-        const double *solutions
-        int power
-
     int vcf_isa_available(vcf_isa)
     vcf_status vcf_summarize(
         const vcf_context *, int64_t, int, const vcf_column *, vcf_column_summary *)
@@ -244,26 +172,3 @@ cdef extern from "core.h" nogil:
     vcf_status vcf_cross_products(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const vcf_sets *, int, double *, double *, double *)
-    vcf_status vcf_linearize(
-        const vcf_context *, const vcf_outcomes *, const double *, vcf_working *)
-    vcf_status vcf_sum_pairs(
-        const vcf_context *, int64_t, const int64_t *, const vcf_column *, const vcf_column *,
-        const vcf_column *, double, vcf_pair_sums *)
-    vcf_status vcf_sum_innovations(const vcf_rows *, double *, double *)
-    vcf_status vcf_subject_products(const vcf_context *, const vcf_rows *, double *)
-    int64_t vcf_mixed_sum_count(int)
-    vcf_status vcf_mixed_likelihood(const vcf_context *, const vcf_mixed *, double *)
-    int64_t vcf_surface_side(const vcf_basis *)
-    vcf_status vcf_sum_surface(const vcf_context *, const vcf_rows *, const vcf_basis *, double *)
-    vcf_status vcf_tree_create(
-        const vcf_context *, const vcf_smoother *, const int32_t *, vcf_tree **)
-    void vcf_tree_destroy(vcf_tree *)
-    int64_t vcf_window_size(const vcf_smoother *)
-    vcf_status vcf_lay_out_records(
-        const vcf_context *, const vcf_rows *, const int64_t *, double *, int64_t *, int64_t *)
-    vcf_status vcf_local_solve(
-        const vcf_context *, const vcf_tree *, const vcf_queries *, const vcf_local_outputs *)
-    vcf_status vcf_local_resample(const vcf_context *, const vcf_resampling *)
-    vcf_status vcf_local_changes(
-        const vcf_context *, const vcf_smoother *, const vcf_queries *, const vcf_contributions *,
-        double *)

@@ -1,7 +1,7 @@
 # The binding of the kernels for working correlations and for other families.
 
 FAMILIES = ("binomial", "poisson", "gamma")
-LINKS = ("logit", "probit", "cloglog", "log", "inverse")
+LINKS = ("logit", "probit", "cloglog", "log", "inverse", "identity")
 
 
 def cross_products(

@@ -1,0 +1,92 @@
+/* The part of the private interface for other families and for working correlations. */
+#pragma once
+
+#include "core.h"
+
+/* ---- Other families, and estimating the working correlation ---- */
+
+typedef enum { VCF_BINOMIAL = 0, VCF_POISSON = 1, VCF_GAMMA = 2 } vcf_family;
+typedef enum {
+    VCF_LOGIT = 0,
+    VCF_PROBIT = 1,
+    VCF_CLOGLOG = 2,
+    VCF_LOG = 3,
+    VCF_INVERSE = 4,
+    VCF_IDENTITY = 5 /* only for vcf_average_means */
+} vcf_link;
+
+typedef struct {
+    vcf_family family;
+    vcf_link link;
+    int64_t n_rows;
+    vcf_column response; /* for the binomial, a proportion */
+    vcf_column weight;   /* times any trials */
+    vcf_column offset;   /* null values stand for none */
+} vcf_outcomes;
+
+/* Pointers may be null. The deviance is not finite if some mean is outside the family's range. */
+typedef struct {
+    double *means, *weights, *responses; /* [row] */
+    double deviance;
+} vcf_working;
+
+/* Predictors and working responses both exclude the offset. */
+vcf_status vcf_linearize(const vcf_context *context, const vcf_outcomes *outcomes,
+                         const double *predictors, vcf_working *working);
+
+/* Sums over the pairs of rows within subjects, each weighted by the product of its two weights.
+ * A pair has a lag d, a product of values z, and c = exp(-decay d). */
+typedef struct {
+    double zc, dzc, c, cc, dcc;
+} vcf_pair_sums;
+
+/* Unless the decay is zero, each subject's rows must be in order of time. */
+vcf_status vcf_sum_pairs(const vcf_context *context, int64_t n_subjects, const int64_t *starts,
+                         const vcf_column *time, const vcf_column *weight, const vcf_column *value,
+                         double decay, vcf_pair_sums *sums_out);
+
+/* The parts of the normal likelihood of the rows' last column under their serial correlation: the
+ * sums of w log F and of w v^2 / F, for the innovations v with variances F. */
+vcf_status vcf_sum_innovations(const vcf_rows *rows, double *log_variances_out,
+                               double *squares_out);
+
+/* The length of a row's z = (B_k B_(k+i) for each k and i <= degree, e B_k for each k, e^2, 1),
+ * where B is the basis at its time and e its one column. */
+int64_t vcf_surface_side(const vcf_basis *basis);
+
+/* Adds to [side + 2][side]: sqrt(w w') z z' over the pairs of a row and an earlier one of its
+ * subject, then w z and w e^2 z over the rows. `divide_by_visits` is ignored. */
+vcf_status vcf_sum_surface(const vcf_context *context, const vcf_rows *rows, const vcf_basis *basis,
+                           double *sums);
+
+/* ---- Mixed models ---- */
+
+/* Writes the sums of z z' over each subject's rows, as [subject][rank + 1][rank + 1]. A row's z is
+ * the f of the rows' correlation at its time, and then its last column. Weights are ignored. */
+vcf_status vcf_subject_products(const vcf_context *context, const vcf_rows *rows,
+                                double *products_out);
+
+/* A subject's residuals e have the covariance V = I + Z L L' Z', up to a factor. */
+typedef struct {
+    int64_t n_subjects;
+    int side, size;         /* of the products, and how many of their first functions are in Z */
+    const double *products; /* as vcf_subject_products writes them */
+    const double *added;    /* [subject][size][size], to Z'ee'Z; may be null */
+    const double *weights;  /* [subject] */
+    const double *root;     /* L, [size][size], with a size of at most VCF_MAX_RANDOM */
+} vcf_mixed;
+
+int64_t vcf_mixed_sum_count(int size);
+
+/* Adds the weighted sums of log |V|, of e'V^-1 e, and then of (1, h)(h, b)' as a matrix. Here h
+ * and b are the lower triangles, by rows, of H = Z'V^-1 Z and B = Z'V^-1 ee'V^-1 Z. */
+vcf_status vcf_mixed_likelihood(const vcf_context *context, const vcf_mixed *model, double *sums);
+
+/* ---- Kernels, which dispatch.h lists ---- */
+
+typedef void vcf_gram_kernel(const vcf_rows *rows, int64_t first_subject, int64_t end_subject,
+                             double *products_out);
+typedef vcf_status vcf_mixed_kernel(const vcf_mixed *model, int64_t first_subject,
+                                    int64_t end_subject, double *sums_out);
+
+#define VCF_GEE_KERNELS(X) X(gram, subject_products) X(mixed, mixed_likelihood)
