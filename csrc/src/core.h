@@ -1,5 +1,5 @@
 /* The interface between the numerical core and its binding. It is private and may change.
- * gee.h, smoother.h and means.h continue it.
+ * gee.h, smoother.h and averages.h continue it.
  *
  * Callers own all memory and vouch for its layout. Matrices are row-major. Every call is
  * reentrant, and its result does not depend on the number of threads. VCF_SINGULAR here means that

@@ -1,9 +1,9 @@
 /* The kernels under simd/ are compiled once per instruction set and reached through a table. */
 #pragma once
 
+#include "averages.h"
 #include "core.h"
 #include "gee.h"
-#include "means.h"
 #include "smoother.h"
 
 typedef struct vcf_moment_plan vcf_moment_plan;

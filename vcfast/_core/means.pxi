@@ -1,6 +1,6 @@
 # The binding of the kernel that averages mean responses over rows.
 
-cdef extern from "means.h" nogil:
+cdef extern from "averages.h" nogil:
     ctypedef struct vcf_means:
         const vcf_rows *rows
         vcf_link link
