@@ -40,6 +40,16 @@ def test_moments_of_folds_and_of_resamples(isa):
         assert_close(resampled[index], naive_moments(problem, counts[index, problem.ids]), 1e-12)
 
 
+@pytest.mark.parametrize("degree", range(6))
+@pytest.mark.parametrize("n_columns", range(1, 11))
+def test_moments_of_any_number_of_columns(isa, n_columns, degree):
+    problem, edges = Problem(LAYOUTS["one term"], VISITS), np.array([2, 2.1, 3, 4.5, 5])
+    values = np.random.default_rng(0).normal(size=(n_columns, len(problem.t)))
+    rows = problem.rows._replace(columns=tuple(map(Column, values)))
+    found = kernels.accumulate(rows, edges, degree, 1)[0, ..., : 2 * degree + 1]
+    assert_close(found, naive.moments(problem.t, values, problem.weights, edges, degree), 1e-13)
+
+
 def test_clumped_edges_are_told_apart(isa):
     problem = Problem(LAYOUTS["one term"], VISITS)
     problem.t[:500] = 3 + np.arange(500) * 1e-9

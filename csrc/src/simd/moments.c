@@ -3,74 +3,66 @@
  * On a span, the product of two B-splines of degree d is a polynomial of degree 2d. Its 2d + 1
  * moments lie across the vector lanes, so a row costs one multiply-add per pair of columns,
  * whatever the knots of each term. assemble.c turns the moments into U'WU. */
+#include "flat_moments.h"
 #include "kernels.h"
 #include "tile.h"
 
-enum { MAX_FACTORS = VCF_MAX_DEGREE + 1, MAX_WIDTH = 16, MAX_VECTORS = MAX_WIDTH / LANES };
-/* AVX-512 has the registers for one span's sums of this many columns, up to degree 3. */
-enum { MOST_HELD_COLUMNS = LANES == 8 ? 6 : 0, MOST_HELD_SPANS = 40 };
-enum { LEAST_PACKED_COLUMNS = 9 };
+enum { MAX_WIDTH = 16 };
+/* Up to degree 3, the registers hold one span's sums of so many pairs of columns at a time. Spans
+ * must be few enough for a tile to have several rows in each. */
+enum { HELD_PAIRS = LANES == 8 ? 21 : LANES == 4 ? 5 : 0, MOST_HELD_COLUMNS = HELD_PAIRS ? 6 : 0 };
+enum { MOST_HELD_SPANS = 40, LEAST_PACKED_COLUMNS = 9 };
 
 #define FOR_EACH_PAIR _Pragma("GCC unroll 21") for
+#define FOR_EACH_POWER _Pragma("GCC unroll 16") for
 
-/* Lane k of u^k (1 - u)^(2d - k) is f0 f1 (f2 ... fd)^2, where each f is u, 1 - u, or one. */
-typedef struct {
-    vector base[MAX_FACTORS][MAX_VECTORS], slope[MAX_FACTORS][MAX_VECTORS];
-} lane_factors;
-
-static void fill_factors(lane_factors *factors, int degree)
+SPECIALIZED void fill_powers_of(int degree, const row_tile *rows, double *restrict powers_out)
 {
-    for (int k = 0; k < MAX_WIDTH; k++) {
-        int n_squared = (int)vcf_min(k / 2, vcf_max(degree - 1, 0));
-        for (int f = 0; f < MAX_FACTORS; f++) {
-            int is_used = degree > 0 && f <= degree && k <= 2 * degree;
-            int is_u = f < 2 ? f < k - 2 * n_squared : f - 2 < n_squared;
-            factors->base[f][k / LANES][k % LANES] = is_used ? !is_u : k <= 2 * degree;
-            factors->slope[f][k / LANES][k % LANES] = is_used ? 2 * is_u - 1 : 0;
-        }
+    const int width = degree > 3 ? MAX_WIDTH : 8, count = rows->count;
+    const double *position = rows->position, *weight = rows->weight;
+    for (int j = 0; j < count; j += 4) {
+        const quad u = *(const quad *)(position + j), rest = 1 - u;
+        quad powers[MAX_WIDTH] = {*(const quad *)(weight + j)}, falling = rest;
+        FOR_EACH_POWER(int k = 1; k <= 2 * degree; k++)
+        powers[k] = powers[k - 1] * u;
+        FOR_EACH_POWER(int k = 2 * degree - 1; k >= 0; k--, falling *= rest)
+        powers[k] *= falling;
+        UNROLLED_FOR (int k = 0; k < width; k += 4)
+            store_transposed(powers + k, width, powers_out + j * width + k);
     }
 }
 
-/* `order` is 4 for any degree up to 3, or else 6. */
-SPECIALIZED vector bernstein(int order, const lane_factors *factors, int v, double u, double weight)
+/* Each row's weight times u^k (1 - u)^(2d - k), as [row][k]. */
+static void fill_powers(int degree, const row_tile *rows, double *powers_out)
 {
-    vector f[MAX_FACTORS];
-    UNROLLED_FOR (int i = 0; i < order; i++)
-        f[i] = factors->base[i][v] + factors->slope[i][v] * u;
-    vector squared = f[2] * f[3];
-    if (order > 4)
-        squared *= f[4] * f[5];
-    return f[0] * weight * f[1] * (squared * squared);
-}
-
-SPECIALIZED void add_row(int order, int n_columns, const lane_factors *restrict factors,
-                         const row_tile *rows, int64_t j, vector *restrict sums)
-{
-    const int n_vectors = (order > 4 ? 2 : 1) * LINE_VECTORS;
-    const double *restrict values = rows->columns + j;
-    vector powers[MAX_VECTORS], scaled[MAX_VECTORS];
-    UNROLLED_FOR (int v = 0; v < n_vectors; v++)
-        powers[v] = bernstein(order, factors, v, rows->position[j], rows->weight[j]);
-    UNROLLED_FOR (int a = 0; a < n_columns; a++) {
-        UNROLLED_FOR (int v = 0; v < n_vectors; v++)
-            scaled[v] = powers[v] * values[a * TILE_STRIDE];
-        UNROLLED_FOR (int b = a; b < n_columns; b++, sums += n_vectors) {
-            double value = values[b * TILE_STRIDE];
-            UNROLLED_FOR (int v = 0; v < n_vectors; v++)
-                sums[v] += scaled[v] * value;
-        }
+    switch (degree) {
+    case 0: fill_powers_of(0, rows, powers_out); break;
+    case 1: fill_powers_of(1, rows, powers_out); break;
+    case 2: fill_powers_of(2, rows, powers_out); break;
+    case 3: fill_powers_of(3, rows, powers_out); break;
+    case 4: fill_powers_of(4, rows, powers_out); break;
+    default: fill_powers_of(VCF_MAX_DEGREE, rows, powers_out);
     }
 }
 
-SPECIALIZED void add_rows(int order, int n_columns, const lane_factors *restrict factors,
+SPECIALIZED void add_rows(int n_vectors, int n_columns, const vector *restrict powers,
                           const row_tile rows, double *restrict moments)
 {
-    const int64_t span_vectors =
-        n_columns * (n_columns + 1) / 2 * (order > 4 ? 2 : 1) * LINE_VECTORS;
-    for (int j = 0; j < rows.count; j++) {
+    const int64_t span_vectors = n_columns * (n_columns + 1) / 2 * n_vectors;
+    for (int j = 0; j < rows.count; j++, powers += n_vectors) {
         prefetch_next(&rows, j);
-        add_row(order, n_columns, factors, &rows, j,
-                (vector *)moments + (rows.target[j] + rows.span[j]) * span_vectors);
+        const double *restrict values = rows.columns + j;
+        vector *sums = (vector *)moments + (rows.target[j] + rows.span[j]) * span_vectors;
+        vector scaled[MAX_WIDTH / LANES];
+        UNROLLED_FOR (int a = 0; a < n_columns; a++) {
+            UNROLLED_FOR (int v = 0; v < n_vectors; v++)
+                scaled[v] = powers[v] * values[a * TILE_STRIDE];
+            UNROLLED_FOR (int b = a; b < n_columns; b++, sums += n_vectors) {
+                double value = values[b * TILE_STRIDE];
+                UNROLLED_FOR (int v = 0; v < n_vectors; v++)
+                    sums[v] += scaled[v] * value;
+            }
+        }
     }
 }
 
@@ -103,7 +95,7 @@ static inline void add_pairs(int n_rows, const vector *scaled, const double *val
 }
 
 /* `packed` has room for a tile, row by row, and eight values more. */
-static void add_many_columns(const vcf_moment_plan *plan, const lane_factors *factors,
+static void add_many_columns(const vcf_moment_plan *plan, const vector *row_powers,
                              const row_tile *rows, double *restrict packed, double *moments)
 {
     const int n_columns = plan->rows->n_columns;
@@ -116,7 +108,7 @@ static void add_many_columns(const vcf_moment_plan *plan, const lane_factors *fa
             for (int c = 0; c < n_columns; c++)
                 packed[n * n_columns + c] = rows->columns[c * TILE_STRIDE + j];
             for (int v = 0; v < LINE_VECTORS; v++)
-                powers[v][n] = bernstein(4, factors, v, rows->position[j], rows->weight[j]);
+                powers[v][n] = row_powers[j * LINE_VECTORS + v];
         }
         for (int v = 0; n > 0 && v < LINE_VECTORS; v++) {
             vector *sums = (vector *)(moments + span * plan->span_size) + v;
@@ -131,60 +123,74 @@ static void add_many_columns(const vcf_moment_plan *plan, const lane_factors *fa
     }
 }
 
-SPECIALIZED void add_rows_by_span(int n_columns, const lane_factors *restrict factors,
-                                  const row_tile rows, int n_spans, double *restrict moments)
+/* Adds the rows of one span's list to HELD_PAIRS of its pairs, from the pair `first` on. */
+SPECIALIZED void add_held_pairs(int n_columns, int first, const vector *powers,
+                                const double *columns, const span_lists *lists, int span,
+                                vector *restrict sums)
 {
-    enum { MOST_PAIRS = 21 };
+    const int count = (int)vcf_min(HELD_PAIRS, n_columns * (n_columns + 1) / 2 - first);
+    vector held[HELD_PAIRS * LINE_VECTORS + 1];
+    FOR_EACH_PAIR (int i = 0; i < count * LINE_VECTORS; i++)
+        held[i] = sums[first * LINE_VECTORS + i];
+    for (int64_t j = lists->first[span]; j >= 0; j = lists->next[j]) {
+        int p = -first;
+        UNROLLED_FOR (int a = 0; a < n_columns; a++)
+            UNROLLED_FOR (int b = a; b < n_columns; b++, p++)
+                UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
+                    if (p >= 0 && p < count)
+                        held[p * LINE_VECTORS + v] += powers[j * LINE_VECTORS + v] *
+                                                      columns[a * TILE_STRIDE + j] *
+                                                      columns[b * TILE_STRIDE + j];
+    }
+    FOR_EACH_PAIR (int i = 0; i < count * LINE_VECTORS; i++)
+        sums[first * LINE_VECTORS + i] = held[i];
+}
+
+SPECIALIZED void add_rows_by_span(int n_columns, const vector *powers, const row_tile rows,
+                                  int n_spans, double *restrict moments)
+{
     const int n_pairs = n_columns * (n_columns + 1) / 2;
     span_lists lists;
     list_by_span(&rows, &lists);
     for (int span = 0, done = 0; span < n_spans; span++) {
         if (lists.first[span] < 0)
             continue;
-        vector *sums = (vector *)moments + span * n_pairs, held[MOST_PAIRS];
-        FOR_EACH_PAIR (int p = 0; p < n_pairs; p++)
-            held[p] = sums[p];
-        for (int64_t j = lists.first[span]; j >= 0; j = lists.next[j])
-            add_row(4, n_columns, factors, &rows, j, held);
-        FOR_EACH_PAIR (int p = 0; p < n_pairs; p++)
-            sums[p] = held[p];
+        UNROLLED_FOR (int first = 0; first < n_pairs; first += (int)vcf_max(HELD_PAIRS, 1))
+            add_held_pairs(n_columns, first, powers, rows.columns, &lists, span,
+                           (vector *)moments + span * n_pairs * LINE_VECTORS);
         for (; done * n_spans < (span + 1) * rows.count; done += 8)
             prefetch_next(&rows, done);
     }
 }
 
-SPECIALIZED void add_few_columns(int n_columns, const vcf_moment_plan *plan,
-                                 const lane_factors *factors, const row_tile *tile, int one_set,
-                                 double *moments)
+SPECIALIZED void add_few_columns(int n_columns, const vcf_moment_plan *plan, const vector *powers,
+                                 const row_tile *tile, int one_set, double *moments)
 {
     if (n_columns > 3 && n_columns <= MOST_HELD_COLUMNS && one_set &&
         plan->n_spans <= MOST_HELD_SPANS)
-        add_rows_by_span(n_columns, factors, *tile, plan->n_spans, moments);
+        add_rows_by_span(n_columns, powers, *tile, plan->n_spans, moments);
     else
-        add_rows(4, n_columns, factors, *tile, moments);
+        add_rows(LINE_VECTORS, n_columns, powers, *tile, moments);
 }
 
-static void add_tile(const vcf_moment_plan *plan, const lane_factors *factors, const row_tile *tile,
-                     int one_set, double *packed, double *moments)
+static void add_tile(const vcf_moment_plan *plan, const row_tile *tile, int one_set, vector *powers,
+                     double *packed, double *moments)
 {
     const int n_columns = plan->rows->n_columns;
-    if (plan->degree == 0 && n_columns == 1) { /* a histogram */
-        for (int j = 0; j < tile->count; j++)
-            moments[8 * (int64_t)(tile->target[j] + tile->span[j])] +=
-                tile->weight[j] * tile->columns[j] * tile->columns[j];
-    } else if (plan->degree > 3) {
-        add_rows(6, n_columns, factors, *tile, moments);
+    fill_powers(plan->degree, tile, (double *)powers);
+    if (plan->degree > 3) {
+        add_rows(2 * LINE_VECTORS, n_columns, powers, *tile, moments);
     } else if (n_columns >= LEAST_PACKED_COLUMNS && one_set && plan->n_spans <= MOST_HELD_SPANS) {
-        add_many_columns(plan, factors, tile, packed, moments);
+        add_many_columns(plan, powers, tile, packed, moments);
     } else {
         switch (n_columns) {
-        case 2: add_few_columns(2, plan, factors, tile, one_set, moments); break;
-        case 3: add_few_columns(3, plan, factors, tile, one_set, moments); break;
-        case 4: add_few_columns(4, plan, factors, tile, one_set, moments); break;
-        case 5: add_few_columns(5, plan, factors, tile, one_set, moments); break;
-        case 6: add_few_columns(6, plan, factors, tile, one_set, moments); break;
-        case 7: add_rows(4, 7, factors, *tile, moments); break;
-        default: add_rows(4, n_columns, factors, *tile, moments);
+        case 2: add_few_columns(2, plan, powers, tile, one_set, moments); break;
+        case 3: add_few_columns(3, plan, powers, tile, one_set, moments); break;
+        case 4: add_few_columns(4, plan, powers, tile, one_set, moments); break;
+        case 5: add_few_columns(5, plan, powers, tile, one_set, moments); break;
+        case 6: add_few_columns(6, plan, powers, tile, one_set, moments); break;
+        case 7: add_rows(LINE_VECTORS, 7, powers, *tile, moments); break;
+        default: add_rows(LINE_VECTORS, n_columns, powers, *tile, moments);
         }
     }
 }
@@ -196,13 +202,13 @@ vcf_status KERNEL(accumulate)(const vcf_moment_plan *plan, const int32_t *fold,
     const vcf_rows *rows = plan->rows;
     vcf_arena arena = {0};
     row_tile tile = new_tile(rows, &arena);
-    lane_factors *factors = VCF_NEW(&arena, lane_factors, 1);
-    double *packed =
-        VCF_NEW(&arena, double,
-                (rows->n_columns >= LEAST_PACKED_COLUMNS) * rows->n_columns * VCF_TILE_ROWS + 8);
+    const int is_flat = plan->degree == 0 && !fold;
+    const int is_packed = is_flat || rows->n_columns >= LEAST_PACKED_COLUMNS;
+    vector *powers = VCF_NEW(&arena, vector, VCF_TILE_ROWS * MAX_WIDTH / LANES);
+    double *packed = VCF_NEW(&arena, double, is_packed *vcf_pad(rows->n_columns) * TILE_STRIDE);
+    double *flat = VCF_NEW(&arena, double, is_flat * plan->n_spans * flat_size(rows->n_columns));
     if (arena.failed)
         return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
-    fill_factors(factors, plan->degree);
 
     int64_t end_row = rows->starts[end_subject], subject = first_subject;
     for (int64_t row = rows->starts[first_subject]; row < end_row; row += tile.count) {
@@ -216,7 +222,12 @@ vcf_status KERNEL(accumulate)(const vcf_moment_plan *plan, const int32_t *fold,
             subject += end == subject_end;
         }
         weigh_rows(&tile);
-        add_tile(plan, factors, &tile, !fold, packed, moments);
+        if (is_flat)
+            add_flat_tile(rows->n_columns, &tile, packed, flat);
+        else
+            add_tile(plan, &tile, !fold, powers, packed, moments);
     }
+    if (is_flat)
+        add_flat_sums(plan, flat, moments);
     return vcf_finish(&arena, VCF_OK);
 }

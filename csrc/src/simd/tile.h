@@ -126,3 +126,14 @@ static inline double subject_weight(const vcf_rows *rows, int64_t subject)
     int64_t visits = rows->starts[subject + 1] - rows->starts[subject];
     return rows->divide_by_visits ? 1 / (double)visits : 1;
 }
+
+/* Lane j of the four quads goes to `out` + j `width`. */
+SPECIALIZED void store_transposed(const quad *q, int width, double *out)
+{
+    const quad a = {q[0][0], q[1][0], q[0][2], q[1][2]}, b = {q[0][1], q[1][1], q[0][3], q[1][3]};
+    const quad c = {q[2][0], q[3][0], q[2][2], q[3][2]}, d = {q[2][1], q[3][1], q[2][3], q[3][3]};
+    *(quad *)out = (quad){a[0], a[1], c[0], c[1]};
+    *(quad *)(out + width) = (quad){b[0], b[1], d[0], d[1]};
+    *(quad *)(out + 2 * width) = (quad){a[2], a[3], c[2], c[3]};
+    *(quad *)(out + 3 * width) = (quad){b[2], b[3], d[2], d[3]};
+}
