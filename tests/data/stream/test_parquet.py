@@ -15,6 +15,7 @@ from vcfast._data.stream.parquet import ParquetSource
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     monkeypatch.setattr(parquet, "BATCH_VALUES", 1500)
+    monkeypatch.setattr(parquet, "KEPT_VALUES", 0)
 
 
 @pytest.fixture
@@ -81,6 +82,28 @@ def test_only_the_columns_needed_are_read_in_a_few_passes(save, reads):
     reads.clear()
     fit(path, FOLDS).band()
     assert len(reads) == 4
+
+
+@pytest.mark.parametrize("name", ["penalty by folds", "missing", "counts"])
+def test_a_small_source_is_kept_and_gives_the_same_bits(save, reads, monkeypatch, name):
+    data = varied_cohort()
+    path = save(data[:333], data[333:])
+    expected = fit(path, **CASES[name]).band(TIMES)
+    monkeypatch.setattr(parquet, "KEPT_VALUES", 10 * len(data))
+    reads.clear()
+    result = fit(path, **CASES[name])
+    copy = pickle.loads(pickle.dumps(result))
+    pd.testing.assert_frame_equal(result.band(TIMES), expected, check_exact=True)
+    assert len(reads) == (2 if name == "missing" else 1)  # a factor's levels come first
+    pd.testing.assert_frame_equal(copy.band(TIMES), expected, check_exact=True)
+    assert len(reads) > 2
+
+
+def test_columns_that_the_formula_makes_count_against_what_is_kept(save, monkeypatch):
+    data = varied_cohort()
+    monkeypatch.setattr(parquet, "KEPT_VALUES", 4 * len(data))
+    assert fit(save(data), formula="y ~ x2")._cohort.store.kept
+    assert not fit(save(data), formula="y ~ x2 + I(x2**2) + I(x2**3)")._cohort.store.kept
 
 
 @pytest.mark.parametrize(

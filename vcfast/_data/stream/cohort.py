@@ -1,9 +1,9 @@
-"""A cohort whose rows stay in their source, and are prepared anew in each pass."""
+"""A cohort whose rows stay in their source. Unless they are few, each pass prepares them anew."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,15 +49,19 @@ class _Census(NamedTuple):
     checksum: int = 0
     column_ranges: ColumnRanges | None = None
     encoder: Encoder | None = None
+    pieces: tuple[tuple[int, Grouped], ...] = ()  # with their numbers, while there is room for all
+    n_values: int = 0  # in all the pieces
 
-    def merged(self, other: "_Census") -> "_Census":
+    def merged(self, other: "_Census", room: int) -> "_Census":
+        n_values = self.n_values + other.n_values
         column_ranges = self.column_ranges or other.column_ranges
         if self.column_ranges and other.column_ranges:
             column_ranges = self.column_ranges.merged(other.column_ranges)
         return _Census(
             self.n_read + other.n_read, self.n_dropped + other.n_dropped,
             self.n_missing + other.n_missing, self.checksum + other.checksum, column_ranges,
-            self.encoder or other.encoder,
+            self.encoder or other.encoder, self.pieces + other.pieces if n_values <= room else (),
+            n_values,
         )  # fmt: skip
 
 
@@ -112,15 +116,18 @@ class _Reader:
         encoded = screened._replace(variables=variables)
         return screened, prepare.group(encoded, self.formula, self.options)
 
-    def count(self, number: int, table: Table) -> _Census:
+    def count(self, room: int, number: int, table: Table) -> _Census:
         screened, grouped = self.read(table)
         census = _Census(len(table.index), screened.n_dropped, Counter())
         if grouped is None:
             return census._replace(n_missing=Counter(prepare.count_missing(table)))
+        n_values = sum({id(values): values.size for values in grouped.arrays.values()}.values())
         return census._replace(
             checksum=self.checksum(grouped),
             column_ranges=grouped.column_ranges(),
             encoder=grouped.model.encoder,
+            pieces=((number, grouped),) if n_values <= room else (),
+            n_values=n_values,
         )
 
     def checksum(self, grouped: Grouped) -> int:
@@ -147,16 +154,27 @@ class _Found(NamedTuple):
     checksum: int
 
 
+class _Kept(tuple[Batch, ...]):
+    """All the batches of a small source, or none."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Kept, ()  # the copy reads the source
+
+
 @dataclass(frozen=True, eq=False)
 class Stream(Store):
     source: Source
     reader: _Reader
     column_ranges: ColumnRanges
     checksum: int
+    kept: _Kept = field(repr=False)
     transforms: tuple[_Step, ...] = ()
 
     def reduce(self, function: Callable[[Batch], Result], merge: Merge[Result]) -> Result:
-        find = partial(_find, self.reader, self.column_ranges, self.transforms, function)
+        apply = partial(_after_transforms, self.transforms, function)
+        if self.kept:
+            return reduce(partial(_merge_present, merge), map(apply, self.kept))
+        find = partial(_find, self.reader, self.column_ranges, apply)
         found = self.source.reduce(find, partial(_merge_present, partial(_merge_found, merge)))
         expected = self.column_ranges.n_rows, self.checksum
         if found is None or (found.n_rows, found.checksum) != expected:
@@ -182,7 +200,6 @@ class Stream(Store):
 def _find(
     reader: _Reader,
     column_ranges: ColumnRanges,
-    transforms: tuple[_Step, ...],
     function: Callable[[Batch], Any],
     number: int,
     table: Table,
@@ -191,12 +208,17 @@ def _find(
     if grouped is None:
         return None
     batch = grouped.batch(column_ranges, reader.options, number)
-    found = _Found(None, batch.n_rows, reader.checksum(grouped))
+    return _Found(function(batch), batch.n_rows, reader.checksum(grouped))
+
+
+def _after_transforms(
+    transforms: tuple[_Step, ...], function: Callable[[Batch], Any], batch: Batch
+) -> Any:
     for transform in transforms:
         if (transformed := transform(batch)) is None:
-            return found
+            return None
         batch = transformed
-    return found._replace(result=function(batch))
+    return function(batch)
 
 
 def _selected(keep: Callable[[Batch], Mask], batch: Batch) -> Batch | None:
@@ -239,11 +261,14 @@ def prepare_stream(
     reader = _Reader(formula, roles, piece_options, source.keeps_row_order)
     if formula.learns or any(column.dtype.kind not in "fiub" for column in measured):
         reader = _taught(reader, source)
-    census = source.reduce_whole_subjects(reader.count, _Census.merged)
+    room = source.room_to_keep()
+    count, merge = partial(reader.count, room), partial(_Census.merged, room=room)
+    census = source.reduce_whole_subjects(count, merge)
     if census.column_ranges is None or census.encoder is None:
         raise prepare.no_usable_rows(census.n_missing, census.n_read)
     column_ranges = census.column_ranges._replace(n_dropped=census.n_dropped)
     column_ranges.require_variation()
     timescale = reader.timescale or TimeScale(str(roles["time"]), "numbers")
-    stream = Stream(source, reader, column_ranges, census.checksum)
+    kept = _Kept(one.batch(column_ranges, piece_options, number) for number, one in census.pieces)
+    stream = Stream(source, reader, column_ranges, census.checksum, kept)
     return prepare.cohort_of(stream, column_ranges, timescale, options), census.encoder

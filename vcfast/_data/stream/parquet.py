@@ -25,6 +25,7 @@ with needs_extra("Reading Parquet", "files"):
     from vcfast._data.stream.rows import Rows, id_hashes
 
 BATCH_VALUES = 2**23  # rows times columns
+KEPT_VALUES = 2**25
 
 
 class _Scattered(Exception):
@@ -37,7 +38,6 @@ class ParquetSource(Source):
     def __init__(self, path: str | os.PathLike[str], progress: bool | None) -> None:
         self._files = ParquetFiles(path)
         self._progress = progress
-        self._only_piece: Rows | None = None
         self._subjects_are_whole = False
         self._regrouped: Regrouped | None = None
         self._places: dict[tuple[int, int, bool], slice] = {}
@@ -53,9 +53,10 @@ class ParquetSource(Source):
         self._batch_rows = max(BATCH_VALUES // len(columns), 1)
         self._n_rows = self._files.open(self._subject)
 
+    def room_to_keep(self) -> int:
+        return KEPT_VALUES if self._n_rows * len(self._columns) <= KEPT_VALUES else 0
+
     def reduce(self, function: Callable[[int, Table], Result], merge: Merge[Result]) -> Result:
-        if self._only_piece:
-            return function(0, self._only_piece.as_table())
         if not self._regrouped:
             try:
                 return self._reduce(self._pieces(self._columns), function, merge)
@@ -77,7 +78,6 @@ class ParquetSource(Source):
                 results = [merge(results[0], result) if results else result]
                 advance(len(piece.table))
         self._subjects_are_whole = True
-        self._only_piece = piece if number == 0 else None
         return results[0]
 
     def _chunks(self, columns: list[str]) -> Iterator[Rows]:

@@ -35,6 +35,10 @@ class Source(ABC):
         """The same, with each subject's rows in one piece. So they are in every later pass."""
         return self.reduce(function, merge)
 
+    def room_to_keep(self) -> int:
+        """How many prepared values may stay in memory, which spares all passes but the first."""
+        return 0
+
     def piece_threads(self, threads: int) -> int:
         """How many threads the work on one piece may use."""
         return threads
