@@ -19,8 +19,9 @@ from ._inference.bands import Bonferroni
 from ._inference.bootstrap import Bootstrap
 from ._inference.hypotheses import HypothesisTest
 from ._many.fits import Fits
-from ._result.curves import Contrast
+from ._result.contrast import Contrast
 from ._result.fit import Fit, load
+from ._result.means import Means
 from ._result.pooled import Pooled, pool
 from ._support.errors import (
     ConvergenceError,
@@ -52,6 +53,7 @@ __all__ = [
     "IdentificationError",
     "InputError",
     "LocalPolynomial",
+    "Means",
     "Mixed",
     "Poisson",
     "Pooled",

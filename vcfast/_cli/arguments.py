@@ -64,6 +64,21 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add("--se", metavar="KIND", help="such as sandwich or bootstrap; default: jackknife")
     add("--forecast", type=Path, metavar="FILE", help="rows to forecast, with --correlation mixed")
     add("--times", type=_values, help="such as 0,0.5,1; default: 100 even steps")
+    add("--predict", type=Path, metavar="FILE", help="rows whose means to predict, with limits")
+    add(
+        "--summaries", type=_values, nargs="?", const=[], metavar="FROM,TO",
+        help="averages, areas, changes, periods and peaks; default range: all of it",
+    )  # fmt: skip
+    add = parser.add_argument_group("means, with their differences and summaries").add_argument
+    add("--means", action="append", nargs="?", metavar="COLUMN", help="by level; may be repeated")
+    add(
+        "--at", action="append", default=[], metavar="COLUMN=VALUES",
+        help="fix a covariate, such as age=50 or age=40,60; may be repeated",
+    )  # fmt: skip
+    add("--scale", choices=["response", "link"], help="default: response")
+    add(
+        "--reference", metavar="LEVEL", help="that the others are compared with; default: the first"
+    )
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -88,7 +103,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--batches", action="store_true", help="read Parquet in parts, as is done for a folder")
 
 
-def _value(text: str) -> Any:
+def value_of(text: str) -> Any:
     for kind in (int, float):
         try:
             return kind(text)
@@ -98,11 +113,11 @@ def _value(text: str) -> Any:
 
 
 def _values(text: str) -> list[Any]:
-    return [_value(part) for part in text.split(",") if part.strip()]
+    return [value_of(part) for part in text.split(",") if part.strip()]
 
 
 def _setting(text: str) -> Any:
-    return _values(text) if "," in text else _value(text)
+    return _values(text) if "," in text else value_of(text)
 
 
 def _given_settings(kind: type, values: dict[str, Any], flag: str) -> dict[str, Any]:
@@ -121,12 +136,12 @@ def method_of(options: argparse.Namespace) -> Method:
 
 def family_of(options: argparse.Namespace) -> Family:
     kind = FAMILIES[options.family]
-    values = {"link": options.link, "trials": options.trials and _value(options.trials)}
+    values = {"link": options.link, "trials": options.trials and value_of(options.trials)}
     return kind(**_given_settings(kind, values, f"--family {options.family}"))
 
 
 def request_of(options: argparse.Namespace) -> Request:
-    trials = options.trials if isinstance(_value(options.trials or "1"), str) else None
+    trials = options.trials if isinstance(value_of(options.trials or "1"), str) else None
     roles = options.subject, options.time, options.sample_weight, options.offset, trials
     columns = dict.fromkeys([*filter(None, roles), *formula_columns(options.formula)])
     response = formula_columns(f"{options.formula.partition('~')[0]} ~ 1")
@@ -143,9 +158,22 @@ def request_of(options: argparse.Namespace) -> Request:
     )
 
 
-def forecast_request_of(options: argparse.Namespace) -> Request:
-    """The rows to forecast are read as the data are, but have no response or weights."""
-    roles = options.subject, options.time, options.offset
+def fixed_values(options: argparse.Namespace) -> dict[str, list[str]]:
+    """What --at gives each column, as it was written."""
+    for flag in options.at:
+        if "=" not in flag:
+            raise InputError(f"--at needs a column and its values, such as age=50, not {flag!r}.")
+    if options.means is None and (options.at or options.scale or options.reference):
+        raise InputError("--at, --scale and --reference apply to means. Add --means.")
+    if options.summaries and len(options.summaries) != 2:
+        raise InputError("--summaries takes a first and a last time, such as 0,12.")
+    pairs = (flag.partition("=")[::2] for flag in options.at)
+    return {name.strip(): [part.strip() for part in text.split(",")] for name, text in pairs}
+
+
+def new_rows_request_of(options: argparse.Namespace, with_subject: bool) -> Request:
+    """Rows to predict or forecast are read as the data are, but have no response or weights."""
+    roles = options.subject * with_subject, options.time, options.offset
     covariates = formula_columns(f"`{options.time}` ~ {options.formula.partition('~')[2]}")
     request, columns = (
         request_of(options),

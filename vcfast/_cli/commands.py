@@ -7,39 +7,59 @@ from pathlib import Path
 import pandas as pd
 
 from vcfast._api import fitting, simulate
-from vcfast._cli import arguments, output
+from vcfast._cli import arguments, output, tables
 from vcfast._files import baseline_rows
 from vcfast._files.read import read_file
 from vcfast._files.request import position_of
+from vcfast._result.fit import Fit
 from vcfast._support.errors import InputError, warn
 
 
 def fit(options: Namespace) -> None:
     method, family = arguments.method_of(options), arguments.family_of(options)
     output.check_folder(options.out, options.file)
-    new = options.forecast and _rows_to_forecast(options)
+    at = arguments.fixed_values(options)
+    if options.forecast and (options.correlation, options.family) != ("mixed", "gaussian"):
+        raise InputError("--forecast needs --correlation mixed, and the Gaussian family.")
+    to_forecast = options.forecast and _new_rows(options, options.forecast, with_subject=True)
+    to_predict = options.predict and _new_rows(options, options.predict, with_subject=False)
     roles = "subject", "time", "sample_weight", "offset"
     passed = (*roles, "correlation", "weights", "missing", "threads")
     result = fitting.fit(
         options.formula, _data(options), method=method, family=family,
         **{name: getattr(options, name) for name in passed},
     )  # fmt: skip
-    files = output.files_of(result, options.times, options.level, options.se)
-    if new is not None:
-        files["forecasts.csv"] = output.forecasts(result, new, options.subject, options.level)
+    means = None if options.means is None else _means(result, options, at)
+    settings = tables.Settings(options.times, options.level, options.se, options.summaries)
+    new = {}
+    if to_forecast is not None:
+        new["forecasts.csv"] = tables.forecasts(result, to_forecast, options.subject, options.level)
+    if to_predict is not None:
+        predicted = result.predict(to_predict, options.level, se=options.se)
+        new["predictions.csv"] = pd.concat([to_predict, predicted], axis=1)
+    files = output.files_of(result, means, settings, new)
     output.write_all(options.out, files)
     print(files["summary.txt"].decode())
     print(f"Wrote {', '.join(files)} in {options.out}.")
 
 
-def _rows_to_forecast(options: Namespace) -> pd.DataFrame:
-    if (options.correlation, options.family) != ("mixed", "gaussian"):
-        raise InputError("--forecast needs --correlation mixed, and the Gaussian family.")
-    output.check_folder(options.out, options.forecast)
-    table = read_file(options.forecast, arguments.forecast_request_of(options))
-    if clashes := {"estimate", "lower", "upper"}.intersection(table.columns):
-        raise InputError(f"forecasts.csv has its own column {min(clashes)!r}. Rename yours.")
+def _new_rows(options: Namespace, path: Path, with_subject: bool) -> pd.DataFrame:
+    output.check_folder(options.out, path)
+    table = read_file(path, arguments.new_rows_request_of(options, with_subject))
+    if clashes := {"estimate", "lower", "upper", *["se"] * (not with_subject)} & {*table.columns}:
+        raise InputError(f"The results have their own column {min(clashes)!r}. Rename yours.")
     return table
+
+
+def _means(result: Fit, options: Namespace, texts: dict[str, list[str]]) -> tables.Compared:
+    at = {}
+    for name, values in texts.items():
+        labels = result._contents.predictor.factor_levels(name)
+        parsed = [text if text in labels else arguments.value_of(text) for text in values]
+        at[name] = parsed if len(parsed) > 1 else parsed[0]
+    means = result.means([*filter(None, options.means)], at, options.scale or "response")
+    reference = 0 if options.reference is None else means._levels.position(options.reference)
+    return tables.Compared(means, means.levels[reference])
 
 
 def _data(options: Namespace) -> pd.DataFrame | Path:

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vcfast._core import Column, Rows, kernels
+from vcfast._formula.terms import Variables
 from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats, Indices, Mask
 
@@ -22,6 +23,7 @@ class Batch:
     trials: Floats | None
     measurements: tuple[Column, ...]  # all that varies, on [0, 1]: time first, the response last
     threads: int
+    variables: Variables  # that the formula makes the covariates from
     number: int = 0  # among the batches of its cohort
     origin: "Batch | None" = None  # of a working batch
     predictors: Floats | None = None  # at which a working batch was linearised
@@ -124,6 +126,7 @@ class Batch:
             offset=taken(self.offset),
             trials=taken(self.trials),
             measurements=tuple(_take(column, picked) for column in self.measurements),
+            variables={name: values.take(picked) for name, values in self.variables.items()},
             origin=self.origin and self.origin.only(kept),
             predictors=taken(self.predictors),
         )

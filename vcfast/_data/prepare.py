@@ -64,6 +64,7 @@ class Grouped(NamedTuple):
     n_dropped: int
     model: ModelColumns
     response_labels: tuple[str, ...]
+    variables: Variables  # the formula's inputs: each is one of the arrays, or a copy
 
     def column_ranges(self) -> ColumnRanges:
         ranges = {key: summary[:2] for key, summary in self.summaries.items()}
@@ -90,7 +91,7 @@ class Grouped(NamedTuple):
         measurements = tuple(scaling.column(arrays) for scaling in column_ranges.unit_scalings())
         return Batch(
             rows, self.subjects, arrays["observed"], arrays.get("offset"), arrays.get("trials"),
-            measurements, options.threads, number,
+            measurements, options.threads, self.variables, number,
         )  # fmt: skip
 
 
@@ -226,16 +227,24 @@ def group(screened: Screened, formula: Formula, options: Options) -> Grouped:
 
     times = arrays["time"] if options.in_time_order else None
     order, starts, subjects = group_rows(subject, times, options.threads)
+    moved = {id(values): values for values in arrays.values()}
     if order is not None:
-        distinct = {id(values): [Column(values)] for values in arrays.values()}
         moved = {
-            key: kernels.gather(one, order, options.threads)[:, 0] for key, one in distinct.items()
+            key: kernels.gather([Column(values)], order, options.threads)[:, 0]
+            for key, values in moved.items()
         }
         arrays = {key: moved[id(values)] for key, values in arrays.items()}
         kept = order if kept is None else kept[order]
+    variables: dict[str, Any] = {name: screened.variables[name] for name in model.encoder.variables}
+    for name, values in variables.items():
+        if id(values) in moved:
+            variables[name] = moved[id(values)]
+        else:
+            variables[name] = values.copy() if order is None else values.take(order)
     return Grouped(
-        arrays, summaries, labels, starts, subjects, kept, screened.n_dropped, model, levels
-    )
+        arrays, summaries, labels, starts, subjects, kept, screened.n_dropped, model, levels,
+        variables,
+    )  # fmt: skip
 
 
 def _model_arrays(

@@ -41,6 +41,11 @@ class Units:
     response_scale: float
     centred: tuple[int, ...]  # the curves whose covariate was shifted
 
+    @classmethod
+    def plain(cls, size: int) -> "Units":
+        """For terms that are in the caller's units already."""
+        return cls(np.eye(size), np.zeros(size), np.zeros(size), np.ones(size), 1.0, ())
+
 
 class ColumnRanges(NamedTuple):
     """The counts and ranges of a model's arrays. Those of separate subjects merge."""

@@ -1,7 +1,7 @@
 """What an estimator provides. Inference, summaries and plots rely on nothing else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import (
     TYPE_CHECKING,
@@ -41,11 +41,58 @@ class Estimand(NamedTuple):
     weights: Floats  # [combination][term]
     times: Floats
     derivative: int = 0
+    # These two are for a single combination whose weights vary. `weights` are then typical ones.
+    by_time: Floats | None = None  # [time][term]
+    on_coefficients: Floats | None = None  # [time][coefficient] of one spline estimate, added
+
+    @classmethod
+    def varying(
+        cls,
+        by_time: Floats,
+        times: Floats,
+        derivative: int = 0,
+        on_coefficients: Floats | None = None,
+    ) -> "Estimand":
+        typical = by_time.sum(axis=0) / max(len(times), 1)
+        typical = np.where(typical == 0, np.abs(by_time).max(axis=0, initial=0), typical)
+        return cls(typical[None], times, derivative, by_time, on_coefficients)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Estimand"]) -> "Estimand":
+        """The points of each in turn. They differ only in their weights."""
+        first = parts[0]
+        if first.by_time is None:
+            return first._replace(weights=np.vstack([part.weights for part in parts]))
+        added = [part.on_coefficients for part in parts if part.on_coefficients is not None]
+        by_time = np.vstack([part.by_point() for part in parts])
+        times = np.concatenate([part.times for part in parts])
+        return cls.varying(by_time, times, first.derivative, np.vstack(added) if added else None)
+
+    def by_point(self) -> Floats:
+        """The weights as [point][term]."""
+        return self.weights.repeat(len(self.times), 0) if self.by_time is None else self.by_time
+
+    def weight_of(self, combination: int | np.integer, term: int | np.integer) -> Floats:
+        """At each time, or one for all."""
+        return (
+            self.weights[combination, term, None] if self.by_time is None else self.by_time[:, term]
+        )
+
+    def mixed(self, mixing: Floats) -> "Estimand":
+        """With its weights times this matrix."""
+        if self.by_time is None:
+            return self._replace(weights=self.weights @ mixing)
+        return self.varying(
+            self.by_time @ mixing, self.times, self.derivative, self.on_coefficients
+        )
 
     def in_blocks(self, size: int) -> list["Estimand"]:
         """With at most this many times in each."""
-        starts = range(0, len(self.times), size)
-        return [self._replace(times=self.times[start : start + size]) for start in starts]
+        return [self._at(slice(start, start + size)) for start in range(0, len(self.times), size)]
+
+    def _at(self, part: slice) -> "Estimand":
+        by_time, added = (x if x is None else x[part] for x in (self.by_time, self.on_coefficients))
+        return Estimand(self.weights, self.times[part], self.derivative, by_time, added)
 
     def joined(self, results: list[Floats]) -> Floats:
         """One flat result from those of the blocks."""
@@ -84,6 +131,14 @@ class EstimateWithErrors(Estimate, Protocol):
 
     def cv_score(self) -> float:
         """From leaving out each subject in turn."""
+
+
+@runtime_checkable
+class HasParts(Protocol):
+    """An estimate that is made from others."""
+
+    @property
+    def parts(self) -> Sequence[Estimate]: ...
 
 
 @runtime_checkable

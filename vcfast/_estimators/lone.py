@@ -24,7 +24,7 @@ class LoneSubjects(NamedTuple):
 
 def terms_rest_on(directions: Floats, estimand: Estimand) -> Mask:
     """Which points of an estimand change along directions that are given as [term][direction]."""
-    return np.repeat(rests_on(directions, estimand.weights.T), len(estimand.times))
+    return rests_on(directions, estimand.by_point().T)
 
 
 def rests_on(directions: Floats, functionals: Floats) -> Mask:

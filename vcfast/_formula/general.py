@@ -200,6 +200,11 @@ class GeneralEncoder:
     types: Mapping[str, ColumnType]
     unrepeatable: tuple[str, ...] = ()
 
+    @property
+    def levels(self) -> dict[str, Any]:
+        states = self.spec.encoder_state.items()
+        return {name: state["categories"] for name, (_, state) in states if "categories" in state}
+
     def encode(self, variables: Variables, n_rows: int) -> list[Floats | None]:
         return list(self.encode_by_name(variables, n_rows, functions_for(self.kinds)).values())
 

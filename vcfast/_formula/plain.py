@@ -44,6 +44,10 @@ class PlainEncoder:
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(t.variable for t in self.terms if t.variable is not None))
 
+    @property
+    def levels(self) -> dict[str, tuple[Any, ...]]:
+        return {term.name: term.levels for term in self.terms if term.levels}
+
     def encode(self, variables: Variables, n_rows: int) -> list[Floats | None]:
         return [column for term in self.terms for column in _columns(term, variables)]
 

@@ -1,7 +1,8 @@
 """How to find a model's columns in new data."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from vcfast._formula.matrix import column_labels, matrix_table
@@ -18,6 +19,17 @@ class Predictor:
     takes_matrix: bool
     matrix_labels: tuple[Hashable, ...] | None  # where the fit's matrix was a table
     subject_column: Hashable | None
+    weight_column: Hashable | None = None
+    # In a loaded fit, the values of each numeric column that holds only a few codes.
+    codes: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+    def factor_levels(self, name: str) -> list[Any]:
+        """Empty unless the model takes this column as a factor."""
+        levels = self.encoder.levels
+        coded = (
+            own for key, own in levels.items() if re.match(rf"C\(`?{re.escape(name)}`?[,)]", key)
+        )
+        return list(levels.get(name, next(coded, ())))
 
     def table(self, data: Any) -> Table:
         """After fit_arrays, find columns by the fit's labels, else its names, else by position."""

@@ -30,11 +30,7 @@ def stored_form(encoder: Encoder) -> dict[str, Any]:
         "types": encoder.types,
         "unrepeatable": encoder.unrepeatable,
         "transforms": spec.transform_state,
-        "levels": {
-            name: state["categories"]
-            for name, (_, state) in spec.encoder_state.items()
-            if "categories" in state
-        },
+        "levels": encoder.levels,
     }
 
 

@@ -1,8 +1,8 @@
 """The columns of a model, and the interface of the formulas that make them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import pandas as pd
 
@@ -89,6 +89,10 @@ class Encoder(Protocol):
 
     @property
     def variables(self) -> tuple[str, ...]: ...
+
+    @property
+    def levels(self) -> Mapping[str, Sequence[Any]]:
+        """Of each factor, by its expression."""
 
     def encode(self, variables: Variables, n_rows: int) -> list[Floats | None]: ...
 

@@ -69,11 +69,11 @@ class BootstrapUncertainty(Uncertainty):
         cls, estimate: Estimate, cohort: Cohort, estimands: list[Estimand], bootstrap: Bootstrap
     ) -> list[Uncertainty]:
         """For estimands of one size that differ only in their weights, from the same replicates."""
-        whole = estimands[0]._replace(weights=np.vstack([one.weights for one in estimands]))
+        whole = Estimand.stacked(estimands)
         find = cache(
             lambda: replicate(with_rows(estimate, "The bootstrap"), cohort, whole, bootstrap)
         )
-        size = len(estimands[0].weights) * len(whole.times)
+        size = len(estimands[0].weights) * len(estimands[0].times)
         parts = (slice(size * k, size * (k + 1)) for k in range(len(estimands)))
         return [cls(find, part, bootstrap.percentile) for part in parts]
 

@@ -20,14 +20,10 @@ from vcfast._variance.score_test import NULLS, Statistics, cauchy_combination
 MOST_JOINT_CURVES, MOST_JOINT_CONSTANTS = 12, 72
 
 
-class Inference(ABC):
-    """Weights here are on the terms in the caller's units."""
+class CurveInference(ABC):
+    """All that a set of curves needs. The weights of a test are in the caller's units."""
 
-    def __init__(self, cohort: Cohort, estimate: Estimate, conventions: Conventions) -> None:
-        self.conventions = conventions
-        self._cohort = cohort
-        self._estimate = estimate
-        self._latest_tests: tuple[object, dict[str, HypothesisTest]] = None, {}
+    conventions: Conventions
 
     @abstractmethod
     def uncertainties(
@@ -40,16 +36,29 @@ class Inference(ABC):
         """Why no test of these sums of terms would mean anything, if none would."""
 
     @abstractmethod
-    def require_jackknife(self, weights: Floats) -> None:
-        """Refuse the curves that rest on a single subject."""
-
-    @abstractmethod
-    def _statistics(self, weights: Floats, null: str) -> Statistics: ...
+    def test(self, weights: Floats, names: tuple[str, ...], null: str) -> HypothesisTest: ...
 
     def uncertainty(
         self, undersmoothed: bool, axis: Cohort, estimand: Estimand, kind: ErrorKind
     ) -> Uncertainty:
         return self.uncertainties(undersmoothed, axis, [estimand], kind)[0]
+
+
+class Inference(CurveInference):
+    """For a model's terms."""
+
+    def __init__(self, cohort: Cohort, estimate: Estimate, conventions: Conventions) -> None:
+        self.conventions = conventions
+        self._cohort = cohort
+        self._estimate = estimate
+        self._latest_tests: tuple[object, dict[str, HypothesisTest]] = None, {}
+
+    @abstractmethod
+    def require_jackknife(self, weights: Floats) -> None:
+        """Refuse the curves that rest on a single subject."""
+
+    @abstractmethod
+    def _statistics(self, weights: Floats, null: str) -> Statistics: ...
 
     def test(self, weights: Floats, names: tuple[str, ...], null: str) -> HypothesisTest:
         if obstacle := self.obstacle(weights):

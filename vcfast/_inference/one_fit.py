@@ -67,23 +67,29 @@ class FitInference(Inference):
 
     def _caps(self, estimand: Estimand) -> Floats:
         if not self.facts.has_dominant_subjects:
-            return np.full(len(estimand.weights), np.inf)
-        mixing = self._cohort.units.mixing
-        weights = np.linalg.solve(mixing.T, estimand.weights.T).T
+            return np.array([np.inf])
+        given = estimand.weights if estimand.by_time is None else estimand.by_time
+        weights = np.linalg.solve(self._cohort.units.mixing.T, given.T).T
         weights[np.abs(weights) < 1e-9 * np.abs(weights).max(axis=1, keepdims=True)] = 0
-        return np.array([self._freedom(row[None]) for row in weights])
+        if estimand.by_time is None:
+            return np.repeat([self._freedom(row[None]) for row in weights], len(estimand.times))
+        # Points that involve the same terms, such as the rows of one arm, share a cap.
+        groups = np.unique(weights != 0, axis=0, return_inverse=True)[1].ravel()
+        typical = (weights[groups == group].mean(axis=0) for group in range(groups.max() + 1))
+        return np.array([self._freedom(row[None]) for row in typical])[groups]
 
     def _ceilings(self, estimand: Estimand) -> Floats | None:
         if estimand.derivative or (covariance := self.facts.single_row_covariance) is None:
             return None
-        variances = np.einsum("ij,jk,ik->i", estimand.weights, covariance, estimand.weights)
-        is_curve = estimand.weights[:, self._cohort.terms.curves].any(axis=1)
-        ceilings = np.where(is_curve, np.sqrt(np.abs(variances)), np.inf)
-        return np.repeat(ceilings, len(estimand.times))
+        weights = estimand.by_point()
+        variances = np.einsum("ij,ij->i", weights @ covariance, weights)
+        is_curve = weights[:, self._cohort.terms.curves].any(axis=1)
+        return np.where(is_curve, np.sqrt(np.abs(variances)), np.inf)
 
     def _freedom(self, weights: Floats) -> float:
         """What the design gives one curve, if that is little enough to matter."""
-        if self.facts.has_dominant_subjects and not weights[:, self._cohort.terms.smooths].any():
+        is_curve = weights.any() and not weights[:, self._cohort.terms.smooths].any()
+        if self.facts.has_dominant_subjects and is_curve:
             with suppress(InputError):
                 return design_freedom(self.projections(weights).design)
         return np.inf

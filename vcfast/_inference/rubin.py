@@ -22,13 +22,12 @@ class Member(NamedTuple):
     inference: FitInference
 
     def standardized(self, estimand: Estimand) -> Estimand:
-        return estimand._replace(weights=estimand.weights @ self.cohort.units.mixing)
+        return estimand.mixed(self.cohort.units.mixing)
 
     def values(self, undersmoothed: bool, estimand: Estimand) -> Floats:
         estimate = self.fitted.centre if undersmoothed else self.fitted.estimate
-        offsets = estimand.weights @ self.cohort.units.offset * (estimand.derivative == 0)
-        values = estimate.values(self.standardized(estimand))
-        return values + np.repeat(offsets, len(estimand.times))
+        offsets = estimand.by_point() @ self.cohort.units.offset * (estimand.derivative == 0)
+        return estimate.values(self.standardized(estimand)) + offsets
 
 
 class PooledEstimate(NamedTuple):
@@ -42,15 +41,18 @@ class PooledEstimate(NamedTuple):
         return np.mean([member.fitted.estimate.edf for member in self.members], axis=0)
 
     @property
+    def parts(self) -> list[Estimate]:
+        return [m.fitted.centre if self.undersmoothed else m.fitted.estimate for m in self.members]
+
+    @property
     def lone_note(self) -> str | None:
-        each = (m.fitted.centre if self.undersmoothed else m.fitted.estimate for m in self.members)
-        return next(filter(None, (estimate.lone_note for estimate in each)), None)
+        return next(filter(None, (estimate.lone_note for estimate in self.parts)), None)
 
     def values(self, estimand: Estimand) -> Floats:
         return np.mean([one.values(self.undersmoothed, estimand) for one in self.members], axis=0)
 
 
-class _PooledUncertainty(Uncertainty):
+class PooledUncertainty(Uncertainty):
     def __init__(self, uncertainties: Sequence[Uncertainty], values: Floats) -> None:
         if uncertainties[0].percentiles is not None:
             raise InputError("Pooled fits do not support percentile=True.")
@@ -87,6 +89,13 @@ class _PooledUncertainty(Uncertainty):
             return 1 / (missing**2 / (len(self._each) - 1) + observed)
 
 
+def pooled(uncertainties: Sequence[Uncertainty], values: Sequence[Floats]) -> Uncertainty:
+    """Of the mean of some fits' values. There may be just one."""
+    if len(uncertainties) == 1:
+        return uncertainties[0]
+    return PooledUncertainty(uncertainties, np.array(values))
+
+
 class PooledInference(Inference):
     def __init__(self, cohort: Cohort, estimate: PooledEstimate) -> None:
         super().__init__(cohort, estimate, Conventions())
@@ -103,7 +112,7 @@ class PooledInference(Inference):
             for one in self._members
         ]
         return [
-            _PooledUncertainty(own, np.array([m.values(undersmoothed, one) for m in self._members]))
+            PooledUncertainty(own, np.array([m.values(undersmoothed, one) for m in self._members]))
             for one, own in zip(estimands, zip(*by_member, strict=True), strict=True)
         ]
 

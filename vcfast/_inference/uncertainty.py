@@ -38,7 +38,7 @@ class Uncertainty(ABC):
 @dataclass(frozen=True)
 class FormulaUncertainty(Uncertainty):
     """Of any kind but the bootstrap. The influences of a few subjects can look even by chance, so
-    `find_caps` gives the most degrees of freedom that the design allows each curve."""
+    `find_caps` gives the most degrees of freedom that the design allows each point."""
 
     estimate: EstimateWithErrors
     estimand: Estimand
@@ -60,7 +60,7 @@ class FormulaUncertainty(Uncertainty):
         estimand, (n_curves, _) = self.estimand, self.estimand.weights.shape
         if textbook or not is_deleted(self.kind):
             return np.full(n_curves * len(estimand.times), np.inf)
-        parts = estimand.in_blocks(max(1, BLOCK_POINTS // n_curves))
+        # A loaded fit lacks the subjects' joint influences on curves and smooth() terms.
+        parts = estimand._replace(on_coefficients=None).in_blocks(max(1, BLOCK_POINTS // n_curves))
         concentrations = estimand.joined([self.estimate.concentrations(part) for part in parts])
-        caps = np.repeat(self.find_caps(estimand), len(estimand.times))
-        return np.minimum(t_freedom(concentrations, self.n_units), caps)
+        return np.minimum(t_freedom(concentrations, self.n_units), self.find_caps(estimand))

@@ -16,8 +16,8 @@ from vcfast._estimators.spline.estimate import SplineEstimate
 from vcfast._estimators.spline.system import SplineSystem
 from vcfast._inference.hypotheses import NothingToTest
 from vcfast._many.passes import solve
-from vcfast._result.curves import ask
 from vcfast._result.fit import Fit
+from vcfast._result.query import ask
 from vcfast._support.errors import IdentificationError
 from vcfast._support.types import Floats
 from vcfast._variance.score_test import NULLS

@@ -1,6 +1,6 @@
 """Curves of a fit, or combinations of them, with their errors, limits and tests."""
 
-from collections.abc import Callable, Collection, Sequence, Sized
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,40 +8,37 @@ import numpy as np
 import pandas as pd
 
 from vcfast._data.cohort import Cohort
-from vcfast._estimators.contract import GRID_POINTS, Estimand, Estimate, Fitted, OwnBand
+from vcfast._estimators.contract import Estimate, Fitted, OwnBand
 from vcfast._estimators.registry import METHODS
 from vcfast._families.base import Family
+from vcfast._families.links import to_means
 from vcfast._inference import limits
 from vcfast._inference.bands import Bonferroni
 from vcfast._inference.bootstrap import check_seed
-from vcfast._inference.engine import Inference
+from vcfast._inference.engine import CurveInference
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.hypotheses import HypothesisTest
+from vcfast._result.query import Query, ask
 from vcfast._support.blas import serial_blas
-from vcfast._support.errors import IdentificationError, InputError, choose, warn, whole_number
-from vcfast._support.limits import MAX_BAND_POINTS, MAX_TIMES, check_array, check_limit
-from vcfast._support.types import Floats, Mask
+from vcfast._support.errors import IdentificationError, InputError, choose, warn
+from vcfast._support.limits import MAX_BAND_POINTS, check_limit
+from vcfast._support.types import Floats
 from vcfast._variance.score_test import NULLS
 
-MAX_DERIVATIVE = 10
-# A time this share of the range outside it is a rounded end, not an extrapolation.
-END_TOLERANCE = 1e-9
 
+class Meaning(NamedTuple):
+    """What some curves' values are."""
 
-class Query(NamedTuple):
-    labels: pd.Index
-    answerable: Mask
-    estimand: Estimand  # at the answerable times
-    offsets: Floats  # what the caller's units add to each combination's values
+    label: str  # of a plot's axis
+    rows: Cohort  # whose times a plot marks
+    scale: str = "identity"  # the link on which they are estimated, and their limits are made
+    is_coefficient: bool = True  # on the scale of the family's link
+    is_mean: bool = False  # and not an effect, for which zero would be a special value
+    reach: float = np.inf  # the greatest size that they can have
 
-    def spread_over_times(self, values: Floats) -> Floats:
-        """From a flat result to [combination][time], with NaN where there is no answer."""
-        table = np.full((len(self.offsets), len(self.labels)), np.nan)
-        table[:, self.answerable] = values.reshape(len(table), -1) if len(table) else np.nan
-        return table
-
-    def in_caller_units(self, values: Floats) -> Floats:
-        return self.spread_over_times(values) + self.offsets[:, None]
+    def shown(self, values: Floats, derivative: int = 0) -> tuple[Floats, Floats]:
+        """Values on the scale as the caller sees them, and the slope of that change."""
+        return to_means("identity" if derivative else self.scale, values)
 
 
 class Curves:
@@ -52,9 +49,10 @@ class Curves:
         cohort: Cohort,
         fitted: Fitted[Estimate],
         family: Family,
-        inference: Inference,
-        names: Sequence[str],
+        inference: CurveInference,
+        names: Sequence[Any],
         weights: Floats,
+        meaning: Meaning,
     ) -> None:
         self._cohort = cohort
         self._fitted = fitted
@@ -62,6 +60,7 @@ class Curves:
         self._inference = inference
         self._names = list(names)
         self._weights = weights
+        self._meaning = meaning
 
     def coef(
         self, t: Any = None, derivative: int = 0, *, extrapolate: bool = False
@@ -97,8 +96,8 @@ class Curves:
         0.75        0.4  0.3 -1.0
         """
         query = ask(self._cohort, self._weights, t, derivative, extrapolate)
-        values = self._fitted.estimate.values(query.estimand)
-        return self._wide(query, query.in_caller_units(values))
+        values = query.in_caller_units(self._fitted.estimate.values(query.estimand))
+        return self._wide(query, self._meaning.shown(values, derivative)[0])
 
     @serial_blas
     def se(
@@ -147,8 +146,13 @@ class Curves:
         0.75       0.12  0.18  0.07
         """
         query = ask(self._cohort, self._weights, t, derivative, extrapolate)
-        uncertainty = self._inference.uncertainty(False, self._cohort, query.estimand, kind)
-        errors = uncertainty.standard_errors() if self._asks_anything(query) else np.empty(0)
+        errors = np.empty(0)
+        if self._asks_anything(query):
+            uncertainty = self._inference.uncertainty(False, self._cohort, query.estimand, kind)
+            errors = uncertainty.standard_errors()
+            if self._meaning.scale != "identity":
+                values = self._fitted.estimate.values(query.estimand)
+                errors = errors * self._meaning.shown(values, derivative)[1]
         return self._wide(query, query.spread_over_times(errors))
 
     @serial_blas
@@ -381,7 +385,7 @@ class Curves:
         0  Intercept  0.25      1.57   1.17   2.33
         1         x2  0.25      3.28   1.84   4.35
         """
-        self._family._ratio_name()
+        self._ratio_name()
         frame = self.band(t, level, se=se) if simultaneous else self.interval(t, level, se)
         return exponentiated(frame)
 
@@ -389,6 +393,14 @@ class Curves:
     def _test(self, names: Sequence[str], weights: Floats, null: str) -> HypothesisTest:
         choose("null", null, NULLS)
         return self._inference.test(weights, tuple(names), null)
+
+    def _ratio_name(self) -> str:
+        if not self._meaning.is_coefficient:
+            raise InputError(
+                "These curves are on the scale of the response. For a ratio of means use "
+                "Means.ratio, and for odds or hazard ratios take means with scale='link'."
+            )
+        return self._family._ratio_name()
 
     def _drawn_times(self) -> pd.Index:
         cohort, count = self._cohort, self._inference.conventions.n_drawn_times
@@ -437,59 +449,15 @@ class Curves:
         }
         terms = np.repeat(np.array(names, dtype=object), n_times)
         times = query.labels[np.tile(np.arange(n_times), len(names))]
-        columns = {name: query.in_caller_units(column).ravel() for name, column in values.items()}
-        return pd.DataFrame({"term": terms, "time": times, **columns})
+        derivative, reach = query.estimand.derivative, self._meaning.reach
+        for name, column in values.items():
+            shown = self._meaning.shown(query.in_caller_units(column).ravel(), derivative)[0]
+            values[name] = shown if derivative else shown.clip(-reach, reach)
+        return self._with_labels(pd.DataFrame({"term": terms, "time": times, **values}))
 
-
-class Contrast(Curves):
-    """A single curve derived from a fit, with its own confidence limits and tests.
-
-    It is either a weighted sum of terms, from :meth:`Fit.contrast`, or a ``smooth(z)`` term, from
-    :meth:`Fit.smooth`. For the latter, the methods take values of z in place of times.
-
-    Examples
-    --------
-    >>> import vcfast as vc
-    >>> data = vc.datasets.cohort(200).data
-    >>> fit = vc.fit("y ~ x1 + x2", data, subject="id", time="t")
-    >>> fit.contrast({"x1": 1, "x2": -1}).interval([0.25]).round(2)
-          term  time  estimate  lower  upper
-    0  x1 - x2  0.25     -1.38  -1.91   -0.9
-    """
-
-    def test(self, term: str | None = None, null: str | None = None) -> HypothesisTest:
-        """Test the null hypothesis that the curve is zero, constant or linear.
-
-        Parameters
-        ----------
-        term : str, optional
-            The name of the curve. There is only one, so it may be left out, and the null hypothesis
-            may take its place, as in ``test("constant")``.
-        null : {"zero", "constant", "linear"}, optional
-            The null hypothesis, by default ``"zero"``.
-
-        Returns
-        -------
-        HypothesisTest
-            The statistic, its degrees of freedom and the p-value.
-
-        Examples
-        --------
-        >>> import vcfast as vc
-        >>> data = vc.datasets.cohort(200).data
-        >>> fit = vc.fit("y ~ x1 + x2", data, subject="id", time="t")
-        >>> fit.contrast({"x1": 1, "x2": -1}).test("constant").pvalue < 0.001
-        True
-        """
-        if term is not None and term not in self._names:
-            choose("null" if null is None else "term", term, (*NULLS, *self._names))
-            if null not in (None, term):
-                raise InputError(f"test({term!r}, null={null!r}) names two hypotheses. Give one.")
-            null = term
-        return self._test(self._names, self._weights, "zero" if null is None else null)
-
-    def __repr__(self) -> str:
-        return f"<Contrast {self._names[0]}>"
+    def _with_labels(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A long frame with any more columns that describe its curves."""
+        return frame
 
 
 def _check_band(kind: str, own: Collection[str]) -> None:
@@ -498,38 +466,11 @@ def _check_band(kind: str, own: Collection[str]) -> None:
         raise InputError(f"kind={kind!r} needs vc.{owners[kind].__name__}. Use kind='sup-t'.")
 
 
-def ask(cohort: Cohort, weights: Floats, t: Any, derivative: int, extrapolate: bool) -> Query:
-    derivative = whole_number("derivative", derivative, 0, MAX_DERIVATIVE)
-    if t is None:
-        times = np.linspace(*(cohort.shown_range or cohort.time_range), GRID_POINTS)
-    else:
-        sized = isinstance(t, Sized) and not isinstance(t, np.ndarray)
-        check_limit(len(t) if sized else np.size(t), MAX_TIMES, "times", "Ask for fewer at once.")
-        times = cohort.timescale.encode(t)
-    check_array(len(times) * len(weights), "results", "Ask for fewer times at once.")
-    answerable, usable = answerable_times(cohort, times, extrapolate)
-    estimand = Estimand(weights @ cohort.units.mixing, usable, derivative)
-    offsets = weights @ cohort.units.offset * (derivative == 0)
-    return Query(cohort.timescale.decode(times), answerable, estimand, offsets)
-
-
-def answerable_times(cohort: Cohort, times: Floats, extrapolate: bool) -> tuple[Mask, Floats]:
-    """Which times have an answer, and those times. Warns of the ones outside the fitted range."""
-    if np.isinf(times).any():
-        raise InputError("A time is infinite. Give finite times.")
-    if extrapolate:
-        return ~np.isnan(times), times[~np.isnan(times)]
-    start, end = cohort.time_range
-    slack = END_TOLERANCE * (end - start) + 1e-11 * (cohort.timescale.kind != "numbers")
-    answerable = (times >= start - slack) & (times <= end + slack)
-    n_outside = int((~answerable & ~np.isnan(times)).sum())
-    if n_outside:
-        warn(
-            f"{n_outside:,} of {len(times):,} values of {cohort.timescale.name!r} lie outside the "
-            f"fitted range, {cohort.timescale.describe(start, end)}, and give NaN. Pass "
-            "extrapolate=True to continue the curves."
-        )
-    return answerable, np.clip(times[answerable], start, end)
+def link_label(cohort: Cohort, family: Family) -> str:
+    """What the linear predictor is."""
+    name = cohort.response_name
+    special = {"identity": name, "logit": f"log odds of {name}"}
+    return special.get(family.link, f"{family.link} of mean {name}")
 
 
 def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:

@@ -20,8 +20,10 @@ LABELLED_SUBJECTS = 3
 COMPONENTS = 3
 
 
-def variogram(table: pd.DataFrame, working: Correlation | None, timescale: TimeScale) -> Figure:
-    figure, (axes,) = new_panels(1)
+def variogram(
+    table: pd.DataFrame, working: Correlation | None, timescale: TimeScale, ax: Any
+) -> Figure:
+    figure, (axes,) = new_panels(1, ax=ax)
     sizes = 8 + 60 * table["pairs"] / table["pairs"].max()
     axes.scatter(table["lag"], table["semivariance"], sizes, COLOR, label="residuals")
     axes.axhline(1, color="0.4", linewidth=0.8, linestyle=":", label="independence")
@@ -36,8 +38,8 @@ def variogram(table: pd.DataFrame, working: Correlation | None, timescale: TimeS
     return figure
 
 
-def profiles(scores: dict[str, pd.Series], label: str) -> Figure:
-    figure, panels = new_panels(len(scores))
+def profiles(scores: dict[str, pd.Series], label: str, ax: Any) -> Figure:
+    figure, panels = new_panels(len(scores), ax=ax)
     for (name, score), axes in zip(scores.items(), panels, strict=True):
         counted = score.index.dtype.kind == "i"
         axes.plot(score.index, score, color=COLOR, marker="o" if counted else "", markersize=4)
@@ -56,10 +58,12 @@ def profiles(scores: dict[str, pd.Series], label: str) -> Figure:
     return figure
 
 
-def residuals(timescale: TimeScale, times: Floats, fitted: Floats, errors: Floats) -> Figure:
+def residuals(
+    timescale: TimeScale, times: Floats, fitted: Floats, errors: Floats, ax: Any
+) -> Figure:
     from scipy.special import ndtri
 
-    figure, (by_time, by_fit, quantiles) = new_panels(3)
+    figure, (by_time, by_fit, quantiles) = new_panels(3, ax=ax)
     shown = slice(None, None, math.ceil(len(errors) / MOST_POINTS))
     dots: dict[str, Any] = {"s": 6, "color": COLOR, "linewidths": 0, "rasterized": True}
     alpha = min(0.7, 12 / math.sqrt(len(errors[shown])))
@@ -86,8 +90,8 @@ def residuals(timescale: TimeScale, times: Floats, fitted: Floats, errors: Float
     return figure
 
 
-def influence(table: pd.DataFrame) -> Figure:
-    figure, (axes,) = new_panels(1)
+def influence(table: pd.DataFrame, ax: Any) -> Figure:
+    figure, (axes,) = new_panels(1, ax=ax)
     ranked = table.sort_values("cooks_distance", ascending=False)
     shown = pd.concat(
         [ranked[:MOST_POINTS], table.nlargest(MOST_POINTS, "leverage")]
@@ -105,8 +109,10 @@ def influence(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def subjects(timescale: TimeScale, batch: Batch, errors: Floats, distances: pd.Series) -> Figure:
-    figure, (axes,) = new_panels(1)
+def subjects(
+    timescale: TimeScale, batch: Batch, errors: Floats, distances: pd.Series, ax: Any
+) -> Figure:
+    figure, (axes,) = new_panels(1, ax=ax)
     ranked = np.argsort(-distances.fillna(np.inf).to_numpy())
     others = ranked[LABELLED_SUBJECTS :: math.ceil(len(ranked) / MOST_LINES)]
     for position, subject in enumerate([*others, *ranked[:LABELLED_SUBJECTS]]):
@@ -123,29 +129,34 @@ def subjects(timescale: TimeScale, batch: Batch, errors: Floats, distances: pd.S
     return figure
 
 
-def subject_curves(drawn: list[DrawnSubject], time_name: str, response_name: str) -> Figure:
-    figure, panels = new_panels(len(drawn), size=(3.2, 2.2))
+def subject_curves(
+    drawn: list[DrawnSubject], time_name: str, response_name: str, ax: Any
+) -> Figure:
+    if ax is not None and 1 < np.size(ax) < len(drawn):
+        drawn = [drawn[k] for k in np.linspace(0, len(drawn) - 1, np.size(ax)).round().astype(int)]
+    figure, panels = new_panels(len(drawn), size=(3.2, 2.2), ax=ax)
     for (label, visits, curve), axes in zip(drawn, panels, strict=True):
-        axes.sharex(panels[0])
-        axes.sharey(panels[0])
+        if ax is None:
+            axes.sharex(panels[0])
+            axes.sharey(panels[0])
         times = time_axis(axes, curve.index, time_name)
         axes.fill_between(times, curve[1], curve[2], color=COLOR, alpha=0.2, linewidth=0)
         axes.plot(times, curve[0], color=COLOR)
         axes.plot(time_axis(axes, visits.index, time_name), visits, ".", color=ACCENT)
         axes.set_title(f"subject {label}", parse_math=False, fontsize="medium")
         axes.set_ylabel(response_name, parse_math=False)
-    for axes in panels:
+    for axes in panels if ax is None else ():
         axes.label_outer()
     return figure
 
 
-def covariance(surface: CovarianceSurface, time_name: str) -> Figure:
-    figure, (plane, diagonal, components) = new_panels(3)
+def covariance(surface: CovarianceSurface, time_name: str, ax: Any) -> Figure:
+    figure, (plane, diagonal, components) = new_panels(3, ax=ax)
     table, variance = surface.covariance(), surface.variance()
     times = time_axis(plane, table.index, time_name)
     reach = 1.2 * np.median(variance)  # corners without pairs of rows can be wild
     image = plane.pcolormesh(times, times, table, cmap="RdBu_r", vmin=-reach, vmax=reach)
-    figure.colorbar(image, extend="both")
+    figure.colorbar(image, ax=plane, extend="both")
     plane.yaxis.set_major_formatter(plane.xaxis.get_major_formatter())
     plane.set_title(f"covariance{'' if surface.is_positive_semidefinite else ' (indefinite)'}")
 

@@ -26,8 +26,8 @@ from vcfast._estimators.state.tables import Document
 from vcfast._inference.bands import Bonferroni
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.limits import check_level
-from vcfast._result.curves import answerable_times
-from vcfast._result.predict import NewRows, predict
+from vcfast._result.partial_residuals import PartialResiduals
+from vcfast._result.query import answerable_times
 from vcfast._result.subject_curves import SubjectCurves, has_subject_curves
 from vcfast._result.summary import Summary, describe_data, describe_smoothing, report
 from vcfast._result.terms import TermResults
@@ -75,7 +75,7 @@ class Fit(TermResults):
     """
 
     def __init__(self, contents: Contents, document: Document | None = None) -> None:
-        super().__init__(contents.cohort, contents.fitted, contents.family, contents.inference)
+        super().__init__(contents.cohort, contents.fitted, contents.inference, [contents])
         self._contents = contents
         self._correlation = contents.correlation
         self._model = contents.model
@@ -336,51 +336,6 @@ class Fit(TermResults):
         return residuals
 
     @serial_blas
-    def predict(
-        self,
-        data: Any,
-        *,
-        scale: str = "response",
-        time: Any = None,
-        offset: Any = None,
-        extrapolate: bool = False,
-    ) -> pd.Series:
-        """Predict the mean response of new rows.
-
-        Parameters
-        ----------
-        data : table
-            The covariates of the new rows. After :func:`fit_arrays` it may also be a matrix like
-            ``X``.
-        scale : {"response", "link"}, optional
-            Whether to return the mean (the default) or the linear predictor.
-        time, offset : column name or array_like, optional
-            The times and the offsets of the new rows, by default the columns that the fit used. If
-            the fit was given either as an array, it must be given here too.
-        extrapolate : bool, optional
-            Whether to continue each curve along its tangent outside the fitted range. By default
-            such times give NaN and a warning.
-
-        Returns
-        -------
-        pandas.Series
-            The predictions, aligned with the rows of `data`. A row with a missing value gives NaN.
-
-        Examples
-        --------
-        >>> import vcfast as vc
-        >>> data = vc.datasets.cohort(200).data
-        >>> fit = vc.fit("y ~ x1 + x2", data, subject="id", time="t")
-        >>> fit.predict({"t": [0.25, 0.75], "x1": [1, 1], "x2": [0, 2]}).round(1).tolist()
-        [0.2, -1.2]
-        """
-        choose("scale", scale, ("response", "link"))
-        rows = NewRows(self._contents.predictor, self._cohort, data, time, offset)
-        linear = predict(rows, self._cohort, self._fitted.estimate, extrapolate)
-        means = self._family._means(linear.to_numpy()) if scale == "response" else linear
-        return pd.Series(means, index=linear.index, name="predicted")
-
-    @serial_blas
     def forecast(
         self,
         new: Any,
@@ -532,10 +487,12 @@ class Fit(TermResults):
         se: ErrorKind = None,
         band: str | Bonferroni | None = None,
         ratios: bool = False,
+        residuals: bool = False,
+        ax: Any = None,
     ) -> "Figure":
         """Draw the curves, or a diagnostic plot, with Matplotlib.
 
-        The keyword-only options apply to the plot of the curves.
+        The keyword-only options other than `ax` apply to the plot of the curves.
 
         Parameters
         ----------
@@ -543,7 +500,8 @@ class Fit(TermResults):
             What to draw.
 
             - ``"curves"`` (the default): a panel for each curve or ``smooth()`` term, with its
-              pointwise interval and simultaneous band.
+              pointwise interval and simultaneous band. A rug marks the times of the rows that
+              inform it, and stretches without any are hatched.
             - ``"cv"``: the cross-validation or REML score against the smoothing of each one.
             - ``"residuals"``: the Pearson residuals.
             - ``"subjects"``: the same residuals, as a line for each subject. For a Gaussian mixed
@@ -562,11 +520,17 @@ class Fit(TermResults):
         ratios : bool, optional
             Whether to draw the curves as :meth:`ratios`, on a logarithmic axis. The default is
             False.
+        residuals : bool, optional
+            Whether to add partial residuals, which are each row's own evidence on a curve. The
+            default is False.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            The axes to draw in, one for each panel. A single one is divided among the panels. By
+            default there is a new figure.
 
         Returns
         -------
         matplotlib.figure.Figure
-            The new figure.
+            The figure.
 
         Examples
         --------
@@ -577,39 +541,44 @@ class Fit(TermResults):
         ['Intercept', 'x1', 'x2']
         """
         choose("kind", kind, PLOTS)
-        from vcfast._result import diagnostic_plots
+        from vcfast._result import diagnostic_plots, plot
 
         cohort, search = self._cohort, self._fitted.search
         if kind == "curves":
-            return self._plot_curves(terms, level, se, band, ratios)
+            panels = self._term_panels(terms, level, se, band, ratios)
+            if residuals:
+                rows = with_rows(self._fitted.estimate, "A plot of partial residuals")
+                dots, find = PartialResiduals(cohort, rows, self._family), cohort.terms.names.index
+                panels = [one._replace(residuals=dots.of(find(one.title))) for one in panels]
+            return plot.curves(panels, level, ax)
         if kind == "subjects" and has_subject_curves(self._contents):
             drawn = SubjectCurves(self._contents, "This").drawn(check_level(level))
             names = cohort.timescale.name, cohort.response_name
-            return diagnostic_plots.subject_curves(drawn, *names)
+            return diagnostic_plots.subject_curves(drawn, *names, ax)
         if kind in {"residuals", "subjects"}:
             batch = cohort.memory("A plot of residuals").batch
             errors = self._rows.pearson_rows().batch.response / cohort.units.response_scale
             if kind == "subjects":
                 distances = self.influence()["cooks_distance"]
-                return diagnostic_plots.subjects(cohort.timescale, batch, errors, distances)
+                return diagnostic_plots.subjects(cohort.timescale, batch, errors, distances, ax)
             known, fitted = ~np.isnan(errors), batch.observed - self._residuals
             return diagnostic_plots.residuals(
-                cohort.timescale, batch.times[known], fitted[known], errors[known]
+                cohort.timescale, batch.times[known], fitted[known], errors[known], ax
             )
         if kind == "influence":
-            return diagnostic_plots.influence(self.influence())
+            return diagnostic_plots.influence(self.influence(), ax)
         if kind == "variogram":
             working = self._correlation._for_rows(cohort) if self._correlation else None
-            return diagnostic_plots.variogram(self.variogram(), working, cohort.timescale)
+            return diagnostic_plots.variogram(self.variogram(), working, cohort.timescale, ax)
         if kind == "covariance":
             surface = se if isinstance(se, CovarianceSurface) else self.covariance()
-            return diagnostic_plots.covariance(surface, cohort.timescale.name)
+            return diagnostic_plots.covariance(surface, cohort.timescale.name, ax)
         if search is None:
             raise InputError("This fit chose no smoothing, so it has no cross-validation curve.")
         if not isinstance(search, HasProfiles):
             raise ABSENT.refusal("The plot of scores")
         label = "CV" if search.criterion == CROSS_VALIDATION else search.criterion
-        return diagnostic_plots.profiles(search.profiles(), f"{label} score")
+        return diagnostic_plots.profiles(search.profiles(), f"{label} score", ax)
 
     @serial_blas
     def save(self, path: str | os.PathLike[str], times: Any = ()) -> None:

@@ -113,7 +113,7 @@ class Plan:
         has_offset, from_matrix = roles["offset"] is not None, matrix is not None
         predictor = Predictor(
             encoder, names["time"], names["offset"], has_offset, from_matrix, column_labels(matrix),
-            names["subject"],
+            names["subject"], names["sample_weight"],
         )  # fmt: skip
         model = " ".join(text.split())
         if cohort.response_labels:

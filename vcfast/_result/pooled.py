@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -50,13 +50,14 @@ class Pooled(TermResults):
             term: (max(own[term][0] for own in ranges), min(own[term][1] for own in ranges))
             for term in ranges[0]
         }
-        units = Units(np.eye(size), np.zeros(size), np.zeros(size), np.ones(size), 1.0, ())
+        units = replace(Units.plain(size), intercept=(first._cohort.units.intercept != 0) * 1.0)
         cohort = replace(first._cohort, store=_ABSENT, units=units, argument_ranges=shared)
         search = next((fit._fitted.search for fit in fits if fit._fitted.search), None)
         estimate = PooledEstimate(members)
         refits = GivenRefits(PooledEstimate(members, undersmoothed=True), estimate)
         fitted = Fitted(estimate, first._fitted.method, first._fitted.title, {}, search, [], refits)
-        super().__init__(cohort, fitted, first.family, PooledInference(cohort, estimate))
+        contents = [fit._contents for fit in fits]
+        super().__init__(cohort, fitted, PooledInference(cohort, estimate), contents)
         self._model, self._n_fits = first._model, len(fits)
 
     def summary(self) -> Summary:
@@ -89,6 +90,7 @@ class Pooled(TermResults):
         se: ErrorKind = None,
         band: str | Bonferroni | None = None,
         ratios: bool = False,
+        ax: Any = None,
     ) -> "Figure":
         """Draw each pooled curve with its pointwise interval and simultaneous band.
 
@@ -105,11 +107,13 @@ class Pooled(TermResults):
         ratios : bool, optional
             Whether to draw the curves as :meth:`ratios`, on a logarithmic axis. The default is
             False.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            The axes to draw in, as in :meth:`Fit.plot`. By default there is a new figure.
 
         Returns
         -------
         matplotlib.figure.Figure
-            The new figure.
+            The figure.
 
         Examples
         --------
@@ -121,7 +125,9 @@ class Pooled(TermResults):
         >>> [axes.get_title() for axes in pooled.plot().axes]
         ['Intercept', 'x2']
         """
-        return self._plot_curves(terms, level, se, band, ratios)
+        from vcfast._result import plot
+
+        return plot.curves(self._term_panels(terms, level, se, band, ratios), level, ax)
 
     def __repr__(self) -> str:
         return f"<Pooled {self._model}: {self._n_fits} fits>"

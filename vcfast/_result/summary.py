@@ -80,7 +80,7 @@ def report(
     if terms.functions:
         curves = (
             pd.DataFrame(fitted.settings, fit.edf.index)
-            .map(_number)
+            .map(number_text)
             .assign(edf=fit.edf.map("{:.1f}".format))
         )
         title = "Curves"
@@ -90,10 +90,10 @@ def report(
         tables[title] = curves
     if terms.constants:
         constants = fit._constants(errors)
-        pvalues = constants.pop("pvalue").map(_pvalue)
-        tables["Constants, with 95% intervals"] = constants.map(_number).assign(p=pvalues)
+        pvalues = constants.pop("pvalue").map(pvalue_text)
+        tables["Constants, with 95% intervals"] = constants.map(number_text).assign(p=pvalues)
     if components is not None:
-        tables["Variance components"] = components.map(_number)
+        tables["Variance components"] = components.map(number_text)
     for table in tables.values():
         table.index.name = None
 
@@ -119,15 +119,15 @@ def _with_tests(
                 pvalues.append(math.nan)
                 if isinstance(error, IdentificationError) and str(error) not in notes:
                     notes.append(str(error))
-        curves[f"p({null})"] = [_pvalue(pvalue) for pvalue in pvalues]
+        curves[f"p({null})"] = [pvalue_text(pvalue) for pvalue in pvalues]
     return curves
 
 
-def _number(value: float) -> str:
+def number_text(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.4g}"
 
 
-def _pvalue(value: float) -> str:
+def pvalue_text(value: float) -> str:
     return "-" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 

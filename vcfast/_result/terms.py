@@ -1,7 +1,7 @@
 """What can be asked of a model's terms, whether it is one fit or several pooled."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,23 +14,35 @@ from vcfast._inference.bands import Bonferroni
 from vcfast._inference.engine import Inference
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.hypotheses import HypothesisTest
-from vcfast._result.curves import Contrast, Curves, exponentiated
+from vcfast._means.levels import Request
+from vcfast._result.contrast import Contrast
+from vcfast._result.curves import Meaning, exponentiated, link_label
+from vcfast._result.drawn import DrawnCurves, Panel
+from vcfast._result.means import Means
+from vcfast._result.over_time import SummarisedCurves
+from vcfast._result.predict import predictions
+from vcfast._saved.document import Contents
 from vcfast._support.blas import serial_blas
-from vcfast._support.errors import InputError, choose, is_real, warn
+from vcfast._support.errors import InputError, choose, is_real, listed, warn
 from vcfast._support.types import Floats
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
+class TermResults(SummarisedCurves):
+    _inference: Inference
 
-class TermResults(Curves):
     def __init__(
-        self, cohort: Cohort, fitted: Fitted[Estimate], family: Family, inference: Inference
+        self,
+        cohort: Cohort,
+        fitted: Fitted[Estimate],
+        inference: Inference,
+        members: Sequence[Contents],
     ) -> None:
+        self._members, family = members, members[0].family
         terms = cohort.terms
         names = [terms.names[index] for index in terms.curves]
         weights = np.eye(len(terms.names))[terms.curves]
-        super().__init__(cohort, fitted, family, inference, names, weights)
+        meaning = Meaning(link_label(cohort, family), members[0].cohort)
+        super().__init__(cohort, fitted, family, inference, names, weights, meaning)
 
     @property
     def terms(self) -> list[str]:
@@ -111,6 +123,141 @@ class TermResults(Curves):
             return self.smooth(term).test(null=null)
         return self._test(*self._select(term), null)
 
+    def curve(self, term: str) -> Contrast:
+        """Return one term's curve.
+
+        Parameters
+        ----------
+        term : str
+            One of the :attr:`terms`, a factor with two levels, or a ``smooth()`` term.
+
+        Returns
+        -------
+        Contrast
+            The curve, with its own estimates, limits, tests and summaries.
+
+        Examples
+        --------
+        >>> import vcfast as vc
+        >>> fit = vc.fit("y ~ x1 + x2", vc.datasets.cohort(100).data, subject="id", time="t")
+        >>> fit.curve("x2")
+        <Contrast x2>
+        """
+        if isinstance(term, str) and term in self.smooths:
+            return self.smooth(term)
+        names, weights = self._select([term])
+        if len(names) > 1:
+            raise InputError(f"{term!r} has several curves. Name one of {listed(names)}.")
+        return self._one_curve(self._cohort, names[0], weights[0])
+
+    @serial_blas
+    def means(
+        self,
+        by: str | Sequence[str] | None = None,
+        at: Any = None,
+        scale: str = "response",
+        *,
+        data: Any = None,
+        subject: Any = None,
+    ) -> Means:
+        """Estimate the mean response over time, for each level of some covariates.
+
+        A level's mean is what the model predicts if everyone had that level, averaged over the
+        other covariates and any offset in the fitted rows. Each subject counts once, times any
+        ``sample_weight``. The standard errors include the sampling of those covariates.
+
+        Parameters
+        ----------
+        by : str or sequence of str, optional
+            The columns whose levels get a curve each: factors, or numbers with at most 20 values.
+            By default there is one curve.
+        at : dict or table, optional
+            Values at which to fix columns, such as ``{"age": 50}``. A list of values gives a curve
+            for each. The offset may be fixed too, by its column's name or else as ``"offset"``. A
+            table is taken as `data`.
+        scale : {"response", "link"}, optional
+            Whether to average the means (the default) or the linear predictors.
+        data : table, optional
+            Rows to average over, in place of the fitted ones. A loaded fit needs them, unless `by`
+            and `at` fix every covariate. With a column of subjects they count as a sample, as the
+            fitted rows do. Without one, each row counts once and adds no variance.
+        subject : column name or array_like, optional
+            The subjects of `data`, by default the column that the fit used, if it is there.
+
+        Returns
+        -------
+        Means
+            The curves, with methods for their limits, comparisons, summaries and plot.
+
+        Examples
+        --------
+        >>> import vcfast as vc
+        >>> fit = vc.fit("y ~ x1 * x2", vc.datasets.cohort(200).data, subject="id", time="t")
+        >>> fit.means("x1")
+        <Means of y by x1: 2 curves>
+        >>> fit.means("x1", at={"x2": [-1, 1]}).levels
+        ['x1=0, x2=-1', 'x1=0, x2=1', 'x1=1, x2=-1', 'x1=1, x2=1']
+        """
+        choose("scale", scale, ("response", "link"))
+        request = Request.of(self._members[0], by, at, data, subject)
+        return Means(self._members, self._inference, request, scale)
+
+    @serial_blas
+    def predict(
+        self,
+        data: Any,
+        level: float | None = None,
+        *,
+        se: ErrorKind = None,
+        scale: str = "response",
+        time: Any = None,
+        offset: Any = None,
+        extrapolate: bool = False,
+    ) -> Any:
+        """Predict the mean response of new rows.
+
+        Parameters
+        ----------
+        data : table
+            The covariates of the new rows. After :func:`fit_arrays` it may also be a matrix like
+            ``X``.
+        level : float, optional
+            The level of confidence limits for each mean. By default there are none.
+        se : str, Bootstrap or CovarianceSurface, optional
+            The kind of standard error for those limits, by default the jackknife.
+        scale : {"response", "link"}, optional
+            Whether to return the mean (the default) or the linear predictor.
+        time, offset : column name or array_like, optional
+            The times and the offsets of the new rows, by default the columns that the fit used. If
+            the fit was given either as an array, it must be given here too.
+        extrapolate : bool, optional
+            Whether to continue each curve along its tangent outside the fitted range. By default
+            such times give NaN and a warning.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The predictions, aligned with the rows of `data`. With a `level` they are the column
+            ``estimate`` of a frame that also has ``se``, ``lower`` and ``upper``. These limits are
+            for the mean, not for a new measurement. A row with a missing value gives NaN.
+
+        Examples
+        --------
+        >>> import vcfast as vc
+        >>> data = vc.datasets.cohort(200).data
+        >>> fit = vc.fit("y ~ x1 + x2", data, subject="id", time="t")
+        >>> fit.predict({"t": [0.25, 0.75], "x1": [1, 1], "x2": [0, 2]}).round(1).tolist()
+        [0.2, -1.2]
+        >>> fit.predict(data, level=0.95).columns.tolist()
+        ['estimate', 'se', 'lower', 'upper']
+        """
+        choose("scale", scale, ("response", "link"))
+        level = None if level is None else limits.check_level(level)
+        if level is None and se is not None:
+            raise InputError("se= applies to confidence limits, so give level= too.")
+        roles = data, time, offset
+        return predictions(self._members, roles, scale == "response", extrapolate, level, se)
+
     def contrast(self, weights: Mapping[str, float], name: str | None = None) -> Contrast:
         """Form a weighted sum of terms, such as the difference between two arms.
 
@@ -179,7 +326,10 @@ class TermResults(Curves):
         return self._one_curve(self._cohort.along(index), name, np.eye(len(names))[index])
 
     def _one_curve(self, axis: Cohort, name: str, weights: Floats) -> Contrast:
-        return Contrast(axis, self._fitted, self._family, self._inference, [name], weights[None])
+        term = int(np.argmax(weights != 0))
+        meaning = self._meaning._replace(rows=self._meaning.rows.along(term))
+        fitted, family = self._fitted, self._family
+        return Contrast(axis, fitted, family, self._inference, [name], weights[None], meaning)
 
     @serial_blas
     def constants(
@@ -236,41 +386,22 @@ class TermResults(Curves):
         names = pd.Index([cohort.terms.names[index] for index in indices], name="term")
         return pd.DataFrame(table.T, names, ["estimate", "se", "lower", "upper", "pvalue"])
 
-    def _plot_curves(
+    def _term_panels(
         self,
         terms: str | Sequence[str] | None,
         level: float,
         se: ErrorKind,
         band: str | Bonferroni | None,
         ratios: bool,
-    ) -> "Figure":
-        from vcfast._result import plot
-
-        own = self._inference.conventions.bands
-        band = band or next(iter(own), "sup-t")
-        se = se or (own[band].error_kind if isinstance(band, str) and band in own else None)
-        ratio = self._family._ratio_name() if ratios else None
-        return plot.curves(self._panels(terms, level, se, band), level, ratio)
-
-    def _panels(
-        self, terms: str | Sequence[str] | None, level: float, se: ErrorKind, kind: str | Bonferroni
-    ) -> list[tuple[str, pd.DataFrame, pd.DataFrame]]:
-        """The name of the axis, the interval and the band of each curve and smooth to draw."""
+    ) -> list[Panel]:
+        """For each curve and smooth to draw."""
         wanted = [*self._names, *self.smooths] if terms is None else np.atleast_1d(terms).tolist()
         in_time = [name for name in wanted if name not in self.smooths]
-        groups: list[Curves] = [self.smooth(name) for name in wanted if name in self.smooths]
+        groups: list[DrawnCurves] = [self.smooth(name) for name in wanted if name in self.smooths]
         if in_time:
-            chosen = self._select(in_time)
-            curves = Curves(self._cohort, self._fitted, self._family, self._inference, *chosen)
-            groups.insert(0, curves)
-        panels = []
-        for group in groups:
-            times = group._drawn_times()
-            interval, band = group.interval(times, level, se), group.band(times, level, kind, se)
-            for name in group._names:
-                own = band["term"] == name
-                panels.append((group._cohort.timescale.name, interval[own], band[own]))
-        return panels
+            parts = self._cohort, self._fitted, self._family, self._inference
+            groups.insert(0, DrawnCurves(*parts, *self._select(in_time), self._meaning))
+        return [panel for group in groups for panel in group._panels(level, se, band, ratios)]
 
     def _select(self, terms: str | Sequence[str]) -> tuple[list[str], Floats]:
         model = self._cohort.terms

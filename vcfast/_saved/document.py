@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vcfast._data.cohort import Cohort
+from vcfast._data.distinct import numeric_codes
 from vcfast._estimators.contract import CROSS_VALIDATION, EstimateWithErrors, Fitted, GivenRefits
 from vcfast._estimators.estimate import with_rows
 from vcfast._estimators.gee.correlation import WorkingCorrelation
@@ -71,7 +72,8 @@ def fit_document(
         "method": settings.option_document(fitted.method),
         "family": settings.option_document(family._saved_form()),
         "correlation": settings.option_document(correlation),
-        "predictor": vars(predictor) | {"encoder": settings.encoder_document(predictor.encoder)},
+        "predictor": vars(predictor)
+        | {"encoder": settings.encoder_document(predictor.encoder), "codes": numeric_codes(cohort)},
         "estimate": estimate,
         "search": searched,
         "centre": None if is_centre else centre.saved_state(cohort, times, True),
@@ -115,6 +117,8 @@ def read_contents(document: Document) -> Contents:
         bool(given["takes_matrix"]),
         given["matrix_labels"] and tuple(given["matrix_labels"]),
         settings.read_label(given.get("subject_column")),
+        settings.read_label(given.get("weight_column")),
+        {str(name): list(map(float, own)) for name, own in dict(given.get("codes", {})).items()},
     )
     return Contents(
         cohort,

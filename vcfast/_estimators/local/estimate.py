@@ -158,7 +158,7 @@ class LocalEstimate(WithDefaultTests):
         key = _question(estimand, what)
         answer = self._remembered.get(key)
         if answer is None:
-            answer = find(estimand._replace(weights=np.eye(estimand.weights.shape[-1])))
+            answer = find(Estimand(np.eye(estimand.weights.shape[-1]), *estimand[1:3]))
             self._remembered = dict([*self._remembered.items(), (key, answer)][-MOST_REMEMBERED:])
         return answer
 
@@ -288,9 +288,10 @@ def _used_terms(estimand: Estimand) -> Indices:
 
 def _combined(estimand: Estimand, terms: Indices, curves: Floats) -> Floats:
     """From [..., term, time] to [..., estimand]. A term without weight passes on no NaN."""
-    if np.array_equal(estimand.weights[:, terms], np.eye(len(terms))):
+    if estimand.by_time is None and np.array_equal(estimand.weights[:, terms], np.eye(len(terms))):
         return curves.reshape(*curves.shape[:-2], -1)
     combined = np.zeros((*curves.shape[:-2], len(estimand.weights), len(estimand.times)))
     for row, position in np.argwhere(estimand.weights[:, terms]):
-        combined[..., row, :] += estimand.weights[row, terms[position]] * curves[..., position, :]
+        weight = estimand.weight_of(row, terms[position])
+        combined[..., row, :] += np.where(weight != 0, weight * curves[..., position, :], 0)
     return combined.reshape(*curves.shape[:-2], -1)

@@ -61,11 +61,12 @@ def variance(
         distances = np.clip((times[rows] - time) / bandwidth, -reach, reach)
         near = weights[rows] * _SHAPES[pilot](distances)
         x, errors = covariates[rows], records[rows, -1]
-        directions = np.linalg.pinv(x.T @ (near[:, None] * x), hermitian=True) @ estimand.weights.T
+        asked = estimand.weights if estimand.by_time is None else estimand.by_time[index, None]
+        directions = np.linalg.pinv(x.T @ (near[:, None] * x), hermitian=True) @ asked.T
         with np.errstate(divide="ignore", invalid="ignore"):
             if kind == "sparse":
                 total_variance = near @ errors**2 / near.sum()
-                variances[:, index] = total_variance * np.diag(estimand.weights @ directions)
+                variances[:, index] = total_variance * np.diag(asked @ directions)
             else:
                 scores = (near * errors)[:, None] * (x @ directions) * near.sum()
                 pairs = [_sum_over_pairs(column, subjects[rows]) for column in (near, *scores.T)]

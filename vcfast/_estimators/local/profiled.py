@@ -160,7 +160,7 @@ class ProfiledEstimate(LocalEstimate):
         if estimand.derivative or estimand.weights[:, self._cohort.terms.constants].any():
             raise InputError(f"se={kind!r} is a formula for curves alone, not slopes or constants.")
         kernel = self._smoother.kernel, self._smoother.degree
-        curves = estimand._replace(weights=weights)
+        curves = estimand.mixed(np.eye(estimand.weights.shape[1])[:, self._cohort.terms.curves])
         in_gaps = np.tile(self.gaps.contain(estimand.times), len(weights))
         variance = plugin.variance(str(kind), self._residual_records, *kernel, curves, bandwidths)
         return np.where(np.isnan(self.values(estimand)) | in_gaps, np.nan, variance)

@@ -24,7 +24,9 @@ class SplineSpace:
             own = coefficients[self.offsets[term] : self.offsets[term + 1]]
             curve = self.bases[term].combine(estimand.times, own, estimand.derivative)
             for row in np.flatnonzero(estimand.weights[:, term]):
-                totals[row] += estimand.weights[row, term] * curve
+                totals[row] += (estimand.weight_of(row, term) * curve.T).T
+        if estimand.on_coefficients is not None:
+            totals[0] += estimand.on_coefficients @ coefficients
         return totals.reshape(-1, *extra)
 
     def functionals(self, estimand: Estimand) -> Floats:
@@ -34,7 +36,9 @@ class SplineSpace:
             values = self.bases[term].matrix(estimand.times, estimand.derivative).T
             for row in np.flatnonzero(estimand.weights[:, term]):
                 block = matrix[self.offsets[term] : self.offsets[term + 1], row]
-                np.multiply(values, estimand.weights[row, term], out=block)
+                np.multiply(values, estimand.weight_of(row, term), out=block)
+        if estimand.on_coefficients is not None:
+            matrix[:, 0] += estimand.on_coefficients.T
         return matrix.reshape(self.size, -1)
 
 

@@ -67,6 +67,8 @@ class LoadedEstimate:
         if beyond.any() and estimand.derivative == 0 < degree:
             curves += beyond[:, None] * self._grid.at(self._curves[1], inside)
         curves[(beyond != 0) & (estimand.derivative > 1)] = 0
+        if (by_time := estimand.by_time) is not None:
+            return np.where(by_time != 0, by_time * curves, 0).sum(axis=1)
         sums = [curves[:, row != 0] @ row[row != 0] for row in estimand.weights]
         return np.concatenate(sums or [[]])
 
@@ -91,13 +93,17 @@ class LoadedEstimate:
         if kind not in self._errors:
             name = f" {kind!r}" if isinstance(kind, str) else " from a given surface"
             raise ABSENT.refusal(f"The standard error{name}")
-        return _table_for(self._errors[kind], estimand).covariance(estimand.weights, estimand.times)
+        if estimand.on_coefficients is not None:
+            raise ABSENT.refusal("The uncertainty of a smooth() term together with the curves")
+        return _table_for(self._errors[kind], estimand).covariance(estimand)
 
     def _rests_on(self, directions: Floats, estimand: Estimand) -> Mask:
         return terms_rest_on(directions, estimand)
 
     def concentrations(self, estimand: Estimand) -> Floats:
         self._require_leaving_out()
+        if estimand.by_time is not None:
+            return _table_for(self._moments, estimand).concentrations_of(estimand)
         found = []
         for weights in estimand.weights:
             table = _table_for(self._moments, estimand._replace(weights=weights[None]))

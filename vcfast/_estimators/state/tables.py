@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from vcfast._estimators.contract import Estimand
 from vcfast._support.types import Floats, Indices
 
 Document = dict[str, Any]
@@ -97,6 +98,17 @@ class MomentTable(NamedTuple):
     def concentrations(self, weights: Floats, times: Floats) -> Floats:
         return concentration_of(self.grid.at(self.quartics.sums(weights[self.terms, None]), times))
 
+    def concentrations_of(self, estimand: Estimand) -> Floats:
+        """For weights that vary with time."""
+        weights, (first, other) = (
+            estimand.by_point()[:, self.terms],
+            np.triu_indices(len(self.terms)),
+        )
+        forms = weights[:, first] * weights[:, other] * np.where(first == other, 1, 2)
+        second, fourth = (self.grid.at(table, estimand.times) for table in self.quartics)
+        sums = np.einsum("ta,ta->t", second, forms), np.einsum("ta,tab,tb->t", forms, fourth, forms)
+        return concentration_of(np.stack(sums, axis=-1))
+
 
 class ErrorTable(NamedTuple):
     """Of some terms: their variances on a fine grid, and correlations on a coarse one."""
@@ -117,7 +129,8 @@ class ErrorTable(NamedTuple):
         variances = array_of(document["variances"], len(grid.times), len(terms))
         return cls(terms, 0, grid, variances, coarse, correlations)
 
-    def covariance(self, weights: Floats, times: Floats) -> Floats:
+    def covariance(self, estimand: Estimand) -> Floats:
+        weights, times = estimand.weights, estimand.times
         used = np.flatnonzero(weights[:, self.terms].any(axis=0))
         between = self.correlations[used][:, :, used]
         for axis in (1, 3):
@@ -125,9 +138,11 @@ class ErrorTable(NamedTuple):
         own = np.einsum("atat->at", between)
         variances = np.maximum(self.grid.at(self.variances[:, used], times).T, 0)
         scales = np.sqrt(variances / np.where(own > 0, own, np.inf))
-        loadings = weights[:, self.terms][:, used, None] * np.nan_to_num(scales)
+        by_time = estimand.by_point().reshape(len(weights), len(times), -1).swapaxes(1, 2)
+        by_time = by_time[:, self.terms][:, used]
+        loadings = by_time * np.nan_to_num(scales)
         total = np.einsum("cas,asbt,dbt->csdt", loadings, between, loadings, optimize=True)
-        undefined = (weights[:, self.terms][:, used] != 0) @ np.isnan(variances)
+        undefined = ((by_time != 0) & np.isnan(variances)).any(axis=1)
         total = total.reshape(undefined.size, -1)
         total[undefined.ravel()] = total[:, undefined.ravel()] = np.nan
         return total

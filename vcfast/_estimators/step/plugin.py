@@ -30,8 +30,13 @@ class PluginVariance(NamedTuple):
     def at(self, estimand: Estimand) -> Floats:
         if self.warning:
             warn(self.warning)
-        by_bin = np.einsum("ca,jab,cb->cj", estimand.weights, self.covariances, estimand.weights)
-        return by_bin[:, bin_of(self.pilot, estimand.times)].ravel() * (estimand.derivative == 0)
+        weights = estimand.by_point()
+        bins = np.tile(bin_of(self.pilot, estimand.times), len(estimand.weights))
+        variances = np.zeros(len(weights))
+        for index, covariance in enumerate(self.covariances):
+            own = weights[bins == index]
+            variances[bins == index] = np.einsum("pa,ab,pb->p", own, covariance, own)
+        return variances * (estimand.derivative == 0)
 
 
 class WithPlugin:

@@ -1,0 +1,1 @@
+"""Mean responses with some covariates fixed, averaged over the others."""
