@@ -5,7 +5,12 @@
 
 /* ---- Other families, and estimating the working correlation ---- */
 
-typedef enum { VCF_BINOMIAL = 0, VCF_POISSON = 1, VCF_GAMMA = 2 } vcf_family;
+typedef enum {
+    VCF_BINOMIAL = 0,
+    VCF_POISSON = 1,
+    VCF_GAMMA = 2,
+    VCF_NEGATIVE_BINOMIAL = 3
+} vcf_family;
 typedef enum {
     VCF_LOGIT = 0,
     VCF_PROBIT = 1,
@@ -18,21 +23,40 @@ typedef enum {
 typedef struct {
     vcf_family family;
     vcf_link link;
+    double theta; /* of the negative binomial */
     int64_t n_rows;
-    vcf_column response; /* for the binomial, a proportion */
-    vcf_column weight;   /* times any trials */
-    vcf_column offset;   /* null values stand for none */
+    const double *predictors; /* without the offset */
+    vcf_column response;      /* for the binomial, a proportion */
+    vcf_column weight;        /* times any trials */
+    vcf_column offset;        /* null values stand for none */
 } vcf_outcomes;
 
-/* Pointers may be null. The deviance is not finite if some mean is outside the family's range. */
+/* Pointers may be null. */
 typedef struct {
-    double *means, *weights, *responses; /* [row] */
-    double deviance;
+    double *means, *weights, *responses; /* [row], written. Responses exclude the offset */
+    const double *before;                /* the predictors of the step before; null for zeros */
+    double least_information;            /* a row with less for each unit of weight is extreme */
 } vcf_working;
 
-/* Predictors and working responses both exclude the offset. */
+typedef struct {
+    double deviance; /* not finite if some mean is outside the family's range */
+    double squares;  /* of the working residuals, weighted */
+    double n_extreme;
+    double change, size; /* the largest among the predictors */
+} vcf_step_measures;
+
 vcf_status vcf_linearize(const vcf_context *context, const vcf_outcomes *outcomes,
-                         const double *predictors, vcf_working *working);
+                         const vcf_working *working, vcf_step_measures *measures_out);
+
+/* Weighted sums over counts y whose means m have the log link. */
+typedef struct {
+    double score, slope;    /* the negative binomial log likelihood's derivatives in theta */
+    double excess, squares; /* of (y - m)^2 - y, and of m^2 */
+    double excess_variance; /* for Poisson counts */
+} vcf_theta_sums;
+
+vcf_status vcf_sum_theta_scores(const vcf_context *context, const vcf_outcomes *outcomes,
+                                vcf_theta_sums *sums_out);
 
 /* Sums over the pairs of rows within subjects, each weighted by the product of its two weights.
  * A pair has a lag d, a product of values z, and c = exp(-decay d). */
@@ -88,5 +112,12 @@ typedef void vcf_gram_kernel(const vcf_rows *rows, int64_t first_subject, int64_
                              double *products_out);
 typedef vcf_status vcf_mixed_kernel(const vcf_mixed *model, int64_t first_subject,
                                     int64_t end_subject, double *sums_out);
+typedef void vcf_linearize_kernel(const vcf_outcomes *outcomes, const vcf_working *working,
+                                  int64_t first_row, int64_t end_row,
+                                  vcf_step_measures *measures_out);
+typedef void vcf_theta_kernel(const vcf_outcomes *outcomes, int64_t first_row, int64_t end_row,
+                              vcf_theta_sums *sums_out);
 
-#define VCF_GEE_KERNELS(X) X(gram, subject_products) X(mixed, mixed_likelihood)
+#define VCF_GEE_KERNELS(X)    \
+    X(gram, subject_products) \
+    X(mixed, mixed_likelihood) X(linearize, linearize) X(theta, sum_theta_scores)

@@ -13,14 +13,23 @@ cdef extern from "gee.h" nogil:
     ctypedef struct vcf_outcomes:
         vcf_family family
         vcf_link link
+        double theta
         int64_t n_rows
+        const double *predictors
         vcf_column response, weight, offset
 
     ctypedef struct vcf_working:
         double *means
         double *weights
         double *responses
-        double deviance
+        const double *before
+        double least_information
+
+    ctypedef struct vcf_step_measures:
+        double deviance, squares, n_extreme, change, size
+
+    ctypedef struct vcf_theta_sums:
+        double score, slope, excess, squares, excess_variance
 
     ctypedef struct vcf_mixed:
         int64_t n_subjects
@@ -34,7 +43,8 @@ cdef extern from "gee.h" nogil:
         double zc, dzc, c, cc, dcc
 
     vcf_status vcf_linearize(
-        const vcf_context *, const vcf_outcomes *, const double *, vcf_working *)
+        const vcf_context *, const vcf_outcomes *, const vcf_working *, vcf_step_measures *)
+    vcf_status vcf_sum_theta_scores(const vcf_context *, const vcf_outcomes *, vcf_theta_sums *)
     vcf_status vcf_sum_pairs(
         const vcf_context *, int64_t, const int64_t *, const vcf_column *, const vcf_column *,
         const vcf_column *, double, vcf_pair_sums *)

@@ -1,6 +1,6 @@
 # The binding of the kernels for working correlations and for other families.
 
-FAMILIES = ("binomial", "poisson", "gamma")
+FAMILIES = ("binomial", "poisson", "gamma", "negative-binomial")
 LINKS = ("logit", "probit", "cloglog", "log", "inverse", "identity")
 
 
@@ -27,30 +27,49 @@ def cross_products(
     return grams, rhs, squares
 
 
-def linearize(
-    outcomes, predictors, int n_threads, *, means_out=None, weights_out=None, responses_out=None
+cdef vcf_outcomes view_outcomes(outcomes, double theta, predictors) except *:
+    n_rows = len(predictors)
+    return vcf_outcomes(
+        family=<vcf_family> <int> FAMILIES.index(outcomes.family),
+        link=<vcf_link> <int> LINKS.index(outcomes.link),
+        theta=theta,
+        n_rows=n_rows,
+        predictors=doubles(predictors, (n_rows,)),
+        response=view_column(outcomes.response, n_rows),
+        weight=view_column(outcomes.weight, n_rows),
+        offset=view_column(outcomes.offset, n_rows),
+    )
+
+
+def scoring_step(
+    outcomes, double theta, predictors, before, double least_information, int n_threads, *,
+    means_out=None, weights_out=None, responses_out=None,
 ):
     cdef Call call = Call(n_threads)
     shape = (len(predictors),)
-    cdef vcf_outcomes view = vcf_outcomes(
-        family=<vcf_family> <int> FAMILIES.index(outcomes.family),
-        link=<vcf_link> <int> LINKS.index(outcomes.link),
-        n_rows=shape[0],
-        response=view_column(outcomes.response, shape[0]),
-        weight=view_column(outcomes.weight, shape[0]),
-        offset=view_column(outcomes.offset, shape[0]),
-    )
-    cdef const double *values = doubles(predictors, shape)
+    cdef vcf_outcomes view = view_outcomes(outcomes, theta, predictors)
     cdef vcf_working working = vcf_working(
         means=doubles(means_out, shape),
         weights=doubles(weights_out, shape),
         responses=doubles(responses_out, shape),
-        deviance=0,
+        before=doubles(before, shape),
+        least_information=least_information,
     )
+    cdef vcf_step_measures found
     with nogil:
-        status = vcf_linearize(&call.context, &view, values, &working)
+        status = vcf_linearize(&call.context, &view, &working, &found)
     call.finish(status)
-    return working.deviance
+    return found.deviance, found.squares, int(found.n_extreme), found.change, found.size
+
+
+def sum_theta_scores(outcomes, double theta, predictors, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef vcf_outcomes view = view_outcomes(outcomes, theta, predictors)
+    cdef vcf_theta_sums sums
+    with nogil:
+        status = vcf_sum_theta_scores(&call.context, &view, &sums)
+    call.finish(status)
+    return sums.score, sums.slope, sums.excess, sums.squares, sums.excess_variance
 
 
 def sum_pairs(starts, time, weight, value, double decay, int n_threads):

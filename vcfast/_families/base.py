@@ -1,12 +1,14 @@
 """What a family supplies, and the step of Fisher scoring that follows from it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from vcfast._core import Column, Outcomes, kernels
+from vcfast._core import Column, Outcomes
+from vcfast._families.compiled import StepMeasures, scoring_step
 from vcfast._families.links import LINKS, Link
 from vcfast._support.errors import InputError, choose
 from vcfast._support.types import Floats, Mask
@@ -56,6 +58,23 @@ class Family(ABC):
         """The column, values or number of the trials that a response counts successes of."""
         return None
 
+    @property
+    def _is_known(self) -> bool:
+        """Whether its variance is given, and has no parameter that is left to be estimated."""
+        return True
+
+    @property
+    def _kernel(self) -> tuple[str, float]:
+        """Its name in the core, and the parameter of its variance."""
+        return self._name, 0.0
+
+    def _describe(self) -> str:
+        return f"{self._name}, {self.link} link"
+
+    def _pooled(self, members: Sequence["Family"]) -> "Family":
+        """The one that stands for those of several imputations."""
+        return self
+
     def _saved_form(self) -> "Family":
         return self
 
@@ -66,26 +85,38 @@ class Family(ABC):
         weights: Floats | None = None,
         offsets: Floats | None = None,
         threads: int = 1,
+        before: Floats | None = None,
+        least_information: float = 0.0,
         **outputs: Floats | None,
-    ) -> float:
-        """The deviance. It fills any of `means_out`, and of the working problem's `weights_out`
-        and `responses_out`. None stands for responses and weights of one, and no offsets."""
+    ) -> StepMeasures:
+        """Fills any of `means_out`, and of the working problem's `weights_out` and `responses_out`.
+        None stands for responses and weights of one, and for zeros in the offsets and in the
+        predictors `before`."""
         if self._is_compiled:
-            columns = Column(observed), Column(weights), Column(offsets)
-            outcomes = Outcomes(self._name, self.link, *columns)
-            return kernels.linearize(outcomes, predictors, threads, **outputs)
+            name, theta = self._kernel
+            outcomes = Outcomes(name, self.link, Column(observed), Column(weights), Column(offsets))
+            return scoring_step(
+                outcomes, theta, predictors, before, least_information, threads, **outputs
+            )
         y, prior = (np.ones(len(predictors)) if x is None else x for x in (observed, weights))
         with np.errstate(all="ignore"):  # a step that leaves the range is then halved
             means, slopes = self._link.inverse(predictors + (0 if offsets is None else offsets))
+            working, errors = prior * slopes**2 / self._variance(means), (y - means) / slopes
             found = {
                 "means_out": means,
-                "weights_out": prior * slopes**2 / self._variance(means),
-                "responses_out": predictors + (y - means) / slopes,
+                "weights_out": working,
+                "responses_out": predictors + errors,
             }
             for name, output in outputs.items():
                 if output is not None:
                     output[:] = found[name]
-            return float(prior @ self._unit_deviance(y, means))
+            return StepMeasures(
+                float(prior @ self._unit_deviance(y, means)),
+                float(working @ errors**2),
+                int((working < least_information * prior).sum()),
+                largest(predictors if before is None else predictors - before),
+                largest(predictors),
+            )
 
     def _means(self, predictors: Floats) -> Floats:
         if self._is_linear:
@@ -100,6 +131,10 @@ class Family(ABC):
                 f"Under the {self.link} link a coefficient is not the logarithm of a ratio."
             )
         return f"{self._link.ratio_of} ratio"
+
+
+def largest(values: Floats) -> float:
+    return float(max(values.max(initial=0), -values.min(initial=0)))
 
 
 def log_ratio_times(observed: Floats, means: Floats) -> Floats:

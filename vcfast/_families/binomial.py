@@ -49,10 +49,12 @@ class Binomial(Family):
 
     def _start(self, observed: Floats, trials: Floats | None, mean: float) -> Floats:
         counts = 1.0 if trials is None else trials
-        means = (counts * observed + np.clip(mean, 0.01, 0.99)) / (counts + 1)
+        means = counts * observed  # and then in place, since new arrays cost more than the sums
+        means += np.clip(mean, 0.01, 0.99)
+        means /= counts + 1
         if self.link == "cloglog":
             return np.log(-np.log1p(-means))
-        logits = np.log(means / (1 - means))
+        logits = np.log(np.divide(means, 1 - means, out=means), out=means)
         return logits / 1.7 if self.link == "probit" else logits
 
     def _variance(self, means: Floats) -> Floats:

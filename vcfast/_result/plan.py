@@ -13,7 +13,7 @@ from vcfast._data.store import Memory
 from vcfast._estimators.contract import Fitted, Method
 from vcfast._estimators.estimate import RowEstimate
 from vcfast._estimators.gee.correlation import WorkingCorrelation
-from vcfast._estimators.gee.driver import fit_gee
+from vcfast._estimators.gee.driver import fit_gee, fitted_family
 from vcfast._estimators.gee.estimation import ESTIMATORS
 from vcfast._estimators.spline.method import require_splines
 from vcfast._estimators.spline.smoothing import SmoothingSpline
@@ -119,7 +119,7 @@ class Plan:
         if cohort.response_labels:
             note = event_note(cohort.response_name, cohort.response_labels)
             fitted = replace(fitted, notes=[note, *fitted.notes])
-        family = self.options.family
+        family = fitted_family(fitted.estimate, self.options.family)
         inference = RowInference(cohort, fitted, family._is_linear)
         return Fit(Contents(cohort, fitted, family, correlation, predictor, model, inference))
 

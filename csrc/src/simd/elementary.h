@@ -19,3 +19,22 @@ SPECIALIZED vector exponential(vector x)
     const vector series = 1 + (r + r2 * (low + r4 * (middle + r4 * high)));
     return series * (vector)((bit_vector)biased << 52);
 }
+
+/* x is 2^k m with m within a factor of sqrt(2) of 1, and log(m) is 2 atanh((m - 1) / (m + 1)). A
+ * subnormal argument is taken as about the least normal one. */
+SPECIALIZED vector logarithm(vector x)
+{
+    const uint64_t one = 0x3ff0000000000000, root_half = 0x3fe6a09e667f3bcd;
+    const bit_vector exponent = ((bit_vector)x + (one - root_half)) >> 52;
+    const vector m = (vector)((bit_vector)x - (exponent << 52) + one);
+    const vector k = (vector)(exponent | (bit_vector)broadcast(0x1p52)) - (0x1p52 + 1023);
+    const vector s = (m - 1) / (m + 1), s2 = s * s, s4 = s2 * s2, s8 = s4 * s4;
+    const vector low = (2.0 / 3 + s2 * (2.0 / 5)) + s4 * (2.0 / 7 + s2 * (2.0 / 9));
+    const vector high = (2.0 / 11 + s2 * (2.0 / 13)) + s4 * (2.0 / 15 + s2 * (2.0 / 17));
+    const vector series = s * s2 * (low + s8 * (high + s8 * (2.0 / 19)));
+    const vector found = k * 0x1.62e42fee00000p-1 + (2 * s + (series + k * 0x1.a39ef35793c76p-33));
+    const vector infinity = broadcast(__builtin_inf());
+    const vector special =
+        SELECT(x == 0, -infinity, SELECT(x < 0, broadcast(__builtin_nan("")), x));
+    return SELECT((bit_vector)(x > 0) & (bit_vector)(x < infinity), found, special);
+}

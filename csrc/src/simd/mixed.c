@@ -8,6 +8,7 @@
 #include "../arena.h"
 #include "../random_curves.h"
 #include "kernels.h"
+#include "scoring.h"
 
 enum { MOST = VCF_MAX_RANDOM, MOST_PAIRS = MOST * (MOST + 1) / 2 };
 

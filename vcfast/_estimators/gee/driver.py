@@ -1,15 +1,19 @@
 """Fitting splines under a family and a working correlation (Huang, Zhang and Zhou 2007)."""
 
+import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import Fitted, GivenRefits
-from vcfast._estimators.gee.correlation import WorkingCorrelation, is_estimated
+from vcfast._estimators.estimate import RowEstimate
+from vcfast._estimators.gee.correlation import WorkingCorrelation, are_near, is_estimated
 from vcfast._estimators.gee.estimate import GeneralizedEstimate
+from vcfast._estimators.gee.overdispersion import NOT_OVERDISPERSED, is_overdispersed
 from vcfast._estimators.gee.refits import SteadiedRefits
-from vcfast._estimators.gee.scoring import MOST_SEPARATED, Scoring, Step
+from vcfast._estimators.gee.scoring import EXACT, MOST_SEPARATED, Precision, Scoring, Step
 from vcfast._estimators.gee.sparse_events import with_pseudo_events
 from vcfast._estimators.mixed.driver import fit_mixed
 from vcfast._estimators.mixed.model import Mixed
@@ -17,6 +21,7 @@ from vcfast._estimators.spline.bias_aware import with_estimate
 from vcfast._estimators.spline.estimate import SplineEstimate
 from vcfast._estimators.spline.method import SplineMethod, require_splines
 from vcfast._families.base import Family
+from vcfast._families.negative_binomial import NegativeBinomial
 from vcfast._support.errors import (
     ConvergenceError,
     IdentificationError,
@@ -24,7 +29,22 @@ from vcfast._support.errors import (
     warn,
 )
 
+# A fit that only leads to the next search needs no more precision than these.
+ROUGH = Precision(2e-2, goes_on=True)
+ROUGH_CORRELATED = Precision(1e-3, goes_on=True)
+# With this many subjects each step is a small share of the one before, so a fit whose smoothing is
+# chosen stops as soon as the next would be lost in its standard errors.
+MANY_SUBJECTS = 5000
+AMPLE = Precision(1e-3, correlation=3e-3)
+# The smoothing is chosen once more if the correlation has since changed by this share.
+STALE_CORRELATION = 0.05
+
 _Fitted = Fitted[SplineEstimate]
+
+
+def fitted_family(estimate: RowEstimate, given: Family) -> Family:
+    """The family with any parameter that the fit estimated."""
+    return estimate.family if isinstance(estimate, GeneralizedEstimate) else given
 
 
 def fit_gee(
@@ -44,8 +64,9 @@ def fit_gee(
             raise
         separation = error
     smoothest = method._smoothest(cohort)._fit(scoring.start().cohort).estimate
+    known = scoring if family._is_known else scoring.holding(NegativeBinomial(math.inf))
     try:
-        steadied = with_pseudo_events(scoring, smoothest)[0]
+        steadied = with_pseudo_events(known, smoothest)[0].holding(family)
         fitted, correlation = _fit_by_scoring(method, steadied, structure)
     except ConvergenceError:
         raise separation from None
@@ -68,10 +89,11 @@ def _fit_by_scoring(
     fits: list[tuple[_Fitted, Step]] = []
     failure = None
     try:
-        fits.append(_from_independence(scoring, start, first, structure))
-        if first.search is not None:
-            step = fits[0][1]
-            fits.append(_converged(scoring, method._fit(step.cohort), step, structure))
+        if first.search is None:
+            fits.append(_from_independence(scoring, start, first, structure))
+        else:
+            fits.append(_before_second_search(scoring, start, first, structure))
+            fits.append(_searched_again(scoring, method, fits[0][1], structure))
     except (ConvergenceError, SeparationError) as error:
         if first.search is None:
             raise
@@ -79,10 +101,19 @@ def _fit_by_scoring(
     refits = fits[-1][0].refits if fits else first.refits
     is_unsafe = bool(failure or (first.search and (fits[-1][1].n_extreme or _has_worsened(*fits))))
     if is_unsafe:
+        if fits:  # the first was left rough
+            with suppress(ConvergenceError, SeparationError):
+                fits[:1], rough = [], fits[0]
+                fits.insert(0, _resumed(scoring, *rough, structure))
         fits = [_safest(scoring, method, structure, fits, failure)]
         refits = fits[0][0].refits or refits
 
     fitted, step = fits[-1]
+    assert step.predictors
+    if not (scoring.family._is_known or is_overdispersed(scoring.cohort, step.predictors)):
+        poisson = scoring.holding(NegativeBinomial(math.inf))
+        fitted, correlation = _fit_by_scoring(method, poisson, structure)
+        return replace(fitted, notes=[*fitted.notes, NOT_OVERDISPERSED]), correlation
     if step.repair:
         fitted = replace(fitted, notes=[*fitted.notes, step.repair])
     if step.n_extreme:
@@ -94,7 +125,7 @@ def _fit_by_scoring(
         fitted = replace(fitted, notes=[*fitted.notes, note])
     if scoring.family._counts_events:
         plain = refits or GivenRefits(fitted.estimate, fitted.estimate)
-        steadied = SteadiedRefits(fitted.estimate, plain, scoring, step, is_stale=is_unsafe)
+        steadied = SteadiedRefits(fitted.estimate, plain, step, is_stale=is_unsafe)
         fitted = replace(fitted, refits=steadied)
     return fitted, step.correlation
 
@@ -106,18 +137,52 @@ def _from_independence(
     fitted, step = _converged(scoring, first, start, None)
     if structure is None:
         return fitted, step
+    return _resumed(scoring, first, scoring.correlated(step, structure), structure)
+
+
+def _before_second_search(
+    scoring: Scoring, start: Step, first: _Fitted, structure: str | WorkingCorrelation | None
+) -> tuple[_Fitted, Step]:
+    """The same, roughly. Many subjects give the correlation as well from the independent fit."""
+    fitted, step = _converged(scoring, first, start, None, ROUGH)
     step = scoring.correlated(step, structure)
-    correlated = replace(
-        first, estimate=require_splines(first.method, "this")._fit(step.cohort).estimate
-    )
-    return _converged(scoring, correlated, step, structure)
+    if structure is None or scoring.cohort.n_subjects >= MANY_SUBJECTS:
+        return fitted, step
+    return _resumed(scoring, first, step, structure, ROUGH_CORRELATED)
+
+
+def _searched_again(
+    scoring: Scoring, method: SplineMethod, step: Step, structure: str | WorkingCorrelation | None
+) -> tuple[_Fitted, Step]:
+    if scoring.cohort.n_subjects < MANY_SUBJECTS:
+        return _converged(scoring, method._fit(step.cohort), step, structure)
+    fitted, last = _converged(scoring, method._fit(step.cohort), step, structure, AMPLE)
+    if structure is None or last is step or are_near(step.cohort, last.cohort, STALE_CORRELATION):
+        return fitted, last
+    return _converged(scoring, method._fit(last.cohort), last, structure, AMPLE)
+
+
+def _resumed(
+    scoring: Scoring,
+    fitted: _Fitted,
+    step: Step,
+    structure: str | WorkingCorrelation | None,
+    precision: Precision = EXACT,
+) -> tuple[_Fitted, Step]:
+    """Converge from another step, with the same smoothing."""
+    estimate = require_splines(fitted.method, "this")._fit(step.cohort).estimate
+    return _converged(scoring, replace(fitted, estimate=estimate), step, structure, precision)
 
 
 def _converged(
-    scoring: Scoring, fitted: _Fitted, step: Step, structure: str | WorkingCorrelation | None
+    scoring: Scoring,
+    fitted: _Fitted,
+    step: Step,
+    structure: str | WorkingCorrelation | None,
+    precision: Precision = EXACT,
 ) -> tuple[_Fitted, Step]:
     free = fitted.estimate.unpenalised
-    system, step = scoring.converge(fitted.estimate.system, step, structure, free)
+    system, step = scoring.converge(fitted.estimate.system, step, structure, free, precision)
     if scoring.family._is_linear:
         return with_estimate(fitted, SplineEstimate(system, free)), step
     return with_estimate(fitted, GeneralizedEstimate(system, free, scoring, step)), step

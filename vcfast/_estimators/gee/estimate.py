@@ -33,7 +33,9 @@ class GeneralizedEstimate(SplineEstimate):
     def __init__(
         self, system: SplineSystem, unpenalised: SplineDesign, scoring: Scoring, step: Step
     ) -> None:
+        scoring = scoring.holding(step.family)
         super().__init__(system, unpenalised, pseudo_meat(scoring, step, system.design))
+        self.family = step.family
         self._scoring = scoring
         self._step = step
 
@@ -71,7 +73,7 @@ class GeneralizedEstimate(SplineEstimate):
         return replicates
 
     def _refit(self, multipliers: RowValues) -> SplineSystem:
-        """With each row's weight multiplied, and the correlation held as fitted."""
+        """With each row's weight multiplied, and the correlation and the family held as fitted."""
         full, correlation = self._scoring, self._step.correlation
         scoring = Scoring(full.cohort, full.family, multipliers, full.model.pseudo_events)
         assert self._step.predictors

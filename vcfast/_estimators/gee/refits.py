@@ -30,7 +30,6 @@ class SteadiedRefits:
         self,
         fit: SplineEstimate,
         plain: Refits[SplineEstimate],
-        scoring: Scoring,
         step: Step,
         is_stale: bool,
     ) -> None:
@@ -38,7 +37,7 @@ class SteadiedRefits:
         self._fit = fit
         self._plain = plain
         self._is_stale = is_stale
-        self._family = scoring.family
+        self._family = step.family
         self._correlation = step.correlation
 
     @cached_property

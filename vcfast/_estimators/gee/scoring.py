@@ -7,14 +7,16 @@ from functools import partial
 from typing import NamedTuple
 
 from vcfast._data.cohort import Cohort
-from vcfast._estimators.gee.correlation import WorkingCorrelation, is_estimated
+from vcfast._estimators.gee.correlation import WorkingCorrelation, are_near, is_estimated
 from vcfast._estimators.gee.estimation import UNSETTLED, estimated
-from vcfast._estimators.gee.working import Linearization, Measures, Predictors, RowValues
+from vcfast._estimators.gee.overdispersion import fit_theta
+from vcfast._estimators.gee.working import Linearization, Predictors, RowValues
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.diagnose import undetermined_part
 from vcfast._estimators.spline.sums import RowSums
 from vcfast._estimators.spline.system import SplineSystem
 from vcfast._families.base import Family
+from vcfast._families.compiled import StepMeasures
 from vcfast._support.errors import ConvergenceError, SeparationError
 from vcfast._support.types import Floats
 
@@ -29,10 +31,22 @@ TOLERANCE = 1e-8
 STALLED = 1e-5
 
 
+class Precision(NamedTuple):
+    """When to stop iterating."""
+
+    change: float = TOLERANCE  # the largest in a linear predictor
+    correlation: float = 0.0  # the relative change in it that leaves a linear model's fit as it is
+    goes_on: bool = False  # whether the next step is wanted, and not the one that was solved
+
+
+EXACT = Precision()
+
+
 class Step(NamedTuple):
     """The working problem at some linear predictors. A linear model starts from none."""
 
     cohort: Cohort
+    family: Family  # with any parameter as last estimated
     predictors: Predictors | None = None
     deviance: float = math.inf
     change: float = math.inf  # the largest in a predictor, since the step before
@@ -57,15 +71,36 @@ class Scoring:
     def start(self) -> Step:
         cohort, find = self.cohort, self.model.start
         if self.family._is_linear:
-            return Step(cohort)
+            return Step(cohort, self.family)
         return self.at(Predictors(((1.0, find),), find(cohort.batch) if cohort.in_memory else None))
 
-    def at(self, predictors: Predictors, before: Predictors | None = None) -> Step:
-        working = self.cohort.working(partial(self.model.at, predictors))
-        found = working.reduce(partial(self.model.measure, before), Measures.merged)
-        working = replace(working, loss_shift=found.loss_shift)
-        change = found.change / (found.size or 1)
-        return Step(working, predictors, found.deviance, change, found.n_extreme)
+    def at(
+        self, predictors: Predictors, before: Predictors | None = None, family: Family | None = None
+    ) -> Step:
+        cohort, model = self.cohort, replace(self.model, family=family or self.family)
+        if cohort.in_memory:
+            batch, found = model.measured_at(predictors, before, cohort.batch)
+            working = cohort.working(lambda _: batch)
+        else:
+            found = cohort.reduce(partial(model.measure, predictors, before), StepMeasures.merged)
+            working = cohort.working(partial(model.at, predictors))
+        size = found.size if self.family._link.has_units else 1.0
+        change = math.inf if before is None else found.change / (size or 1)
+        if not math.isfinite(found.deviance):
+            return Step(working, model.family, predictors, math.inf, change or math.inf)
+        # With this shift a working sum of squares is the deviance, to second order.
+        working = replace(working, loss_shift=found.deviance - found.squares)
+        return Step(working, model.family, predictors, found.deviance, change, found.n_extreme)
+
+    def holding(self, family: Family) -> "Scoring":
+        return Scoring(self.cohort, family, self.model.multipliers, self.model.pseudo_events)
+
+    def _with_fitted_family(self, step: Step) -> Step:
+        if self.family._is_known:
+            return step
+        assert step.predictors
+        family = fit_theta(self.cohort, step.predictors, step.family._kernel[1])
+        return self.at(step.predictors, None, family)._replace(change=step.change)
 
     def pearson_rows(self, step: Step) -> Cohort:
         return step.cohort.residuals(self.model.pearson_residuals)
@@ -93,17 +128,22 @@ class Scoring:
         step: Step,
         structure: str | WorkingCorrelation | None,
         free: SplineDesign,
+        precision: Precision = EXACT,
     ) -> tuple[SplineSystem, Step]:
         """Iterate from `system`, which solves `step`. `free` is the design's unpenalised part."""
         design, sums, unknowns = system.design, None, None
         objective, change, damped = math.inf, math.inf, False
         for count in range(1, MAX_STEPS + 1):
-            full = self.at(Predictors.of(system), step.predictors)
+            full = self.at(Predictors.of(system), step.predictors, step.family)
             if self.family._is_linear and not is_estimated(structure):
                 return system, full
             before, change = change, full.change
             stalled = change < STALLED and (change >= before or count == MAX_STEPS)
-            if change < TOLERANCE or stalled:
+            # Near separation only the full precision tells whether the means are still running off.
+            is_near = change < precision.change and not full.n_extreme and full.deviance < math.inf
+            if is_near and precision.goes_on:
+                return system, self.correlated(self._with_fitted_family(full), structure, step)
+            if (change < TOLERANCE or is_near or stalled) and step.family._is_known:
                 self._refuse_separation(step, free)
                 return system, step
             if count == SEPARATION_STEPS:
@@ -115,7 +155,10 @@ class Scoring:
             )
             if moved is step:
                 break
-            step = self.correlated(moved, structure, step)
+            solved, step = step, self.correlated(self._with_fitted_family(moved), structure, step)
+            objective += step.deviance - moved.deviance
+            if self.family._is_linear and self._is_settled(solved, step, precision.correlation):
+                return system, solved
             if sums and self.family._is_linear:  # only the correlation has changed
                 sums = sums.of(step.cohort)
             else:
@@ -127,11 +170,17 @@ class Scoring:
         if step.n_extreme > MOST_SEPARATED * self.cohort.n_rows:
             raise self._separation(step, "nearly all the rows")
         if is_estimated(structure) and system.regular and not step.repair:
-            return self.converge(system, step._replace(repair=UNSETTLED), structure, free)
+            return self.converge(
+                system, step._replace(repair=UNSETTLED), structure, free, precision
+            )
         raise ConvergenceError(
             f"The fit did not converge: its linear predictor was still moving by {change:.2g}. "
             "Try fewer knots, a stronger penalty, another link or a simpler working correlation."
         )
+
+    def _is_settled(self, before: Step, after: Step, tolerance: float) -> bool:
+        is_comparable = tolerance > 0 and before.repair == after.repair
+        return is_comparable and are_near(before.cohort, after.cohort, tolerance)
 
     def _descend(
         self,
@@ -155,7 +204,7 @@ class Scoring:
                 return moved, unknowns, value
             assert moved.predictors
             assert step.predictors
-            moved = self.at(moved.predictors.halfway_to(step.predictors))
+            moved = self.at(moved.predictors.halfway_to(step.predictors), None, step.family)
             unknowns = None if before is None or unknowns is None else (unknowns + before) / 2
         return step, before, objective
 
@@ -163,7 +212,8 @@ class Scoring:
         """Raise if part of the fit rests only on extreme rows."""
         if not step.n_extreme:
             return
-        part = undetermined_part(step.cohort.working(self.model.without_extremes), free)
+        model = self.holding(step.family).model
+        part = undetermined_part(step.cohort.working(model.without_extremes), free)
         if part is not None:
             raise self._separation(step, part)
 

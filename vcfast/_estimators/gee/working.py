@@ -1,6 +1,5 @@
 """The working problem of one batch: weights and responses at some linear predictors."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,8 +10,9 @@ from vcfast._core import Column
 from vcfast._data.batch import Batch
 from vcfast._estimators.spline.subject_pass import SubjectPass
 from vcfast._estimators.spline.system import SplineSystem
-from vcfast._families.base import Family
-from vcfast._support.types import Floats, Mask
+from vcfast._families.base import Family, largest
+from vcfast._families.compiled import StepMeasures
+from vcfast._support.types import Floats
 
 # A row with this share of the usual information has a mean at the edge of the family's range.
 EXTREME = 1e-9
@@ -44,21 +44,6 @@ class Predictors(NamedTuple):
         return Predictors(tuple(shares.values()), None if known is None else known / 2)
 
 
-class Measures(NamedTuple):
-    deviance: float
-    loss_shift: float  # with which a working sum of squares is the deviance, to second order
-    change: float  # the largest in a predictor
-    size: float  # the largest predictor
-    n_extreme: int
-
-    def merged(self, other: "Measures") -> "Measures":
-        return Measures(
-            self.deviance + other.deviance, self.loss_shift + other.loss_shift,
-            max(self.change, other.change), max(self.size, other.size),
-            self.n_extreme + other.n_extreme,
-        )  # fmt: skip
-
-
 @dataclass(frozen=True, eq=False)
 class Linearization:
     family: Family
@@ -82,18 +67,38 @@ class Linearization:
             weights = self.multipliers(batch) * (1 if weights is None else weights)
         return observed, weights, batch.offset
 
-    def deviance(self, predictors: Floats, batch: Batch, **outputs: Floats) -> float:
-        return self.family._linearize(predictors, *self._outcomes(batch), batch.threads, **outputs)
+    def deviance(self, predictors: Floats, batch: Batch, means_out: Floats | None = None) -> float:
+        outcomes = self._outcomes(batch)
+        return self.family._linearize(
+            predictors, *outcomes, batch.threads, means_out=means_out
+        ).deviance
 
     def at(self, predictors: Predictors, batch: Batch) -> Batch:
-        values = predictors.on(batch)
         if self.family._is_linear:
-            return batch.working(batch.rows, values)
-        weights, responses = np.empty((2, batch.n_rows))
-        deviance = self.deviance(values, batch, weights_out=weights, responses_out=responses)
+            return batch.working(batch.rows, predictors.on(batch))
+        return self.measured_at(predictors, None, batch)[0]
+
+    def measure(
+        self, predictors: Predictors, before: Predictors | None, batch: Batch
+    ) -> StepMeasures:
+        return self.measured_at(predictors, before, batch)[1]
+
+    def measured_at(
+        self, predictors: Predictors, before: Predictors | None, batch: Batch
+    ) -> tuple[Batch, StepMeasures]:
+        values, earlier = predictors.on(batch), None if before is None else before.on(batch)
+        if self.family._is_linear:
+            change = 0.0 if earlier is None else largest(values - earlier)
+            found = StepMeasures(0.0, 0.0, 0, change, largest(values))
+            return batch.working(batch.rows, values), found
+        weights, responses = np.empty(batch.n_rows), np.empty(batch.n_rows)
+        found = self.family._linearize(
+            values, *self._outcomes(batch), batch.threads, earlier, self._least_information,
+            weights_out=weights, responses_out=responses,
+        )  # fmt: skip
         columns = (*batch.rows.columns[:-1], Column(responses))
         rows = batch.rows._replace(weight=Column(weights), divide_by_visits=False, columns=columns)
-        return batch.working(rows, values, deviance)
+        return batch.working(rows, values), found
 
     def event_scores(self, predictors: Predictors, batch: Batch) -> Floats:
         """What one more event adds to a row's score: the mean's slope over its variance."""
@@ -106,18 +111,6 @@ class Linearization:
         # No link's is much below one, but in the far tails the weight underflows first.
         return np.sqrt(weights / np.maximum(self.family._variance(means), 1e-15)).clip(1)
 
-    def measure(self, before: Predictors | None, batch: Batch) -> Measures:
-        now = np.asarray(batch.predictors)
-        change = math.inf if before is None else _largest(now - before.on(batch))
-        size = _largest(now) if self.family._link.has_units else 1.0
-        if self.family._is_linear:
-            return Measures(0.0, 0.0, change, size, 0)
-        if not math.isfinite(batch.deviance):
-            return Measures(math.inf, 0.0, change, size, 0)
-        errors = batch.response - now
-        shift = batch.deviance - float((batch.values(batch.rows.weight) * errors) @ errors)
-        return Measures(batch.deviance, shift, change, size, int(self._extreme(batch).sum()))
-
     def pearson_residuals(self, batch: Batch) -> Floats:
         errors = batch.response - np.asarray(batch.predictors)
         if self.family._is_linear:
@@ -127,20 +120,17 @@ class Linearization:
         return signed * np.sqrt(weights / (1 if sampling is None else sampling))
 
     def without_extremes(self, batch: Batch) -> Batch:
-        weights = np.where(self._extreme(batch), 0, batch.values(batch.rows.weight))
-        return batch.working(batch.rows._replace(weight=Column(weights)))
+        weights, prior = batch.values(batch.rows.weight), self._outcomes(batch)[1]
+        is_extreme = weights < self._least_information * (1 if prior is None else prior)
+        return batch.working(batch.rows._replace(weight=Column(np.where(is_extreme, 0, weights))))
 
-    def _extreme(self, batch: Batch) -> Mask:
-        """The rows whose means have run off to a limit of the family's range."""
-        if not self.family._counts_events:
-            return np.zeros(0, bool)
-        usual = EXTREME * (1 if self.family._is_probability else self.mean or 1)
-        prior = self._outcomes(batch)[1]
-        return batch.values(batch.rows.weight) < usual * (1 if prior is None else prior)
+    @property
+    def _least_information(self) -> float:
+        """With less, a row's mean has run off to a limit of the family's range."""
+        if self.family._is_probability or not self.family._counts_events:
+            return EXTREME * self.family._counts_events
+        mean = self.mean or 1.0
+        return EXTREME * mean**2 / float(self.family._variance(np.array([mean]))[0])
 
     def deleted_deviance(self, subject_pass: SubjectPass, batch: Batch) -> float:
         return self.deviance(batch.response - subject_pass.residuals(batch), batch)
-
-
-def _largest(values: Floats) -> float:
-    return float(max(values.max(), -values.min()))

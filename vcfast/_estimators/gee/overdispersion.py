@@ -1,0 +1,57 @@
+"""Estimating the negative binomial's theta by maximum likelihood, with the means held.
+
+The likelihood treats the rows as independent. Its score has a mean of zero under any correlation.
+"""
+
+import math
+from functools import partial
+
+from vcfast._core import Column, Outcomes
+from vcfast._data.batch import Batch
+from vcfast._data.cohort import Cohort
+from vcfast._estimators.gee.working import Predictors
+from vcfast._families.compiled import ThetaSums, sum_theta_scores
+from vcfast._families.negative_binomial import NegativeBinomial
+
+LEAST_THETA = 1e-4
+MOST_STEPS = 50
+# Newton's steps are in log theta. The error that one leaves is about its square.
+LONGEST_STEP, LAST_STEP = 2.0, 3e-5
+# The excess over the Poisson variance is clear at this many standard errors (Dean and Lawless).
+CLEAR_EXCESS = 2.0
+NOT_OVERDISPERSED = (
+    "The counts are not clearly overdispersed, so theta is infinite and this is the Poisson fit."
+)
+
+
+def _sums(predictors: Predictors, theta: float, batch: Batch) -> ThetaSums:
+    columns = Column(batch.observed), Column(batch.prior_weights), Column(batch.offset)
+    outcomes = Outcomes(NegativeBinomial._name, "log", *columns)
+    return sum_theta_scores(outcomes, theta, predictors.on(batch), batch.threads)
+
+
+def is_overdispersed(cohort: Cohort, predictors: Predictors) -> bool:
+    sums = cohort.reduce(partial(_sums, predictors, 1.0))
+    return sums.excess > CLEAR_EXCESS * math.sqrt(sums.excess_variance)
+
+
+def fit_theta(cohort: Cohort, predictors: Predictors, near: float) -> NegativeBinomial:
+    """Newton's method from `near`, or from the moment estimate if that is infinite."""
+    sums = cohort.reduce(partial(_sums, predictors, 1.0 if math.isinf(near) else near))
+    if not 1e-8 * sums.squares < sums.excess < math.inf:
+        return NegativeBinomial(math.inf)
+    if math.isinf(near):
+        near = max(sums.squares / sums.excess, LEAST_THETA)
+        sums = cohort.reduce(partial(_sums, predictors, near))
+    theta, low, high = near, 0.0, math.inf
+    for _ in range(MOST_STEPS):
+        low, high = (theta, high) if sums.score > 0 else (low, theta)
+        bend = -(theta * sums.slope + sums.score)
+        step = sums.score / max(bend, abs(sums.score) / LONGEST_STEP) if sums.score else 0.0
+        theta = max(theta * math.exp(step), LEAST_THETA)
+        if abs(step) < LAST_STEP or high <= LEAST_THETA:
+            break
+        if not low < theta < high:
+            theta = math.sqrt(low * high)
+        sums = cohort.reduce(partial(_sums, predictors, theta))
+    return NegativeBinomial(theta)
