@@ -1,5 +1,5 @@
 /* The interface between the numerical core and its binding. It is private and may change.
- * gee.h, smoother.h and averages.h continue it.
+ * gee.h, search.h, smoother.h and averages.h continue it.
  *
  * Callers own all memory and vouch for its layout. Matrices are row-major. Every call is
  * reentrant, and its result does not depend on the number of threads. VCF_SINGULAR here means that
@@ -214,6 +214,9 @@ typedef struct {
     double *explained; /* how much of the fold's sum of squares the fit without it removes */
     double *gradients; /* [fold][unknown]; may be null. Over the unknowns of one block of the
                           penalty they add up to the loss's derivative in that block's log scale */
+    /* [fold][unknown]; both or neither may be null. The fit without the fold, and the solution of
+     * that fit's equations for the fold's score. */
+    double *unknowns, *steps;
 } vcf_folds;
 
 vcf_status vcf_score_folds(const vcf_context *context, const vcf_envelope *envelope,

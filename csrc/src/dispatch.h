@@ -4,6 +4,7 @@
 #include "averages.h"
 #include "core.h"
 #include "gee.h"
+#include "search.h"
 #include "smoother.h"
 
 typedef struct vcf_moment_plan vcf_moment_plan;
@@ -40,11 +41,12 @@ typedef vcf_status vcf_product_kernel(const vcf_subject_plan *plan, const vcf_se
                                       int64_t first_subject, int64_t end_subject, double *products);
 
 /* Each kernel's type and name. */
-#define VCF_KERNELS(X)                                                                             \
-    X(summarize, summarize) X(moment, accumulate) X(solve, solve) X(subject, subject_pass)         \
-    X(product, cross_products) X(response, response_pass) X(factor, factor) X(run, mark_runs)      \
-    X(fold, score_folds) X(fingerprint, fingerprint) X(supremum, find_suprema)                     \
-    VCF_GEE_KERNELS(X) VCF_LOCAL_KERNELS(X) VCF_MEAN_KERNELS(X)
+#define VCF_KERNELS(X)                                                                        \
+    X(summarize, summarize)                                                                   \
+    X(moment, accumulate) X(solve, solve) X(subject, subject_pass) X(product, cross_products) \
+        X(response, response_pass) X(factor, factor) X(run, mark_runs) X(fold, score_folds)   \
+            X(fingerprint, fingerprint) X(supremum, find_suprema) VCF_SEARCH_KERNELS(X)       \
+                VCF_GEE_KERNELS(X) VCF_LOCAL_KERNELS(X) VCF_MEAN_KERNELS(X)
 
 #define VCF_MEMBER(type, name) vcf_##type##_kernel *name;
 typedef struct {

@@ -1,4 +1,4 @@
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +9,10 @@ from vcfast._core.structures import (
     Deletion,
     Design,
     Knots,
+    Marginals,
     Outcomes,
     PairSums,
+    Penalties,
     Records,
     Rows,
 )
@@ -23,6 +25,8 @@ INSTRUCTION_SETS: tuple[str, ...]
 MAX_DEGREE: int
 MAX_LOCAL_DEGREE: int
 MAX_RANK: int
+NEARLY_STRAIGHT: float
+PROFILE_STEP: float
 TILE_ROWS: int
 WINDOWS: tuple[str, ...]
 
@@ -64,8 +68,47 @@ def score_folds(
     penalty: Floats | None,
     floor: float,
     n_threads: int,
-    gradients_out: Floats | None = None,
 ) -> tuple[Floats, Floats]: ...
+def score_subjects(
+    rows: Rows,
+    design: Design,
+    edges: Floats,
+    matrix: Floats,
+    rhs: Floats,
+    penalty: Floats,
+    detail: int,
+    n_threads: int,
+) -> Floats: ...
+def score_all_folds(
+    row_starts: Indices,
+    training: Sequence[Floats],
+    held_out: Sequence[Floats],
+    matrix: Floats,
+    rhs: Floats,
+    penalty: Floats,
+    detail: int,
+    n_threads: int,
+) -> Floats: ...
+def search_penalties(
+    penalties: Penalties,
+    scorer: Callable[[Floats, int], Floats],
+    own_shares: Floats,
+    start: Floats | None,
+    n_rows: int,
+    n_units: int,
+    by_folds: bool,
+    n_threads: int,
+) -> tuple[Floats, float]: ...
+def maximize_marginal(
+    penalties: Penalties,
+    start: Floats,
+    n_contrasts: float,
+    n_threads: int,
+    *,
+    meat: Floats | None = None,
+    n_units: float = 1,
+    lines: Floats | None = None,
+) -> Marginals | None: ...
 def find_suprema(left: Floats, right: Floats, draws: Floats, n_threads: int) -> Floats: ...
 def row_limit(design: Design, edges: Floats) -> int: ...
 def subject_pass(

@@ -4,6 +4,7 @@
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcpy
 
 from .core cimport *
 from .gee cimport *
@@ -15,12 +16,13 @@ import weakref
 import numpy as np
 
 from vcfast._support.errors import CorrelationError, InputError, choose
-from vcfast._core.structures import ColumnSummary, PairSums
+from vcfast._core.structures import ColumnSummary, Marginals, PairSums
 
 include "views.pxi"
 include "gee.pxi"
 include "local.pxi"
 include "means.pxi"
+include "search.pxi"
 
 cdef extern object vcf_new_capsule()
 
@@ -243,27 +245,15 @@ def invert_within(row_starts, factor):
     return inverse
 
 
-def score_folds(
-    row_starts, training, held_out, penalty, double floor, int n_threads, gradients_out=None
-):
-    """The margins, and the sums of squares explained. Equations are their grams and rhs."""
+def score_folds(row_starts, training, held_out, penalty, double floor, int n_threads):
+    """The margins, and the sums of squares explained."""
     cdef Call call = Call(n_threads)
     cdef vcf_envelope envelope = view_envelope(row_starts)
-    count = len(training[0])
-    matrices, vectors = (count, row_starts[-1]), (count, envelope.size)
-    margins, explained = np.empty(count), np.empty(count)
-    cdef vcf_folds folds = vcf_folds(
-        count=count,
-        training_grams=doubles(training[0], matrices),
-        training_rhs=doubles(training[1], vectors),
-        held_grams=doubles(held_out[0], matrices),
-        held_rhs=doubles(held_out[1], vectors),
-        penalty=doubles(penalty, matrices[1:]),
-        floor=floor,
-        margins=doubles(margins, (count,)),
-        explained=doubles(explained, (count,)),
-        gradients=doubles(gradients_out, vectors),
-    )
+    cdef vcf_folds folds = view_folds(row_starts, training, held_out, penalty)
+    margins, explained = np.empty((2, folds.count))
+    folds.floor = floor
+    folds.margins = doubles(margins, margins.shape)
+    folds.explained = doubles(explained, margins.shape)
     with nogil:
         status = vcf_score_folds(&call.context, &envelope, &folds)
     call.finish(status)

@@ -92,6 +92,8 @@ cdef extern from "core.h" nogil:
         double *margins
         double *explained
         double *gradients
+        double *unknowns
+        double *steps
 
     ctypedef struct vcf_deletion:
         const double *matrix

@@ -1,6 +1,7 @@
 """What the kernels take and return. Each mirrors the structure of the same name in core.h."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -108,3 +109,35 @@ class Deletion(NamedTuple):
     inverse: Floats | None
     row_limit: int
     tolerance: float
+
+
+class Detail(IntEnum):
+    """What follows the loss in a cross-validation score."""
+
+    LOSS_ONLY = 0
+    WITH_GRADIENT = 1
+    WITH_EXPANSION = 2
+
+
+class Penalties(NamedTuple):
+    row_starts: Indices
+    matrix: Floats
+    rhs: Floats
+    squares: float
+    gram: Floats
+    roughness: Floats
+    curve_of: NDArray[np.int32]
+    lower: Floats
+
+
+class Marginals(NamedTuple):
+    """The strengths of greatest marginal likelihood, and then the members of vcf_profiles."""
+
+    strengths: Floats
+    n_points: NDArray[np.int32]
+    slopes: Floats
+    dispersions: Floats
+    peaks: Floats
+    ceilings: Floats
+    information: Floats
+    squares: Floats

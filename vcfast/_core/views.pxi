@@ -205,3 +205,23 @@ cdef vcf_envelope view_envelope(array) except *:
         valid &= 0 < row_starts[row + 1] - row_starts[row] <= row + 1
     require(valid, "the envelope")
     return vcf_envelope(size=size, row_starts=row_starts)
+
+
+cdef vcf_folds view_folds(row_starts, training, held_out, penalty) except *:
+    """Equations start with their grams and rhs. No output is set."""
+    count = len(training[0])
+    matrices, vectors = (count, row_starts[-1]), (count, len(row_starts) - 1)
+    return vcf_folds(
+        count=count,
+        training_grams=doubles(training[0], matrices),
+        training_rhs=doubles(training[1], vectors),
+        held_grams=doubles(held_out[0], matrices),
+        held_rhs=doubles(held_out[1], vectors),
+        penalty=doubles(penalty, matrices[1:]),
+        floor=0,
+        margins=NULL,
+        explained=NULL,
+        gradients=NULL,
+        unknowns=NULL,
+        steps=NULL,
+    )

@@ -1,15 +1,7 @@
 /* The public structures, checked and turned into the core's. */
 #pragma once
 
-#include "../arena.h"
-#include "../core.h"
-
-#define VCF_TRY(call)               \
-    do {                            \
-        vcf_status tried_ = (call); \
-        if (tried_ != VCF_OK)       \
-            return tried_;          \
-    } while (0)
+#include "../matrices.h"
 
 enum { VCF_MAX_TERMS = 1000, VCF_MAX_KNOTS = 1 << 20 };
 

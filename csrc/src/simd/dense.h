@@ -1,20 +1,14 @@
 /* Dense blocks whose rows are whole vectors. */
 #pragma once
 
+#include "../search.h"
 #include "../sizes.h"
 #include "vector.h"
 
 /* A block of sums stays in the registers, of which AVX-512 has twice as many. */
 enum { HELD_ROWS = LANES == 8 ? 8 : 4, HELD_VECTORS = 3 };
 
-/* out[i][column] is the sum over k of left(i, k) right[k][column], or gains `sign` times that. */
-typedef struct {
-    const double *left, *right;
-    int64_t row_step, depth_step, depth; /* of `left` */
-    int64_t width;                       /* of `right` and `out` */
-    double sign;                         /* zero to overwrite */
-    double *out;
-} block_product;
+typedef vcf_product block_product;
 
 SPECIALIZED void multiply_block(int n_rows, int n_vectors, const block_product p, int64_t row,
                                 int64_t column)

@@ -52,10 +52,14 @@ static void score_lanes(const vcf_envelope *envelope, const vcf_folds *folds, in
         scores[i] -= product[i];
     }
     separate(&explained, 1, count, folds->explained + first);
+    if (folds->gradients || folds->steps)
+        solve(envelope, factor, scores);
+    if (folds->steps) {
+        separate(unknowns, size, count, folds->unknowns + first * size);
+        separate(scores, size, count, folds->steps + first * size);
+    }
     if (!folds->gradients)
         return;
-
-    solve(envelope, factor, scores);
     multiply(envelope, folds->penalty, 1, unknowns, product);
     for (int i = 0; i < size; i++)
         product[i] *= 2 * scores[i];

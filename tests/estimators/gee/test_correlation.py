@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 import vcfast as vc
 from tests import naive
 from tests.helpers import METHODS, TIMES, assert_close, assert_same_fit, fit
-from vcfast._core import Column, kernels
+from vcfast._core import Column, Detail, kernels
 from vcfast._estimators.spline import system
 from vcfast._estimators.spline.basis import Basis
 
@@ -138,10 +138,11 @@ def test_the_gradient_matches_finite_differences(monkeypatch, name, most_dense, 
     problem, strengths = result._fitted.search.problem, np.array([1e-3, 1e-5, 1e-4])
 
     def loss(step):
-        return problem.cv_loss(strengths * np.exp(step), False)[0]
+        return problem.cv_loss(strengths * np.exp(step))
 
     differences = [(loss(step) - loss(-step)) / 2e-4 for step in 1e-4 * np.eye(3)]
-    assert_close(problem.cv_loss(strengths, True)[1], differences, 1e-6)
+    gradient = problem.design.sum_by_term(problem.cv_score(strengths, Detail.WITH_GRADIENT)[1:])
+    assert_close(gradient[problem.curves], differences, 1e-6)
 
 
 @pytest.mark.parametrize("decay", [0.0, 2.5])

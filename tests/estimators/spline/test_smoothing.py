@@ -11,6 +11,7 @@ import vcfast as vc
 from tests import naive, references
 from tests.helpers import TIMES, assert_close, assert_same_fit, fit
 from tests.references.table import reference_table
+from vcfast._core import Detail
 from vcfast._estimators.spline import system
 
 CURVES = ["Intercept", "x1", "x2"]
@@ -90,10 +91,11 @@ def test_the_gradient_matches_finite_differences(cv, subjects):
     strengths = np.array([1e-3, 1e-5, 1e-4])
 
     def loss(step):
-        return problem.cv_loss(strengths * np.exp(step), False)[0]
+        return problem.cv_loss(strengths * np.exp(step))
 
     differences = [(loss(step) - loss(-step)) / 2e-5 for step in 1e-5 * np.eye(3)]
-    assert_close(problem.cv_loss(strengths, True)[1], differences, 1e-6)
+    gradient = problem.design.sum_by_term(problem.cv_score(strengths, Detail.WITH_GRADIENT)[1:])
+    assert_close(gradient[problem.curves], differences, 1e-6)
 
 
 @pytest.mark.parametrize("cv", ["subject", 5])

@@ -2,7 +2,7 @@
 
 The penalty is a prior on each curve's curvature. With the other penalties held, one
 eigendecomposition gives the likelihood along a curve's whole range of penalties, so the search
-takes each curve's global maximum in turn. It reads no rows.
+takes each curve's global maximum in turn. It reads no rows, and runs in the core's marginal.c.
 
 The likelihood believes the working covariance. Where that is wrong, as independence usually is,
 the subjects' own scores show by what factor it misjudges the variance of a curve's bends. The
@@ -15,29 +15,25 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from vcfast._core import kernels
+from vcfast._core import Marginals, kernels
 from vcfast._data.cohort import Cohort
 from vcfast._data.leverage import covariate_sizes
 from vcfast._estimators.spline.bias_aware import BiasAwareRefits
 from vcfast._estimators.spline.estimate import SplineEstimate
 from vcfast._estimators.spline.gaps import ANCHOR_ROWS, gap_profiles
-from vcfast._estimators.spline.marginal_profile import STEP, Profile
+from vcfast._estimators.spline.marginal_profile import Profile
 from vcfast._estimators.spline.penalty import STRAIGHT, PenalizedProblem
-from vcfast._estimators.spline.penalty_search import ROUNDING, PenaltySearch
+from vcfast._estimators.spline.penalty_search import PenaltySearch
 from vcfast._estimators.spline.subject_pass import ScoreSums
 from vcfast._support.blas import serial_blas
 from vcfast._support.cached import cached_property
+from vcfast._support.errors import IdentificationError
 from vcfast._support.limits import check_limit
 from vcfast._support.progress import progress_bar
 from vcfast._support.types import Floats
 from vcfast._variance.representatives import MOST_UNSAMPLED
 
-# This far above the greatest information, in log units, a curve is a line to three digits.
-BEYOND_INFORMATION = 8
-MOST_ROUNDS = 30
 MOST_COEFFICIENTS = 4000
-# The search ends when a round of the curves moves none by this many degrees of freedom.
-SETTLED = 0.02
 
 
 class MarginalSearch(PenaltySearch):
@@ -52,19 +48,24 @@ class MarginalSearch(PenaltySearch):
             "Use fewer knots or terms.",
         )  # fmt: skip
         self._is_trusted = is_trusted
-        self._meat: Floats | None = None
         self._profiles: dict[int, Profile] = {}
         self._positions = np.flatnonzero(self._free).tolist()
-        self._functionals = [problem.curvatures(problem.curves[at]) for at in self._positions]
         n_free = problem.unpenalised(given).size - len(problem.design.means)
-        self._n_contrasts = max(problem.cohort.n_rows - n_free, 1)
+        self.n_contrasts = max(problem.cohort.n_rows - n_free, 1)
+        self.penalties = problem.penalties(given, self._lower, problem.total.grams[0])
 
     def run(self, start: Floats | None = None) -> None:
-        self.strengths = self._strengths(self._middle) if start is None else start.copy()
-        self._ascend()
-        if not self._is_trusted:
-            self._meat = self._pilot_meat()
-            self._ascend()
+        middle = np.exp((self._lower + self._upper) / 2)
+        self.strengths = self._with_given(middle if start is None else start[self._free])
+        with progress_bar(self.problem.cohort.progress, "Choosing penalties") as advance:
+            found = self._ascend(None)
+            advance(1)
+            if not self._is_trusted:
+                found = self._ascend(self._pilot_meat())
+                advance(1)
+        self._profiles = dict(
+            zip(self._positions, Profile.each(self.penalties, found), strict=True)
+        )
         self.loss = self.problem.system(self.strengths).penalised_loss
 
     @property
@@ -75,76 +76,44 @@ class MarginalSearch(PenaltySearch):
             return set()
         return {curves[at] for at, profile in self._profiles.items() if profile.is_cramped}
 
-    @property
-    def _middle(self) -> Floats:
-        return (self._lower + self._upper) / 2
-
-    def _ascend(self) -> None:
-        with progress_bar(self.problem.cohort.progress, "Choosing penalties") as advance:
-            for _ in range(MOST_ROUNDS):
-                moved = 0.0
-                for position, curve in enumerate(self._positions):
-                    profile = self._profiles[curve] = self._profile(position)
-                    before, after = self.strengths[curve], math.exp(profile.best)
-                    moved = max(moved, abs(profile.freedom(after) - profile.freedom(before)))
-                    self.strengths[curve] = after
-                    advance(1)
-                if moved < SETTLED or len(self._positions) == 1:
-                    break
-
-    def _profile(self, position: int) -> Profile:
-        # Subtracting a middling penalty loses few digits at either end of the range.
-        strengths, reference = self.strengths.copy(), math.exp(self._middle[position])
-        strengths[self._positions[position]] = reference
-        system, functionals = self.problem.system(strengths), self._functionals[position]
-        solved = system.factors.solve(functionals[None])[0]
-        variances, turns = np.linalg.eigh(functionals.T @ solved)
-        variances = np.maximum(variances, 1e-15 * variances[-1])
-        information = np.maximum(1 / variances - reference, 0)
-        squares = np.square(system.unknowns @ functionals @ turns / variances)
-
-        top = math.log(information.max() + reference) + BEYOND_INFORMATION
-        logs = np.arange(self._lower[position], top, STEP)[::-1]
-        grid = np.exp(logs)[:, None]
-        shrunk = 1 / (information + grid)
-        losses = system.penalised_loss + (variances - shrunk) @ squares
-        floor = ROUNDING * (self.problem.total.squares[0] or 1)
-        dispersions = (np.maximum(losses, 0) + floor) / self._n_contrasts
-        weights = grid * shrunk**2
-        directions = solved @ turns / variances
-        if self._meat is not None:
-            by_coefficient = system.design.coefficients(directions)
-            robust = np.einsum("ij,ij->j", by_coefficient, self._meat @ by_coefficient)
-            assumed = np.einsum("ij,ij->j", directions, system.times_gram(directions))
-            found, expected = weights @ np.abs(robust), weights @ np.abs(assumed) * dispersions
-            dispersions *= self._beyond_chance((found + floor) / (expected + floor))
-        slopes = (shrunk @ information - weights @ squares / dispersions) / 2
-        profile = Profile(logs, slopes, dispersions, information, squares)
-        if (lines := self._lines[position]) is not None:
-            leaks = np.square(lines.T @ directions).sum(axis=0)
-            own = np.vdot(lines, system.factors.solve(lines[None])) - leaks @ variances
-            profile = profile.keeping_line(own + shrunk**2 @ (leaks * information))
-        return profile
+    def _ascend(self, meat: Floats | None) -> Marginals:
+        cohort, design = self.problem.cohort, self.problem.design
+        found = kernels.maximize_marginal(
+            self.penalties,
+            self.strengths[self._free],
+            self.n_contrasts,
+            cohort.threads,
+            meat=None if meat is None else design.to_unknowns(design.to_unknowns(meat).T),
+            n_units=cohort.n_subjects,
+            lines=self._lines,
+        )
+        if found is None:
+            raise IdentificationError(
+                "The given penalties are too weak to determine the curves between these knots. "
+                "Raise them, or use fewer knots."
+            )
+        self.strengths = self._with_given(found.strengths)
+        return found
 
     @cached_property
-    def _lines(self) -> list[Floats | None]:
-        """The level and trend of each curve over the rows, as [unknown][2].
+    def _lines(self) -> Floats | None:
+        """The level and trend of each curve over the rows, as [curve][2][unknown].
 
         Subjects who bend as they rise, as in growth, tie these to the curvature. A penalty would
         then shrink the whole curve toward zero. Subjects who stay straight make no such tie.
         """
         problem, design = self.problem, self.problem.design
         if not _lets_subjects_bend(problem.cohort):
-            return [None] * len(self._positions)
-        grams, found = problem.sums.equations(design, independent=True).grams, []
+            return None
+        grams, found = problem.independent_gram[None], []
         for term in (problem.curves[at] for at in self._positions):
             ends = design.unknown_of[[design.offsets[term], design.offsets[term + 1] - 1]]
             units = 1.0 * (np.arange(design.size) == ends[:, None])
             sums = kernels.multiply(design.row_starts, grams, units)
             sums *= design.term_of_unknown == term
-            lines = np.linalg.solve(np.linalg.cholesky(sums[:, ends]), sums).T.copy()
-            found.append(None if problem.cohort.terms.smooth[term] else lines)
-        return found
+            lines = np.linalg.solve(np.linalg.cholesky(sums[:, ends]), sums)
+            found.append(lines * (not problem.cohort.terms.smooth[term]))
+        return np.array(found)
 
     def swings(self, anchors: Floats) -> bool:
         """A weak penalty is a wide prior, so the limits can balloon in a gap where the curve
@@ -156,12 +125,6 @@ class MarginalSearch(PenaltySearch):
             for profile in profiles.values()
         )
         return balloons or super().swings(anchors)
-
-    def _beyond_chance(self, ratios: Floats) -> Floats:
-        """One, for a ratio of variances that is within two standard errors of one. Further out it
-        soon comes to the ratio itself."""
-        logs, chance = np.log(ratios), 8 / self.problem.cohort.n_subjects
-        return np.exp(logs * (1 - chance / np.maximum(logs**2, chance)))
 
     def _pilot_meat(self) -> Floats:
         """The sum of the squares of the subjects' scores, at a fit too rough to be biased.

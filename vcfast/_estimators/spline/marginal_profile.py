@@ -5,18 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vcfast._core import Marginals, Penalties, kernels
 from vcfast._support.types import Floats
 
-STEP = 0.2  # of the grid of log strengths
+STEP = kernels.PROFILE_STEP  # of the grid of log strengths
 CLEAR_SIGNAL = 5  # times the noise's variance
 # The likelihood is often nearly flat toward weaker penalties. The bias in the confidence limits
 # is that of the roughest curves whose log likelihood is within this much of the maximum.
 # That holds for a straight line. A curve with many bends has a sharper likelihood, and the
 # allowance halves at this many degrees of freedom beyond the line.
 PLAUSIBLE, HALVING_FREEDOM = 0.35, 2.0
-# A curve's level and trend keep at least this share of the variance that they would have with this
-# many more degrees of freedom. Only slow bends are tied to them.
-KEPT_BY_LINE, SLOW_BENDS = 0.75, 4
 
 
 class Profile(NamedTuple):
@@ -27,23 +25,33 @@ class Profile(NamedTuple):
     dispersions: Floats
     information: Floats  # in each direction that has a penalty of one, falling
     squares: Floats  # of the score in each
-    ceiling: float = math.inf  # the greatest log strength that spares the level and trend
+    peak: float  # the log strength of the maximum, which is infinite for the straight line
+    ceiling: float  # the greatest log strength that spares the level and trend
+
+    @classmethod
+    def each(cls, penalties: Penalties, found: Marginals) -> list["Profile"]:
+        """For each searched curve."""
+        is_bend = penalties.roughness[penalties.row_starts[1:] - 1] > 0
+        ends = np.bincount(penalties.curve_of[is_bend] + 1)[1:].cumsum().tolist()
+        return [
+            cls(
+                penalties.lower[curve] + STEP * np.arange(count)[::-1],
+                found.slopes[curve, :count],
+                found.dispersions[curve, :count],
+                found.information[first:end],
+                found.squares[first:end],
+                float(found.peaks[curve]),
+                float(found.ceilings[curve]),
+            )
+            for curve, (count, first, end) in enumerate(
+                zip(found.n_points, [0, *ends], ends, strict=False)
+            )
+        ]
 
     @property
     def values(self) -> Floats:
         """Relative to the straight line."""
         return np.r_[0, np.cumsum(self.slopes[1:] + self.slopes[:-1]) * -STEP / 2]
-
-    @property
-    def peak(self) -> float:
-        """The log strength of the maximum, which is infinite for the straight line."""
-        at = int(np.argmax(self.values))
-        if self.values[at] <= 0:
-            return math.inf
-        at += bool(self.slopes[at] < 0)
-        if at == len(self.logs):
-            return float(self.logs[-1])
-        return float(np.interp(0, self.slopes[at - 1 : at + 1], self.logs[at - 1 : at + 1]))
 
     @property
     def best(self) -> float:
@@ -63,15 +71,6 @@ class Profile(NamedTuple):
         fastest = slice(-max(len(self.squares) // 4, 3), None)
         noise = self.dispersions[-1] * self.information[fastest].sum()
         return bool(self.squares[fastest].sum() > CLEAR_SIGNAL * noise > 0)
-
-    def keeping_line(self, variances: Floats) -> "Profile":
-        """With the ceiling that follows from the variance of the line at each strength."""
-        freedoms = (self.information / (self.information + np.exp(self.logs)[:, None])).sum(axis=1)
-        kept = np.maximum.accumulate(variances)
-        most = np.interp(self.freedom(math.exp(self.peak)) + SLOW_BENDS, freedoms, kept)
-        if kept[0] >= KEPT_BY_LINE * most:
-            return self
-        return self._replace(ceiling=float(np.interp(KEPT_BY_LINE * most, kept, self.logs)))
 
     def freedom(self, strength: float) -> float:
         return float((self.information / (self.information + strength)).sum())

@@ -1,19 +1,19 @@
 """Cubic splines with a penalty on the integral of each curve's squared second derivative."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
-from vcfast._core import kernels
+from vcfast._core import Detail, Penalties, kernels
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.estimate import SplineEstimate
-from vcfast._estimators.spline.subject_pass import SubjectPass
-from vcfast._estimators.spline.sums import RowSums, cross_products, row_information
-from vcfast._estimators.spline.system import Factors, FoldScorer, SplineSystem
+from vcfast._estimators.spline.subject_pass import runs_without
+from vcfast._estimators.spline.sums import Equations, RowSums, cross_products, row_information
+from vcfast._estimators.spline.system import FoldScorer, SplineSystem
 from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats
 
@@ -88,18 +88,29 @@ class PenalizedProblem:
         entries = self._curvature_penalty(strengths, np.inf) + self._gap_penalty(gap_penalties)
         return self.design.square(entries)[np.ix_(self.design.unknown_of, self.design.unknown_of)]
 
-    def curvatures(self, term: int) -> Floats:
-        """Sums of the unknowns, as [unknown][sum], whose squares add up to a curve's penalty at a
-        strength of one."""
-        design = self.design
-        inner = design.unknown_of[design.offsets[term] + 1 : design.offsets[term + 1] - 1]
-        first, second = np.indices((len(inner), len(inner)))
-        near = np.abs(first - second) <= 3
-        pairs = inner[first[near]], inner[second[near]]
-        block, sums = np.zeros(near.shape), np.zeros((design.size, len(inner)))
-        block[near] = self._roughness[design.entry(np.maximum(*pairs), np.minimum(*pairs))]
-        sums[inner] = np.linalg.cholesky(block)
-        return sums
+    def penalties(self, given: Floats, lower: Floats, gram: Floats) -> Penalties:
+        """What the core searches: the strengths that are NaN in `given`."""
+        free = np.isnan(given)
+        places = np.full(len(self._units), -1, np.int32)
+        places[np.array(self.curves)[free]] = np.arange(free.sum())
+        matrix = self._unpenalised_matrix
+        if not free.all():
+            matrix = matrix + self._curvature_penalty(np.where(free, 0, given))
+        return Penalties(
+            self.design.row_starts, matrix, self.total.rhs[0], self.total.squares[0], gram,
+            self._roughness, places[self.design.term_of_unknown], lower,
+        )  # fmt: skip
+
+    @cached_property
+    def _unpenalised_matrix(self) -> Floats:
+        return self.design.centred(self.total.grams)[0] + self._in_gaps
+
+    @cached_property
+    def independent_gram(self) -> Floats:
+        """Without the working correlation, as a loss is measured."""
+        if self.cohort.correlation is None:
+            return self.total.grams[0]
+        return self._held_out.grams.sum(axis=0)
 
     def system(self, strengths: Floats, gap_penalties: Floats | None = None) -> SplineSystem:
         in_gaps = self._in_gaps if gap_penalties is None else self._gap_penalty(gap_penalties)
@@ -116,54 +127,44 @@ class PenalizedProblem:
         }
         return SplineDesign.for_curves(self.cohort, free)
 
-    def cv_loss(self, strengths: Floats, with_gradient: bool) -> tuple[float, Floats]:
-        """The loss over folds, or over subjects if there is one fold; its gradient in log λ."""
-        by_unknown = np.zeros(self.design.size)
-        score = self._folds.loss if len(self.by_fold.rhs) > 1 else self._subject_loss
-        loss = score(self._curvature_penalty(strengths), by_unknown if with_gradient else None)
-        return loss, self.design.sum_by_term(by_unknown)[self.curves]
+    def cv_loss(self, strengths: Floats) -> float:
+        return float(self.cv_score(strengths, Detail.LOSS_ONLY)[0])
 
-    def _subject_loss(self, penalty: Floats, gradient_out: Floats | None) -> float:
-        system = SplineSystem(self.cohort, self.design, self.total, penalty + self._in_gaps)
-        if gradient_out is None or not system.regular:
-            return system.deleted_loss(self.skipped)
-        subject_pass = system.subject_pass(True, self.skipped)
-        find = partial(_loss_and_gradient, subject_pass, system.factors, system.unknowns)
-        loss, gradient = self.cohort.reduce(partial(find, penalty))
-        gradient_out += 2 * gradient * np.isfinite(loss)
-        return loss
+    def cv_score(self, strengths: Floats, detail: Detail) -> Floats:
+        """Over the folds, or over the subjects if there is one fold. search.h has its layout."""
+        equations = self._unpenalised_matrix, self.total.rhs[0], self._curvature_penalty(strengths)
+        if len(self.by_fold.rhs) > 1:
+            return self._folds.score(*equations, detail)
+        find = partial(_subject_score, self.design, equations, detail, self.skipped)
+        return self.cohort.reduce(find)
+
+    @cached_property
+    def _held_out(self) -> Equations:
+        correlated = self.cohort.correlation is not None
+        return self.sums.equations(self.design, True) if correlated else self.by_fold
 
     @cached_property
     def _folds(self) -> FoldScorer:
-        held_out, training = self.sums.split(self.design, self.by_fold)
-        training = training._replace(grams=training.grams + self._in_gaps)
-        return FoldScorer(self.design, held_out, training, self.cohort.threads)
+        training = self.by_fold.complements()
+        if self.gap_penalties.any():
+            training = training._replace(grams=training.grams + self._in_gaps)
+        return FoldScorer(self.design, self._held_out, training, self.cohort.threads)
 
 
-def _loss_and_gradient(
-    subject_pass: SubjectPass, factors: Factors, unknowns: Floats, penalty: Floats, batch: Batch
-) -> tuple[float, Floats]:
-    """The latter sums v * Sx over subjects, where x = unknowns - A⁻¹ score and v = A⁻¹ adjoint.
-    When the penalty S changes by dS, the loss changes by twice the sum of v'(dS)x."""
-    design = subject_pass.design
-    total, gradient = 0.0, np.zeros(design.size)
-    for rows, scores in subject_pass.blocks(batch):
-        adjoints = np.empty_like(scores)
-        loss, n_essential = subject_pass.run(
-            rows, batch.threads, scores_out=scores, adjoints_out=adjoints
+def _subject_score(
+    design: SplineDesign,
+    equations: tuple[Floats, Floats, Floats],
+    detail: Detail,
+    skipped: tuple[object, ...],
+    batch: Batch,
+) -> Floats:
+    scores = (
+        kernels.score_subjects(
+            batch.rows.subjects(*ends), design, design.edges, *equations, detail, batch.threads
         )
-        if n_essential:
-            return np.inf, gradient
-        summed = adjoints.sum(axis=0)
-        if len(scores) > design.size:  # the sum needs only their cross products
-            scores, adjoints = np.eye(design.size), scores.T @ adjoints
-        solved = factors.solve_by_coefficient(np.vstack([summed, adjoints, scores]).T)
-        left, right = solved[:, : len(scores) + 1], solved[:, len(scores) + 1 :]
-        moves = np.vstack([unknowns, -right.T]).copy(order="C")
-        pulls = kernels.multiply(design.row_starts, penalty[None], moves)
-        gradient += np.einsum("ji,ij->j", left, pulls)
-        total += loss
-    return total, gradient
+        for ends in runs_without(skipped, batch) or [(0, 0)]
+    )
+    return reduce(np.add, scores)
 
 
 def _roughness(

@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from vcfast._core import Detail, kernels
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import CROSS_VALIDATION, Refits
 from vcfast._estimators.settings import caller_score
@@ -20,12 +21,8 @@ from vcfast._support.cached import cached_property
 from vcfast._support.progress import progress_bar
 from vcfast._support.types import Floats, Mask
 
-# At this strength a curve has under 0.001 degrees of freedom beyond a line.
-NEARLY_STRAIGHT = 3.0
 # The weakest penalty has a bandwidth of this share of the mean distance between knots.
 LEAST_BANDWIDTH = 0.02
-# The score can have several minima. Coarse scans in steps of this many log units find the best.
-SCAN_STEP = 4.0
 # Limits are centred on a refit with penalties this many times weaker. The cap leaves a curve about
 # 4.5 degrees of freedom, for bends that were too slight for cross-validation to see.
 UNDERSMOOTHING = 30
@@ -36,8 +33,6 @@ MOST_WEAKENINGS = 3
 # every few rows, since what a stiff intercept misses would pass to the other curves.
 STRONGEST_TESTED = 1e-5
 ROWS_PER_FREEDOM = 8
-# Losses this far below the response's sum of squares are rounding errors.
-ROUNDING = 1e-13
 
 
 class PenaltySearch(ABC):
@@ -62,8 +57,8 @@ class PenaltySearch(ABC):
         self._own_share = own_share[problem.curves]
         spans = np.array([len(basis.interior) + 1 for basis in problem.bases.values()])
         self._lower = np.log(self._own_share * (LEAST_BANDWIDTH / spans) ** 4)[self._free]
-        self._upper = np.full_like(self._lower, math.log(NEARLY_STRAIGHT))
-        self.strengths = self._strengths(self._upper)
+        self._upper = np.full_like(self._lower, math.log(kernels.NEARLY_STRAIGHT))
+        self.strengths = self._with_given(np.exp(self._upper))
         self.loss = math.inf
 
     @abstractmethod
@@ -82,9 +77,9 @@ class PenaltySearch(ABC):
         at_edge[self._free] = self._logs(self.strengths) < self._lower + 1e-6
         return at_edge
 
-    def _strengths(self, logs: Floats) -> Floats:
+    def _with_given(self, chosen: Floats) -> Floats:
         strengths = self._given.copy()
-        strengths[self._free] = np.exp(logs)
+        strengths[self._free] = chosen
         return strengths
 
     def _logs(self, strengths: Floats) -> Floats:
@@ -128,70 +123,27 @@ class CrossValidation(PenaltySearch):
         self._tried: dict[tuple[float, ...], float] = {}  # the loss at some strengths
 
     def run(self, start: Floats | None = None) -> None:
-        with progress_bar(self.problem.cohort.progress, "Choosing penalties") as advance:
-            logs = self._scan_together(advance) if start is None else self._logs(start)
-            if math.isinf(self._objective(logs, advance)[0]):
-                return
-            logs = self._descend(logs, advance)
-            if not np.array_equal(scanned := self._scan_each(logs, advance), logs):
-                logs = self._descend(scanned, advance)
-            self.strengths = self._strengths(np.where(logs >= self._upper, np.inf, logs))
-            self.loss = self._loss(self.strengths, False)[0]
+        problem, cohort = self.problem, self.problem.cohort
+        penalties = problem.penalties(self._given, self._lower, problem.independent_gram)
+        with progress_bar(cohort.progress, "Choosing penalties") as advance:
+            chosen, self.loss = kernels.search_penalties(
+                penalties,
+                partial(self._score, advance),
+                self._own_share[self._free],
+                None if start is None else start[self._free],
+                cohort.n_rows,
+                self.folds or cohort.n_subjects,
+                bool(self.folds),
+                cohort.threads,
+            )
+        self.strengths = self._with_given(chosen)
 
-    def _loss(self, strengths: Floats, with_gradient: bool) -> tuple[float, Floats]:
-        point = tuple(strengths.tolist())
-        if with_gradient or point not in self._tried:
-            loss, gradient = self.problem.cv_loss(strengths, with_gradient)
-            return self._tried.setdefault(point, loss), gradient
-        return self._tried[point], np.zeros_like(strengths)
-
-    def _objective(
-        self, logs: Floats, advance: Callable[[int], object], with_gradient: bool = False
-    ) -> tuple[float, Floats]:
-        """Rows times the log loss, in which a degree of freedom is worth about two."""
+    def _score(self, advance: Callable[[int], object], chosen: Floats, detail: int) -> Floats:
         advance(1)
-        loss, gradient = self._loss(self._strengths(logs), with_gradient)
-        squares = self.problem.total.squares[0] or 1.0
-        loss += ROUNDING * squares
-        n_rows = self.problem.cohort.n_rows
-        return n_rows * math.log(loss / squares), n_rows * gradient[self._free] / loss
-
-    def _scan_together(self, advance: Callable[[int], object]) -> Floats:
-        drops = np.arange(0, (self._upper - self._lower).max(), SCAN_STEP)
-        candidates = [np.maximum(self._upper - drop, self._lower) for drop in drops]
-        return self._best_of(candidates, advance)
-
-    def _scan_each(self, logs: Floats, advance: Callable[[int], object]) -> Floats:
-        for position in range(len(logs)):
-            grid = np.arange(self._upper[position], self._lower[position], -SCAN_STEP)
-            # Far below the minimum found, the score only rises.
-            grid = grid[grid > min(logs[position], math.log(1e-4)) - 1.5 * SCAN_STEP]
-            moved = np.tile(logs, (len(grid), 1))
-            moved[:, position] = grid
-            logs = self._best_of([moved[0], logs, *moved[1:]], advance)
-        return logs
-
-    def _best_of(self, candidates: list[Floats], advance: Callable[[int], object]) -> Floats:
-        """The first candidate that no other beats by more than a trifle."""
-        values = np.array([self._objective(logs, advance)[0] for logs in candidates])
-        return candidates[int(np.argmax(values <= values.min() + 1e-3))]
-
-    def _descend(self, logs: Floats, advance: Callable[[int], object]) -> Floats:
-        from scipy.optimize import minimize
-
-        baseline = self._objective(logs, advance)[0]
-
-        def relative(point: Floats) -> tuple[float, Floats]:
-            value, gradient = self._objective(point, advance, with_gradient=True)
-            return min(value - baseline, 1e9), gradient
-
-        bounds = list(zip(self._lower, self._upper, strict=True))
-        options = {"ftol": 1e-6, "gtol": 1e-3, "maxiter": 100}
-        # The import may just have loaded SciPy's own BLAS.
-        descend: Callable[..., Any] = serial_blas(minimize)
-        return descend(
-            relative, logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        ).x
+        strengths = self._with_given(chosen)
+        score = self.problem.cv_score(strengths, Detail(detail))
+        self._tried[tuple(strengths.tolist())] = score[0]
+        return score
 
     def refits(self, estimate: SplineEstimate) -> "CrossValidation":
         return self
@@ -232,7 +184,7 @@ class CrossValidation(PenaltySearch):
             grid = np.union1d(np.linspace(lowest, self._upper[position], 30), chosen[position])
             moved = np.tile(self.strengths, (len(grid), 1))
             moved[:, curve] = np.exp(grid)
-            losses = np.array([problem.cv_loss(strengths, False)[0] for strengths in moved])
+            losses = np.array([problem.cv_loss(strengths) for strengths in moved])
             penalties = pd.Index(moved[:, curve] * problem.caller_units()[curve], name="penalty")
             name = problem.cohort.terms.names[problem.curves[curve]]
             profiles[name] = pd.Series(caller_score(losses, problem.cohort), penalties)

@@ -132,7 +132,7 @@ def _gains(search: PenaltySearch, finer: Mapping[int, Basis]) -> bool:
     problem, cohort = search.problem, search.problem.cohort
     other = PenalizedProblem(cohort, finer, problem.sums, problem.gap_penalties, problem.skipped)
     # In units of the error variance, what the finer basis gains is the coarser one's bias.
-    gain = cohort.n_rows * (search.loss - other.cv_loss(search.strengths, False)[0])
+    gain = cohort.n_rows * (search.loss - other.cv_loss(search.strengths))
     allowance = 4 + 0.2 * problem.system(search.strengths).edf.sum()
     return bool(gain > allowance * (search.loss + 1e-12 * problem.total.squares[0]))
 

@@ -33,6 +33,14 @@ class ScoreSums(NamedTuple):
         return ScoreSums(*add(self[:3], other[:3]), named, sample)  # type: ignore[call-arg]
 
 
+def runs_without(skipped: tuple[object, ...], batch: Batch) -> list[tuple[int, int]]:
+    """The first and the end of each run of adjacent subjects that are not skipped."""
+    if not skipped:
+        return [(0, batch.n_subjects)]
+    stops = [-1, *np.flatnonzero(batch.subjects.isin(skipped)).tolist(), batch.n_subjects]
+    return [(stop + 1, end) for stop, end in pairwise(stops) if stop + 1 < end]
+
+
 class SubjectPass(NamedTuple):
     """With a deletion, residuals are those of the fit without the subject.
 
@@ -56,11 +64,7 @@ class SubjectPass(NamedTuple):
         return reduce(add, (self.run(rows, batch.threads) for rows in runs), (0.0, 0))
 
     def _runs(self, batch: Batch) -> list[tuple[int, int]]:
-        """The first and the end of each run of adjacent subjects that are not skipped."""
-        if not self.skipped:
-            return [(0, batch.n_subjects)]
-        stops = [-1, *np.flatnonzero(batch.subjects.isin(self.skipped)).tolist(), batch.n_subjects]
-        return [(stop + 1, end) for stop, end in pairwise(stops) if stop + 1 < end]
+        return runs_without(self.skipped, batch)
 
     def residuals(self, batch: Batch) -> Floats:
         residuals = np.empty(batch.n_rows)

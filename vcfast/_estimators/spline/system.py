@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vcfast._core import Deletion, kernels
+from vcfast._core import Deletion, Detail, kernels
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.subject_pass import ScoreSums, SubjectPass
@@ -179,15 +179,19 @@ class FoldScorer:
         self._training = design.centred(training.grams), training.rhs
         self._threads = threads
 
-    def loss(self, penalty: Floats | None, gradient_out: Floats | None = None) -> float:
-        """Infinite unless every fit is determined. The gradient is by unknown, in log λ."""
-        gradients = None if gradient_out is None else np.empty_like(self._held_out.rhs)
+    def loss(self, penalty: Floats | None) -> float:
+        """Infinite unless every fit is determined."""
         margins, explained = kernels.score_folds(
             self._row_starts, self._training, self._held_out, penalty, VANISHING_DIAGONAL,
-            self._threads, gradients,
+            self._threads,
         )  # fmt: skip
         if not (margins.min() > LEAST_MARGIN and np.isfinite(explained).all()):
             return math.inf
-        if gradient_out is not None and gradients is not None:
-            gradient_out += gradients.sum(axis=0)
         return max(float((self._held_out.squares - explained).sum()), 0.0)
+
+    def score(self, matrix: Floats, rhs: Floats, penalty: Floats, detail: Detail) -> Floats:
+        """With the unpenalised equations of all the folds together."""
+        return kernels.score_all_folds(
+            self._row_starts, self._training, self._held_out, matrix, rhs, penalty, detail,
+            self._threads,
+        )  # fmt: skip

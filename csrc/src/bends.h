@@ -1,0 +1,61 @@
+/* A penalised fit that follows any change in one curve's strength, without a new factorisation.
+ *
+ * It is held in coordinates in which each curve's penalty is its strength times the identity. With
+ * the other strengths held, the eigenvectors of a curve's block of the inverse are then directions
+ * that shrink independently: each has the variance 1 / (information + strength), and its share of
+ * the fit is its score times that. */
+#pragma once
+
+#include "matrices.h"
+
+/* This far above the greatest information, in log units, a curve is a line to three digits. */
+#define VCF_BEYOND_INFORMATION 8
+
+typedef struct {
+    const vcf_context *context;
+    const vcf_penalties *penalties;
+    int size, most_bends;
+    int64_t width;
+    int *firsts;     /* [curve + 1]: its first coordinate. Other unknowns follow the last curve */
+    int *unknown_of; /* [coordinate] */
+    double **roots;  /* [curve]: the Cholesky factor of its roughness, as a full envelope */
+    vcf_envelope triangle;
+    double *inverse; /* [coordinate][width] */
+    double *estimate, *strengths;
+    double loss; /* with the penalty */
+
+    /* Of the curve in focus: */
+    int curve, count;
+    int64_t stride;                           /* the count, padded */
+    double *variances, *information, *scores; /* [direction] */
+    double *turns;                            /* [direction][bend] */
+    double *rows;                             /* [direction][width], by coordinate */
+    double *directions;                       /* [unknown][stride], after vcf_bends_directions */
+    double *scratch;                          /* as large as that */
+} vcf_bends;
+
+/* The most bends that any curve has. */
+int vcf_most_bends(const vcf_penalties *penalties);
+
+/* The log strength midway through a curve's range. */
+double vcf_middle(const vcf_penalties *penalties, int curve);
+
+/* Strengths may be infinite. Null ones stand for the middle of each range. */
+vcf_status vcf_bends_init(vcf_bends *bends, const vcf_context *context,
+                          const vcf_penalties *penalties, const double *strengths,
+                          vcf_arena *arena);
+
+vcf_status vcf_bends_focus(vcf_bends *bends, int curve);
+
+/* These need a curve in focus. Moving it ends that. */
+vcf_status vcf_bends_move(vcf_bends *bends, double strength);
+void vcf_bends_directions(vcf_bends *bends);
+/* The log strength above which it is as good as straight. */
+double vcf_bends_top(const vcf_bends *bends);
+
+/* These need the directions. They write d'Md for each, and leave M times them in the scratch. */
+vcf_status vcf_bends_dense_form(vcf_bends *bends, const double *matrix, double *forms_out);
+void vcf_bends_banded_form(vcf_bends *bends, const double *matrix, double *forms_out);
+
+/* The variance of a functional of the unknowns. */
+double vcf_bends_variance(vcf_bends *bends, const double *functional);

@@ -1,0 +1,275 @@
+/* The cross-validation score at one penalty, from leaving out subjects or folds.
+ *
+ * The fit without a unit has the unknowns x = b - A^-1 s. With v = A^-1 a for its adjoint a, the
+ * loss changes by twice the sum of v'(dS)x when the penalty S changes by dS. */
+#include "leave_out.h"
+
+#include <math.h>
+#include <string.h>
+
+#include "design.h"
+#include "dispatch.h"
+#include "envelope.h"
+
+enum { BLOCK_DOUBLES = 1 << 19 };
+
+int64_t vcf_score_size(int n_unknowns, vcf_detail detail)
+{
+    const int64_t size = n_unknowns;
+    return 1 + (detail != VCF_LOSS_ONLY) * size + (detail == VCF_WITH_EXPANSION) * size * size;
+}
+
+static int count_coefficients(const vcf_design *design)
+{
+    int count = 0;
+    for (int term = 0; term < design->n_terms; term++)
+        count += design->bases[term].size;
+    return count;
+}
+
+/* Writes the inverse by coefficient, and its entries within the envelope by unknown. */
+static vcf_status invert_densely(const vcf_context *context, const vcf_design *design,
+                                 const double *factor, double *inverse_out, double *within_out,
+                                 vcf_arena *arena)
+{
+    const vcf_envelope *envelope = &design->envelope;
+    const int size = envelope->size, n_coefficients = count_coefficients(design);
+    const int64_t width = vcf_pad(size);
+    double *solved = VCF_NEW(arena, double, size *width), *row = VCF_NEW(arena, double, size);
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    for (int i = 0; i < size; i++)
+        solved[i * width + i] = 1;
+    VCF_TRY(vcf_solve(context, envelope, 1, factor, (int)width, solved));
+    for (int i = 0; i < size; i++)
+        for (int j = vcf_first_column(envelope, i); j <= i; j++)
+            within_out[vcf_row_offset(envelope, i) + j] = solved[i * width + j];
+    for (int a = 0; a < n_coefficients; a++) {
+        memset(row, 0, (size_t)size * sizeof(double));
+        for (int link = a * design->links; link < (a + 1) * design->links; link++)
+            for (int j = 0; j < size; j++)
+                row[j] +=
+                    design->link_weight[link] * solved[design->link_unknown[link] * width + j];
+        for (int b = 0; b <= a; b++)
+            inverse_out[a * n_coefficients + b] = inverse_out[b * n_coefficients + a] =
+                vcf_coefficient(design, b, 1, row);
+    }
+    return VCF_OK;
+}
+
+vcf_status vcf_deletion_init(vcf_deletion *deletion, const vcf_context *context,
+                             const vcf_design *design, const vcf_mesh *mesh, const double *matrix,
+                             const double *factor, double margin, vcf_arena *arena)
+{
+    const int size = count_coefficients(design);
+    double *within = VCF_NEW(arena, double, vcf_entry_count(&design->envelope));
+    double *inverse = size <= VCF_MOST_DENSE ? VCF_NEW(arena, double, size *size) : NULL;
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    const double tolerance = fmin(fmax(1e-14 / margin, 1e-8), 1e-5);
+    *deletion =
+        (vcf_deletion){matrix, factor, within, inverse, vcf_row_limit(design, mesh), tolerance};
+    if (!inverse)
+        return vcf_invert_within(&design->envelope, factor, within);
+    vcf_arena temporary = {0};
+    return vcf_finish(&temporary,
+                      invert_densely(context, design, factor, inverse, within, &temporary));
+}
+
+/* Some units' scores and adjoints, and the fit that they are left out of. */
+typedef struct {
+    const vcf_context *context;
+    const vcf_design *design;
+    const double *factor, *penalty, *unknowns;
+    int count, n_coefficients;
+    const double *scores, *adjoints; /* [unit][coefficient] */
+} unit_block;
+
+static void to_unknowns(const unit_block *block, const double *vectors, int64_t unit_step,
+                        int64_t unknown_step, double *out)
+{
+    for (int64_t unit = 0; unit < block->count; unit++)
+        for (int c = 0; c < block->n_coefficients; c++)
+            vcf_add_to_unknowns(block->design, c, *vectors++, unknown_step, out + unit * unit_step);
+}
+
+static vcf_status add_gradient(const unit_block *block, double *gradient, vcf_arena *arena)
+{
+    const vcf_envelope *envelope = &block->design->envelope;
+    const int64_t size = envelope->size, width = vcf_pad(block->count);
+    double *moves = VCF_NEW(arena, double, size *width),
+           *pulls = VCF_NEW(arena, double, size *width);
+    double *adjoints = VCF_NEW(arena, double, size *width);
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    to_unknowns(block, block->scores, 1, width, moves);
+    to_unknowns(block, block->adjoints, 1, width, adjoints);
+    VCF_TRY(vcf_solve(block->context, envelope, 1, block->factor, (int)width, moves));
+    VCF_TRY(vcf_solve(block->context, envelope, 1, block->factor, (int)width, adjoints));
+    for (int64_t i = 0; i < size; i++)
+        for (int64_t at = i * width; at < (i + 1) * width; at++)
+            moves[at] = block->unknowns[i] - moves[at];
+    vcf_kernels_for(block->context->isa)
+        ->multiply_banded(envelope, block->penalty, width, moves, pulls);
+    for (int64_t i = 0; i < size; i++)
+        for (int64_t at = i * width; at < (i + 1) * width; at++)
+            gradient[i] += 2 * adjoints[at] * pulls[at];
+    return VCF_OK;
+}
+
+/* Scores and adjoints are [unit][padded unknown]. */
+static vcf_status add_expansion(const vcf_context *context, int size, int count,
+                                const double *scores, const double *adjoints, double *expansion,
+                                vcf_arena *arena)
+{
+    const int64_t width = vcf_pad(size);
+    double *products = VCF_NEW(arena, double, size *width);
+    if (!products)
+        return VCF_OUT_OF_MEMORY;
+    VCF_TRY(vcf_multiply_dense(
+        context, size, (vcf_product){scores, adjoints, 1, width, count, width, 0, products}));
+    for (int64_t unit = 0; unit < count; unit++)
+        for (int i = 0; i < size; i++)
+            expansion[i] += adjoints[unit * width + i];
+    for (int64_t i = 0; i < size; i++)
+        for (int j = 0; j < size; j++)
+            expansion[(i + 1) * size + j] += products[i * width + j];
+    return VCF_OK;
+}
+
+static vcf_status add_details(const unit_block *block, vcf_detail detail, double *details,
+                              vcf_arena *arena)
+{
+    if (detail == VCF_WITH_GRADIENT)
+        return add_gradient(block, details, arena);
+    const int size = block->design->envelope.size;
+    const int64_t width = vcf_pad(size);
+    double *scores = VCF_NEW(arena, double, block->count *width);
+    double *adjoints = VCF_NEW(arena, double, block->count *width);
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    to_unknowns(block, block->scores, width, 1, scores);
+    to_unknowns(block, block->adjoints, width, 1, adjoints);
+    return add_expansion(block->context, size, block->count, scores, adjoints, details, arena);
+}
+
+static vcf_status score_subjects(const vcf_context *context, const vcf_rows *rows,
+                                 const vcf_design *design, const vcf_mesh *mesh,
+                                 const double *matrix, const double *rhs, const double *penalty,
+                                 vcf_detail detail, double *score, vcf_arena *arena)
+{
+    const vcf_envelope *envelope = &design->envelope;
+    const int size = envelope->size, n_coefficients = count_coefficients(design);
+    const int64_t n_entries = vcf_entry_count(envelope);
+    int64_t step = rows->n_subjects;
+    vcf_subject_outputs outputs = {0};
+    if (detail != VCF_LOSS_ONLY) {
+        step = vcf_min(step, 1 + BLOCK_DOUBLES / n_coefficients);
+        outputs.scores = VCF_NEW(arena, double, step *n_coefficients);
+        outputs.adjoints = VCF_NEW(arena, double, step *n_coefficients);
+    }
+    double *whole = VCF_NEW(arena, double, n_entries), *factor = VCF_NEW(arena, double, n_entries);
+    double *unknowns = VCF_NEW(arena, double, 2 * size);
+    double *coefficients = VCF_NEW(arena, double, n_coefficients);
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    for (int64_t at = 0; at < n_entries; at++)
+        factor[at] = whole[at] = matrix[at] + penalty[at];
+    const double margin = vcf_factor_one(envelope, 0, factor, unknowns);
+    if (!(margin > 0)) {
+        *score = INFINITY;
+        return VCF_OK;
+    }
+    vcf_solve_one(envelope, factor, memcpy(unknowns, rhs, (size_t)size * sizeof(double)));
+    for (int c = 0; c < n_coefficients; c++)
+        coefficients[c] = vcf_coefficient(design, c, 1, unknowns);
+    vcf_deletion deletion;
+    VCF_TRY(vcf_deletion_init(&deletion, context, design, mesh, whole, factor, margin, arena));
+
+    for (int64_t first = 0; first < rows->n_subjects && !isinf(*score); first += step) {
+        vcf_rows some = *rows;
+        some.starts += first;
+        some.n_subjects = vcf_min(step, rows->n_subjects - first);
+        VCF_TRY(vcf_subject_pass(context, &some, design, mesh, coefficients, &deletion, &outputs));
+        *score += outputs.n_essential ? (double)INFINITY : outputs.loss;
+        if (detail == VCF_LOSS_ONLY || outputs.n_essential)
+            continue;
+        const unit_block block = {context,        design,         factor,
+                                  penalty,        unknowns,       (int)some.n_subjects,
+                                  n_coefficients, outputs.scores, outputs.adjoints};
+        vcf_arena temporary = {0};
+        VCF_TRY(vcf_finish(&temporary, add_details(&block, detail, score + 1, &temporary)));
+    }
+    return VCF_OK;
+}
+
+vcf_status vcf_score_subjects(const vcf_context *context, const vcf_rows *rows,
+                              const vcf_design *design, const vcf_mesh *mesh, const double *matrix,
+                              const double *rhs, const double *penalty, vcf_detail detail,
+                              double *score)
+{
+    vcf_arena arena = {0};
+    return vcf_finish(&arena, score_subjects(context, rows, design, mesh, matrix, rhs, penalty,
+                                             detail, score, &arena));
+}
+
+static vcf_status expand_folds(const vcf_context *context, const vcf_envelope *envelope,
+                               const vcf_folds *folds, const double *matrix, const double *rhs,
+                               double *expansion, vcf_arena *arena)
+{
+    const int64_t size = envelope->size, width = vcf_pad(size);
+    double *whole = VCF_NEW(arena, double, vcf_entry_count(envelope));
+    double *scores = VCF_NEW(arena, double, folds->count *width);
+    double *adjoints = VCF_NEW(arena, double, folds->count *width);
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    for (int64_t at = 0; at < vcf_entry_count(envelope); at++)
+        whole[at] = matrix[at] + folds->penalty[at];
+    for (int64_t fold = 0; fold < folds->count; fold++) {
+        double *score = scores + fold * width;
+        vcf_multiply(envelope, 1, 1, whole, folds->unknowns + fold * size, score);
+        vcf_multiply(envelope, 1, 1, whole, folds->steps + fold * size, adjoints + fold * width);
+        for (int i = 0; i < size; i++)
+            score[i] = rhs[i] - score[i];
+    }
+    return add_expansion(context, envelope->size, folds->count, scores, adjoints, expansion, arena);
+}
+
+static vcf_status score_folds(const vcf_context *context, const vcf_envelope *envelope,
+                              vcf_folds folds, const double *matrix, const double *rhs,
+                              double squares, vcf_detail detail, double *score, vcf_arena *arena)
+{
+    const int64_t size = envelope->size;
+    folds.margins = VCF_NEW(arena, double, folds.count);
+    folds.explained = VCF_NEW(arena, double, folds.count);
+    if (detail == VCF_WITH_GRADIENT)
+        folds.gradients = VCF_NEW(arena, double, folds.count *size);
+    if (detail == VCF_WITH_EXPANSION) {
+        folds.unknowns = VCF_NEW(arena, double, folds.count *size);
+        folds.steps = VCF_NEW(arena, double, folds.count *size);
+    }
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    VCF_TRY(vcf_score_folds(context, envelope, &folds));
+    for (int fold = 0; fold < folds.count; fold++) {
+        if (!(folds.margins[fold] > 0 && isfinite(folds.explained[fold]))) {
+            *score = INFINITY;
+            return VCF_OK;
+        }
+        squares -= folds.explained[fold];
+        for (int i = 0; folds.gradients && i < size; i++)
+            score[1 + i] += folds.gradients[fold * size + i];
+    }
+    *score += fmax(squares, 0);
+    return folds.steps ? expand_folds(context, envelope, &folds, matrix, rhs, score + 1, arena)
+                       : VCF_OK;
+}
+
+vcf_status vcf_score_all_folds(const vcf_context *context, const vcf_envelope *envelope,
+                               const vcf_folds *folds, const double *matrix, const double *rhs,
+                               double squares, vcf_detail detail, double *score)
+{
+    vcf_arena arena = {0};
+    return vcf_finish(&arena, score_folds(context, envelope, *folds, matrix, rhs, squares, detail,
+                                          score, &arena));
+}

@@ -1,0 +1,155 @@
+/* Choosing the penalties by cross-validation.
+ *
+ * A coarse scan of all the curves together gives a start. A descent follows, then a coarse scan of
+ * each curve alone, and another descent if that found a better basin. Where exact scores are costly
+ * and no unit has much leverage, expansions of the score do the scanning and propose the steps. */
+#include "validation.h"
+
+#include <math.h>
+#include <string.h>
+
+#include "bends.h"
+#include "leave_out.h"
+
+/* With fewer curves, or rows times curves, exact scores cost too little to be worth sparing. */
+enum { LEAST_EXPANDED_CURVES = 5, LEAST_EXPANDED_VALUES = 2500 };
+enum { LEAST_EXPANDED_UNITS = 100, MOST_EXPANDED_BENDS = 64 };
+
+vcf_status vcf_evaluate(vcf_search *search, const double *logs, vcf_detail detail,
+                        double *value_out)
+{
+    const vcf_penalties *penalties = search->penalties;
+    const vcf_cross_validation *validation = search->validation;
+    for (int curve = 0; curve < penalties->n_curves; curve++)
+        search->strengths[curve] = exp(logs[curve]);
+    const int64_t size = vcf_score_size(penalties->envelope.size, detail);
+    memset(search->score, 0, (size_t)size * sizeof(double));
+    VCF_TRY(validation->score(validation->user, search->strengths, detail, search->score));
+    const double squares = penalties->squares != 0 ? penalties->squares : 1;
+    const double loss = *search->score + VCF_ROUNDING * squares;
+    *value_out = isnan(loss) ? (double)INFINITY : (double)validation->n_rows * log(loss / squares);
+    search->slope = (double)validation->n_rows / loss;
+    return VCF_OK;
+}
+
+int vcf_first_best(int count, const double *values)
+{
+    double least = INFINITY;
+    for (int i = 0; i < count; i++)
+        least = fmin(least, values[i]);
+    int first = 0;
+    while (first + 1 < count && !(values[first] <= least + VCF_TRIFLE))
+        first++;
+    return first;
+}
+
+int vcf_scan_grid(const vcf_search *search, int curve, double current, double *logs_out)
+{
+    /* Far below the minimum found, the score only rises. */
+    const double least =
+        fmax(search->penalties->lower[curve], fmin(current, log(1e-4)) - 1.5 * VCF_SCAN_STEP);
+    int count = 2;
+    logs_out[0] = search->upper;
+    logs_out[1] = current;
+    for (; count < VCF_MOST_SCANNED && search->upper - (count - 1) * VCF_SCAN_STEP > least; count++)
+        logs_out[count] = search->upper - (count - 1) * VCF_SCAN_STEP;
+    return count;
+}
+
+/* Returns whether the drop leaves some curve above its least strength. */
+static int drop_all(vcf_search *search, double drop)
+{
+    int is_inside = 0;
+    for (int curve = 0; curve < search->penalties->n_curves; curve++) {
+        is_inside |= search->upper - drop > search->penalties->lower[curve];
+        search->logs[curve] = fmax(search->upper - drop, search->penalties->lower[curve]);
+    }
+    return is_inside;
+}
+
+static vcf_status scan_together(vcf_search *search, int stops_early)
+{
+    double values[VCF_MOST_SCANNED] = {0};
+    int count = 0;
+    while (count < VCF_MOST_SCANNED && (drop_all(search, count * VCF_SCAN_STEP) || !count)) {
+        VCF_TRY(vcf_evaluate(search, search->logs, VCF_LOSS_ONLY, &values[count]));
+        count++;
+        if (stops_early && count > 4 && values[count - 1] > values[count - 2])
+            break;
+    }
+    const int best = vcf_first_best(count, values);
+    drop_all(search, best * VCF_SCAN_STEP);
+    search->value = values[best];
+    return VCF_OK;
+}
+
+static vcf_status scan_each(vcf_search *search, int *has_moved_out)
+{
+    *has_moved_out = 0;
+    for (int curve = 0; curve < search->penalties->n_curves; curve++) {
+        double grid[VCF_MOST_SCANNED], values[VCF_MOST_SCANNED];
+        const int count = vcf_scan_grid(search, curve, search->logs[curve], grid);
+        for (int i = 0; i < count; i++) {
+            search->logs[curve] = grid[i];
+            values[i] = search->value;
+            if (grid[i] != grid[1])
+                VCF_TRY(vcf_evaluate(search, search->logs, VCF_LOSS_ONLY, &values[i]));
+        }
+        const int best = vcf_first_best(count, values);
+        *has_moved_out |= values[best] < search->value;
+        search->logs[curve] = grid[best];
+        search->value = values[best];
+    }
+    return VCF_OK;
+}
+
+static int suits_expansions(const vcf_penalties *penalties, const vcf_cross_validation *validation)
+{
+    const int pays = validation->by_folds
+                         ? penalties->n_curves >= LEAST_EXPANDED_CURVES
+                         : validation->n_units >= LEAST_EXPANDED_UNITS &&
+                               validation->n_rows * penalties->n_curves >= LEAST_EXPANDED_VALUES;
+    return pays && penalties->envelope.size <= VCF_MOST_DENSE &&
+           vcf_most_bends(penalties) <= MOST_EXPANDED_BENDS;
+}
+
+static vcf_status minimize(vcf_search *search, const double *start, int expands)
+{
+    const vcf_penalties *penalties = search->penalties;
+    for (int curve = 0; start && curve < penalties->n_curves; curve++)
+        search->logs[curve] = fmin(fmax(log(start[curve]), penalties->lower[curve]), search->upper);
+    VCF_TRY(start ? vcf_evaluate(search, search->logs, VCF_LOSS_ONLY, &search->value)
+                  : scan_together(search, expands));
+    int has_settled = isinf(search->value), has_moved;
+    if (expands && !has_settled)
+        VCF_TRY(vcf_descend_by_expansions(search, &has_settled));
+    if (has_settled)
+        return VCF_OK;
+    VCF_TRY(vcf_descend(search));
+    VCF_TRY(scan_each(search, &has_moved));
+    return has_moved ? vcf_descend(search) : VCF_OK;
+}
+
+vcf_status vcf_search_penalties(const vcf_context *context, const vcf_penalties *penalties,
+                                const vcf_cross_validation *validation, const double *start,
+                                double *strengths_out, double *loss_out)
+{
+    const int n_curves = penalties->n_curves, expands = suits_expansions(penalties, validation);
+    const vcf_detail most = expands ? VCF_WITH_EXPANSION : VCF_WITH_GRADIENT;
+    vcf_arena arena = {0};
+    vcf_search search = {context, penalties, validation, .upper = log(VCF_NEARLY_STRAIGHT)};
+    search.logs = VCF_NEW(&arena, double, n_curves);
+    search.strengths = strengths_out;
+    search.score = VCF_NEW(&arena, double, vcf_score_size(penalties->envelope.size, most));
+    vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : minimize(&search, start, expands);
+
+    const int is_usable = !isinf(search.value);
+    for (int curve = 0; status == VCF_OK && curve < n_curves; curve++)
+        strengths_out[curve] = !is_usable                          ? VCF_NEARLY_STRAIGHT
+                               : search.logs[curve] < search.upper ? exp(search.logs[curve])
+                                                                   : (double)INFINITY;
+    *loss_out = is_usable ? 0 : (double)INFINITY;
+    if (status == VCF_OK && is_usable)
+        status = validation->score(validation->user, strengths_out, VCF_LOSS_ONLY, loss_out);
+    return vcf_finish(&arena, status);
+}
