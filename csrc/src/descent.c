@@ -9,11 +9,12 @@
 #include "envelope.h"
 #include "validation.h"
 
-enum { MOST_STEPS = 100, MOST_TRIALS = 12 };
+enum { MOST_STEPS = 100, MOST_TRIALS = 12, MOST_POLISHING_STEPS = 4 };
 static const double SLOWEST_BEND = 2e-3; /* for evenly spread times and a covariate of its own */
 static const double TYPICAL_CURVATURE = 60;
 static const double LONGEST_STEP = 0.25; /* as a share of the flexibility */
-static const double SETTLED = 1e-5;      /* the gain that the next step promises */
+/* Gains that the next step promises. Below the first, only a few more steps are taken. */
+static const double NEARLY_SETTLED = 1e-5, SETTLED = 1e-9;
 
 typedef struct {
     double *logs, *flexibilities, *gradient;
@@ -131,7 +132,7 @@ static vcf_status search_line(descent *state, int *has_fallen_out)
             length /= 4;
             continue;
         }
-        if (trial > 0 && -predicted < SETTLED)
+        if (trial > 0 && -predicted < NEARLY_SETTLED)
             break;
         VCF_TRY(evaluate(state, &state->trial));
         const double change = state->trial.value - state->here.value;
@@ -182,11 +183,12 @@ static vcf_status descend(descent *state)
     }
     reset_hessian(state, TYPICAL_CURVATURE);
     VCF_TRY(evaluate(state, &state->here));
+    int n_polishing = 0;
     for (int count = 0; count < MOST_STEPS && isfinite(state->here.value); count++) {
         const double gain = find_step(state);
         int has_fallen = 0;
-        /* The first step knows nothing of the curvature, which may be slight. */
-        if (gain > (count ? SETTLED : SETTLED / 100))
+        n_polishing += gain < NEARLY_SETTLED;
+        if (gain > SETTLED && n_polishing <= MOST_POLISHING_STEPS)
             VCF_TRY(search_line(state, &has_fallen));
         if (!has_fallen)
             break;
