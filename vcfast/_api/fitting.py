@@ -39,6 +39,10 @@ def fit(
     family: str | Family = "gaussian",
     correlation: str | WorkingCorrelation = "independence",
     offset: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    domain: Any = None,
+    period: Any = None,
     missing: str = "drop",
     threads: int | None = None,
     progress: bool | None = None,
@@ -60,7 +64,7 @@ def fit(
         Parquet file or folder, or a Dask DataFrame, is read in batches and needs smoothing or
         regression splines.
     subject : column name or array_like
-        The subject that each row belongs to. Subjects must be independent of each other.
+        The subject that each row belongs to. Subjects must be independent, unless in clusters.
     time : column name or array_like
         The time of each row, as numbers, dates or durations.
     method : SmoothingSpline, RegressionSpline, LocalPolynomial or StepSpline, optional
@@ -84,6 +88,17 @@ def fit(
         intervals, which remain valid under a wrong one.
     offset : column name or array_like, optional
         A known part of the linear predictor, such as the logarithm of an exposure.
+    cluster : column name or array_like, optional
+        The cluster of each subject, such as a hospital or a family. Clusters then take the place of
+        subjects as the independent units. Weights and working correlations stay with the subjects.
+    strata : column name or array_like, optional
+        The stratum of a survey from which each cluster, or else each subject, was drawn. Clusters'
+        labels may repeat from one stratum to another.
+    domain : column name or array_like, optional
+        True for the rows to fit. With `strata`, the other rows' clusters still count as sampled.
+    period : float, duration or str, optional
+        Makes time cyclic with this length, such as ``24`` or, for dates, ``"24h"``. The curves then
+        run over one period, from zero or from midnight, and other times wrap around.
     missing : {"drop", "raise"}, optional
         Whether a row that lacks a value in any column used is dropped (the default) or raises an
         exception.
@@ -121,8 +136,9 @@ def fit(
     >>> fit.test("x1", null="constant").pvalue < 0.001
     True
     """
-    plan = Plan(method, weights, family, correlation, missing, threads, progress)
+    plan = Plan(method, weights, family, correlation, missing, threads, progress, period)
     roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
+    roles |= {"cluster": cluster, "strata": strata, "domain": domain}
     if is_batched(data):
         require_splines(plan.method, "data in batches")
         cohort, encoder = prepare_stream(_source(data, progress), formula, roles, plan.options)
@@ -149,6 +165,10 @@ def fit_arrays(
     family: str | Family = "gaussian",
     correlation: str | WorkingCorrelation = "independence",
     offset: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    domain: Any = None,
+    period: Any = None,
     missing: str = "drop",
     threads: int | None = None,
     progress: bool | None = None,
@@ -165,7 +185,7 @@ def fit_arrays(
     X : array_like or table, shape (n_rows, n_terms)
         The covariates, with one column for each term.
     subject : array_like, shape (n_rows,)
-        The subject that each row belongs to. Subjects must be independent of each other.
+        The subject that each row belongs to. Subjects must be independent, unless in clusters.
     time : array_like, shape (n_rows,)
         The time of each row, as numbers, dates or durations.
     names : sequence of str, optional
@@ -195,6 +215,17 @@ def fit_arrays(
         intervals, which remain valid under a wrong one.
     offset : column name or array_like, optional
         A known part of the linear predictor, such as the logarithm of an exposure.
+    cluster : column name or array_like, optional
+        The cluster of each subject, such as a hospital or a family. Clusters then take the place of
+        subjects as the independent units. Weights and working correlations stay with the subjects.
+    strata : column name or array_like, optional
+        The stratum of a survey from which each cluster, or else each subject, was drawn. Clusters'
+        labels may repeat from one stratum to another.
+    domain : column name or array_like, optional
+        True for the rows to fit. With `strata`, the other rows' clusters still count as sampled.
+    period : float, duration or str, optional
+        Makes time cyclic with this length, such as ``24`` or, for dates, ``"24h"``. The curves then
+        run over one period, from zero or from midnight, and other times wrap around.
     missing : {"drop", "raise"}, optional
         Whether a row that lacks a value in any column used is dropped (the default) or raises an
         exception.
@@ -225,7 +256,7 @@ def fit_arrays(
     >>> vc.fit_arrays(data["y"], X, subject=data["id"], time=data["t"], constant=["x2"]).terms
     ['x0', 'x1']
     """
-    plan = Plan(method, weights, family, correlation, missing, threads, progress)
+    plan = Plan(method, weights, family, correlation, missing, threads, progress, period)
     table, names = matrix_table(X, names)
     constants = _constant_names(constant, names)
     response = "y"
@@ -236,6 +267,7 @@ def fit_arrays(
     variables[response] = as_covariate(table.conform(y, response))
     terms = tuple(PlainTerm(name, name, name in constants) for name in names)
     roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
+    roles |= {"cluster": cluster, "strata": strata, "domain": domain}
     right = " + ".join(f"const({name})" if name in constants else name for name in names)
     formula = PlainFormula(response, PlainEncoder(terms))
     cohort, encoder = prepare(table, formula, variables, roles, plan.options)
@@ -256,6 +288,10 @@ def fit_many(
     family: str | Family = "gaussian",
     correlation: str | WorkingCorrelation = "independence",
     offset: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    domain: Any = None,
+    period: Any = None,
     missing: str = "drop",
     threads: int | None = None,
     progress: bool | None = None,
@@ -277,7 +313,7 @@ def fit_many(
     data : table
         A table in memory, with one row per visit in any order.
     subject : column name or array_like
-        The subject that each row belongs to. Subjects must be independent of each other.
+        The subject that each row belongs to. Subjects must be independent, unless in clusters.
     time : column name or array_like
         The time of each row, as numbers, dates or durations.
     method : SmoothingSpline or RegressionSpline, optional
@@ -301,6 +337,17 @@ def fit_many(
         intervals, which remain valid under a wrong one.
     offset : column name or array_like, optional
         A known part of the linear predictor, such as the logarithm of an exposure.
+    cluster : column name or array_like, optional
+        The cluster of each subject, such as a hospital or a family. Clusters then take the place of
+        subjects as the independent units. Weights and working correlations stay with the subjects.
+    strata : column name or array_like, optional
+        The stratum of a survey from which each cluster, or else each subject, was drawn. Clusters'
+        labels may repeat from one stratum to another.
+    domain : column name or array_like, optional
+        True for the rows to fit. With `strata`, the other rows' clusters still count as sampled.
+    period : float, duration or str, optional
+        Makes time cyclic with this length, such as ``24`` or, for dates, ``"24h"``. The curves then
+        run over one period, from zero or from midnight, and other times wrap around.
     missing : {"drop", "raise"}, optional
         Whether a row that lacks a value in any column used is dropped (the default) or raises an
         exception.
@@ -329,11 +376,12 @@ def fit_many(
     >>> fits.tests("constant", "x1").query("qvalue < 0.05")["outcome"].tolist()
     ['y']
     """
-    plan = Plan(method, weights, family, correlation, missing, threads, progress)
+    plan = Plan(method, weights, family, correlation, missing, threads, progress, period)
     require_splines(plan.method, "fit_many")
     if is_batched(data):
         raise InputError("fit_many does not support data in batches. Load them into a DataFrame.")
     roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
+    roles |= {"cluster": cluster, "strata": strata, "domain": domain}
     runner = Runner(Panel(outcomes, formula, data, roles, plan.options), plan, roles)
     runner.run()
     report_failures(runner.failures, len(runner.panel.names), "See Fits.failures.")

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vcfast._core import Column, Rows, kernels
+from vcfast._data.clusters import Members
 from vcfast._formula.terms import Variables
 from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats, Indices, Mask
@@ -14,7 +15,11 @@ from vcfast._support.types import Floats, Indices, Mask
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Complete rows, grouped by subject and standardised."""
+    """Complete rows, grouped by independent unit and standardised.
+
+    The units are called subjects here and in every estimator. Where they are really clusters,
+    `members` has the true subjects, and the rows' weights already include any division by visits.
+    """
 
     rows: Rows
     subjects: pd.Index
@@ -28,6 +33,10 @@ class Batch:
     origin: "Batch | None" = None  # of a working batch
     predictors: Floats | None = None  # at which a working batch was linearised
     deviance: float = 0.0  # at those predictors
+    members: Members | None = None
+    member_weights: tuple[Column, bool] = Column(), False  # as the members' own rows have them
+    strata: Indices | None = None  # of each unit
+    clock: Floats | None = None  # the real times, where `times` are their phases
 
     def working(
         self, rows: Rows, predictors: Floats | None = None, deviance: float = 0.0
@@ -35,6 +44,25 @@ class Batch:
         """The same subjects and folds, with the weights and responses of one step of a fit."""
         origin = self.origin or self
         return replace(self, rows=rows, origin=origin, predictors=predictors, deviance=deviance)
+
+    @cached_property
+    def by_subject(self) -> "Batch":
+        """With the true subjects as its units."""
+        if self.members is None:
+            return self
+        rows = self.rows._replace(starts=self.members.starts)
+        if self.origin is None:
+            weight, divide = self.member_weights
+            rows = rows._replace(weight=weight, divide_by_visits=divide)
+        origin, labels = self.origin and self.origin.by_subject, self.members.labels
+        return replace(self, rows=rows, subjects=labels, origin=origin, members=None, strata=None)
+
+    @cached_property
+    def in_real_time(self) -> "Batch":
+        if self.clock is None:
+            return self
+        rows, origin = self.rows._replace(time=Column(self.clock)), self.origin
+        return replace(self, rows=rows, origin=origin and origin.in_real_time, clock=None)
 
     @property
     def n_subjects(self) -> int:
@@ -118,8 +146,16 @@ class Batch:
         def taken(values: Floats | None) -> Floats | None:
             return None if values is None else values[picked]
 
+        members = self.members
+        if members is not None:
+            own = np.add.reduceat(kept, members.starts[:-1], dtype=np.int64)
+            members = Members(np.r_[0, np.cumsum(own[own > 0])], members.labels[own > 0])
         return replace(
             self,
+            members=members,
+            member_weights=(_take(self.member_weights[0], picked), self.member_weights[1]),
+            strata=None if self.strata is None else self.strata[visits > 0],
+            clock=taken(self.clock),
             rows=_take_rows(self.rows, picked, visits[visits > 0]),
             subjects=self.subjects[visits > 0],
             observed=self.observed[picked],

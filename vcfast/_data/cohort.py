@@ -12,6 +12,7 @@ import pandas as pd
 from vcfast._core import Column, Correlation, Rows
 from vcfast._data import folds, timeline
 from vcfast._data.batch import Batch
+from vcfast._data.clusters import Clustering
 from vcfast._data.folds import FoldAssignment
 from vcfast._data.store import Memory, Merge, Result, Store, Transform, add
 from vcfast._data.strays import Strays, find_strays
@@ -21,6 +22,7 @@ from vcfast._formula.terms import Terms
 from vcfast._support.cached import cached_property
 from vcfast._support.limits import MAX_KNOTS
 from vcfast._support.types import Counts, Floats, Mask
+from vcfast._variance.strata import Strata
 
 _Fact = tuple[Callable[[Batch], Any], Merge[Any]]
 
@@ -48,6 +50,47 @@ class Cohort:
     shown_range: tuple[float, float] | None = None  # of the default times, if not the whole range
     # Sums over the rows that owe nothing to the working correlation, if they are to be reused.
     kept_sums: dict[Hashable, Floats] | None = field(default=None, repr=False)
+    clustering: Clustering | None = None  # if the units that it calls subjects are clusters
+    strata: Strata | None = None
+    domain: str | None = None  # its name
+    clock_range: tuple[float, float] | None = None  # of the real times, if time is cyclic
+    lags_matter: bool = False  # to the working correlation, so that rows are in order of real time
+
+    @property
+    def period(self) -> float | None:
+        return self.timescale.period
+
+    @property
+    def unit(self) -> str:
+        """What an independent unit is called."""
+        return "cluster" if self.clustering else "subject"
+
+    @property
+    def freedom(self) -> int:
+        """The most degrees of freedom that a variance over the units has."""
+        return self.strata.freedom if self.strata else self.n_subjects - 1
+
+    @cached_property
+    def by_subject(self) -> "Cohort":
+        """With the true subjects as its units, as a working correlation has them."""
+        if self.clustering is None:
+            return self
+        _, count, divide_by_visits, weighted = self.clustering
+        return replace(
+            self, store=self.store.mapped(attrgetter("by_subject")), n_subjects=count, strata=None,
+            divide_by_visits=divide_by_visits, weighted=weighted, clustering=None,
+            origin=self.origin and self.origin.by_subject,
+        )  # fmt: skip
+
+    @cached_property
+    def in_real_time(self) -> "Cohort":
+        if self.clock_range is None:
+            return self
+        return replace(
+            self, store=self.store.mapped(attrgetter("in_real_time")), time_range=self.clock_range,
+            timescale=replace(self.timescale, period=None), clock_range=None, kept_sums=None,
+            origin=self.origin and self.origin.in_real_time,
+        )  # fmt: skip
 
     def reduce(self, function: Callable[[Batch], Result], merge: Merge[Result] = add) -> Result:
         return self.store.reduce(function, merge)
@@ -95,8 +138,10 @@ class Cohort:
         return replace(working, correlation=correlation, kept_sums=self.kept_sums)
 
     def residuals(self, find: Callable[[Batch], Floats]) -> "Cohort":
-        """The cohort whose one column is what `find` gives, and whose weights are the caller's."""
-        return replace(self.working(partial(_as_residuals, find)), correlation=None)
+        """The cohort whose one column is what `find` gives, and whose weights are the caller's.
+        Its units and times are those of the working correlation."""
+        found = replace(self.working(partial(_as_residuals, find)), correlation=None).by_subject
+        return found.in_real_time if self.lags_matter else found
 
     @property
     def banded(self) -> bool:
@@ -117,6 +162,7 @@ class Cohort:
                 timescale=TimeScale(self.terms.names[term].removeprefix("smooth(")[:-1], "numbers"),
                 time_range=ends,
                 shown_range=None,
+                clock_range=None,
                 kept_sums=None,
             )
             for term, ends in self.argument_ranges.items()
@@ -149,7 +195,7 @@ class Cohort:
     @property
     def first_tie(self) -> tuple[object, float] | None:
         """A subject with two rows at one time, and that time, if rows are in order of time."""
-        return self._fact("tie")
+        return self.by_subject.in_real_time._fact("tie")
 
     @property
     def most_visits(self) -> int:
@@ -211,6 +257,8 @@ class Cohort:
     def strays(self) -> Strays | None:
         if self.origin:
             return self.origin.strays
+        if self.period:
+            return None
         edges = timeline.histogram_edges(*self.time_range)
         return find_strays(self.reduce, self.n_rows, edges, self._fact("histogram"))
 
@@ -229,6 +277,12 @@ class Cohort:
         usual = replace(
             self, store=store, time_range=ends, n_rows=sizes[0], n_subjects=sizes[1], origin=origin
         )
+        if self.clustering:
+            count = store.reduce(attrgetter("by_subject.n_subjects"), add)
+            usual = replace(usual, clustering=self.clustering._replace(n_subjects=count))
+        if self.strata:
+            present = store.reduce(partial(_units_by_stratum, len(self.strata.present)), add)
+            usual = replace(usual, strata=self.strata._replace(present=present))
         usual = replace(usual, kept_sums=None if self.kept_sums is None else {})
         vars(usual)["strays"] = None  # or each search would peel off more
         return usual
@@ -284,6 +338,11 @@ def _response_sum(batch: Batch) -> float:
     return float(batch.observed.sum())
 
 
+def _units_by_stratum(count: int, batch: Batch) -> Floats:
+    assert batch.strata is not None
+    return np.bincount(batch.strata, minlength=count).astype(np.float64)
+
+
 def _either(first: Any, second: Any) -> Any:
     return first or second
 
@@ -302,7 +361,7 @@ def _with_correlation(correlation: Correlation, batch: Batch) -> Batch:
 
 
 def _as_residuals(find: Callable[[Batch], Floats], batch: Batch) -> Batch:
-    given = (batch.origin or batch).rows
+    given = (batch.origin or batch).by_subject.rows._replace(starts=batch.rows.starts)
     return batch.working(given._replace(columns=(Column(find(batch)),), arguments=()))
 
 

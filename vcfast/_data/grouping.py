@@ -18,7 +18,7 @@ class Grouping(NamedTuple):
 
 def group_rows(subjects: pd.Series, times: Floats | None, threads: int) -> Grouping:
     """Group ids that have no missing values, with each subject in order of any `times`."""
-    keys = _integer_keys(subjects)
+    keys = integer_keys(subjects)
     # Shuffled rows form about one run each, and are not worth searching for a repeated one.
     runs = kernels.find_runs(keys, len(keys) * 9 // 10, threads)
     if runs is not None and not (runs[2] or len(pd.unique(runs[1])) == len(runs[1])):
@@ -33,7 +33,7 @@ def group_rows(subjects: pd.Series, times: Floats | None, threads: int) -> Group
     return Grouping(order, starts, pd.Index(labels, name=subjects.name, copy=False))
 
 
-def _integer_keys(subjects: pd.Series) -> Indices:
+def integer_keys(subjects: pd.Series) -> Indices:
     """Integers that are equal exactly where the ids are."""
     if isinstance(subjects.dtype, pd.CategoricalDtype):
         return subjects.cat.codes.to_numpy().astype(np.int64)

@@ -13,6 +13,17 @@ import pandas as pd
 
 from vcfast._core import Column, ColumnSummary, Rows, kernels
 from vcfast._data.batch import Batch
+from vcfast._data.clusters import (
+    LABELS,
+    Clustering,
+    Sampled,
+    count_by_stratum,
+    find_units,
+    outside_domain,
+    require_labels,
+    sampled_units,
+    strata_of,
+)
 from vcfast._data.cohort import Cohort
 from vcfast._data.grouping import group_rows
 from vcfast._data.response import coded_response, response_arrays
@@ -26,6 +37,7 @@ from vcfast._support.types import Floats, Indices
 from vcfast._tables.screen import Scanner, missing_rows, refuse_rows, take_rows
 from vcfast._tables.table import Table
 from vcfast._tables.values import as_numbers
+from vcfast._variance.strata import Strata
 
 
 @dataclass(frozen=True)
@@ -38,6 +50,7 @@ class Options:
     refuse_missing: bool
     threads: int
     progress: bool | None
+    period: float | pd.Timedelta | None = None
 
 
 class Screened(NamedTuple):
@@ -50,6 +63,8 @@ class Screened(NamedTuple):
     kept: Indices | None  # None for all
     n_dropped: int
     scanner: Scanner
+    timescale: TimeScale
+    left_out: pd.MultiIndex | None  # the strata and units of the other rows, if there are strata
 
 
 class Grouped(NamedTuple):
@@ -65,38 +80,60 @@ class Grouped(NamedTuple):
     model: ModelColumns
     response_labels: tuple[str, ...]
     variables: Variables  # the formula's inputs: each is one of the arrays, or a copy
+    sampled: Sampled
+    left_out: pd.MultiIndex | None
 
     def column_ranges(self) -> ColumnRanges:
         ranges = {key: summary[:2] for key, summary in self.summaries.items()}
         # What is far from zero in all batches together is at least half as far in each.
         far = [key for key in ranges if is_far(*ranges[key], FAR_FROM_ZERO / 2)]
         sums = {key: float(self.arrays[key].sum()) for key in far}
+        members, strata = self.sampled[1:]
         return ColumnRanges(
             self.model.terms, self.labels, str(self.subjects.name), int(self.starts[-1]),
             len(self.subjects), self.n_dropped, ranges, sums, self.response_labels,
+            len(members.labels) if members else 0, self.subjects[0],
+            None if strata is None else count_by_stratum(self.sampled, self.left_out),
         )  # fmt: skip
 
     def batch(self, column_ranges: ColumnRanges, options: Options, number: int = 0) -> Batch:
         arrays, terms = self.arrays, column_ranges.terms
         scalings, _ = column_ranges.standardized(options.family._is_linear)
         arguments = [Column(arrays[t] if smooth else None) for t, smooth in enumerate(terms.smooth)]
+        own = weight, divide = Column(arrays.get("sample_weight")), options.divide_by_visits
+        members, strata = self.sampled[1:]
+        if members and divide:
+            visits = np.diff(members.starts)
+            shares = np.repeat(1 / visits, visits)
+            weight, divide = (
+                Column(shares if own[0].values is None else shares * own[0].values),
+                False,
+            )
         rows = Rows(
             self.starts,
             Column(arrays["time"]),
-            Column(arrays.get("sample_weight")),
-            options.divide_by_visits,
+            weight,
+            divide,
             tuple(scaling.column(arrays) for scaling in scalings),
             tuple(arguments) if terms.smooths else (),
         )
         measurements = tuple(scaling.column(arrays) for scaling in column_ranges.unit_scalings())
         return Batch(
             rows, self.subjects, arrays["observed"], arrays.get("offset"), arrays.get("trials"),
-            measurements, options.threads, self.variables, number,
+            measurements, options.threads, self.variables, number, members=members,
+            member_weights=own if members else (Column(), False), clock=arrays.get("clock"),
+            strata=None if strata is None else _strata(column_ranges)[1].get_indexer(strata),
         )  # fmt: skip
 
 
+def _strata(column_ranges: ColumnRanges) -> tuple[Strata, pd.Index]:
+    assert column_ranges.strata is not None
+    unit = "cluster" if column_ranges.n_members else "subject"
+    return strata_of(column_ranges.strata, column_ranges.labels["strata"], unit)
+
+
 def role_columns(table: Table, roles: Mapping[str, Any], family: Family) -> dict[str, pd.Series]:
-    """The subject, the time and any of sample_weight, offset and trials."""
+    """The subject, the time and any of the other roles that were given."""
     trials = family._trials
     if is_integer(trials) and trials not in table.names:
         trials = np.full(len(table.index), trials)
@@ -130,9 +167,11 @@ def group_table(
     columns = role_columns(table, roles, options.family)
     if len(table.index) == 0:
         raise no_usable_rows({}, 0)
-    timescale = TimeScale.of(columns["time"])
+    timescale = TimeScale.of(columns["time"], options.period)
     screened = screen(table, variables, columns, timescale, options)
     if len(screened.labels) == 0:
+        if "domain" in columns and not (columns["domain"] == 1).any():
+            raise empty_domain(str(columns["domain"].name))
         raise no_usable_rows(count_missing(table), len(table.index))
     return group(screened, formula, options), timescale
 
@@ -150,22 +189,32 @@ def cohort_in_memory(
 def cohort_of(
     store: Store, column_ranges: ColumnRanges, timescale: TimeScale, options: Options
 ) -> Cohort:
+    ranges, labels, period = column_ranges.ranges, column_ranges.labels, timescale.period
+    divide, weighted, clustering = options.divide_by_visits, "sample_weight" in ranges, None
+    if column_ranges.n_members:
+        clustering = Clustering(labels["cluster"], column_ranges.n_members, divide, weighted)
+        divide, weighted = False, weighted or divide
     return Cohort(
         store=store,
         terms=column_ranges.terms,
         units=column_ranges.standardized(options.family._is_linear)[1],
         timescale=timescale,
-        time_range=column_ranges.ranges["time"],
+        time_range=(0.0, period) if period else ranges["time"],
         argument_ranges={term: column_ranges.ranges[term] for term in column_ranges.terms.smooths},
         response_name=column_ranges.labels["response"],
         n_rows=column_ranges.n_rows,
         n_subjects=column_ranges.n_subjects,
         n_dropped=column_ranges.n_dropped,
-        divide_by_visits=options.divide_by_visits,
-        weighted="sample_weight" in column_ranges.ranges,
+        divide_by_visits=divide,
+        weighted=weighted,
         threads=options.threads,
         progress=options.progress,
         response_labels=column_ranges.response_labels,
+        clustering=clustering,
+        strata=None if column_ranges.strata is None else _strata(column_ranges)[0],
+        domain=labels.get("domain"),
+        clock_range=ranges.get("clock"),
+        lags_matter=options.in_time_order,
     )
 
 
@@ -178,7 +227,8 @@ def screen(
 ) -> Screened:
     scanner = Scanner(options.threads)
     given: dict[str, Any] = {"subject": roles["subject"], "time": timescale.encode(roles["time"])}
-    given |= {role: as_numbers(series) for role, series in roles.items() if role not in given}
+    numeric = roles.keys() - {*given, *LABELS, "domain"}
+    given |= {role: as_numbers(series) for role, series in roles.items() if role in numeric}
     names = {role: str(series.name) for role, series in roles.items()}
 
     weightless = None
@@ -187,18 +237,36 @@ def screen(
             refuse_rows(weight < 0, table.index, f"{role} is negative", "Use zero or more.")
             weightless = weight == 0 if weightless is None else weightless | (weight == 0)
     columns = [*variables.items(), *((names[role], values) for role, values in given.items())]
-    missing = missing_rows(columns, table.index, scanner, options.refuse_missing, weightless)
-    unused = [mask for mask in (missing, weightless) if mask is not None]
-    kept = np.flatnonzero(~np.logical_or.reduce(unused)) if unused else None
+    ignored = weightless
+    if "domain" in roles:
+        outside, unknown = outside_domain(roles["domain"])
+        ignored = outside if ignored is None else ignored | outside
+        columns.append((names["domain"], np.where(unknown, np.nan, 0)))
+    missing = missing_rows(columns, table.index, scanner, options.refuse_missing, ignored)
+    unused = [mask for mask in (missing, ignored) if mask is not None and mask.any()]
+    kept, left_out = None, None
+    if unused:
+        kept = np.flatnonzero(~(others := np.logical_or.reduce(unused)))
+        if "strata" in roles:  # they were sampled, unless their weight is zero
+            left_out = sampled_units(roles, others if weightless is None else others & ~weightless)
+    given |= {role: roles[role] for role in LABELS if role in roles}
+    given = {role: take_rows(values, kept) for role, values in given.items()}
+    require_labels(given, labels := table.index if kept is None else table.index[kept])
     return Screened(
         {name: take_rows(values, kept) for name, values in variables.items()},
-        {role: take_rows(values, kept) for role, values in given.items()},
+        given,
         names,
-        table.index if kept is None else table.index[kept],
+        labels,
         kept,
         0 if missing is None else int(missing.sum()),
         scanner,
+        timescale,
+        left_out,
     )
+
+
+def empty_domain(name: str) -> InputError:
+    return InputError(f"The domain {name!r} is empty: no row has True. Widen it, or drop domain=.")
 
 
 def count_missing(table: Table) -> dict[str, int]:
@@ -222,11 +290,14 @@ def group(screened: Screened, formula: Formula, options: Options) -> Grouped:
     response, levels = coded_response(model.response, model.response_name, options.family)
     arrays = _model_arrays(model, response, screened, options.family)
     names = screened.names | dict.fromkeys(("observed", "response"), model.response_name)
+    names["clock"] = names["time"]
     summaries = {key: scanner[values] for key, values in arrays.items()}
     labels = {key: model.terms.names[key] if isinstance(key, int) else names[key] for key in arrays}
+    labels |= {role: names[role] for role in (*LABELS, "domain") if role in names}
 
-    times = arrays["time"] if options.in_time_order else None
-    order, starts, subjects = group_rows(subject, times, options.threads)
+    times = arrays.get("clock", arrays["time"]) if options.in_time_order else None
+    sampled = find_units(group_rows(subject, times, options.threads), screened.roles)
+    order, starts, subjects = sampled.units
     moved = {id(values): values for values in arrays.values()}
     if order is not None:
         moved = {
@@ -243,7 +314,7 @@ def group(screened: Screened, formula: Formula, options: Options) -> Grouped:
             variables[name] = values.copy() if order is None else values.take(order)
     return Grouped(
         arrays, summaries, labels, starts, subjects, kept, screened.n_dropped, model, levels,
-        variables,
+        variables, sampled, screened.left_out,
     )  # fmt: skip
 
 
@@ -252,7 +323,11 @@ def _model_arrays(
 ) -> dict[Any, Floats]:
     """Every array of the model, by role or by term: time first and the response last."""
     scanner, index = screened.scanner, screened.labels
-    given = {role: values for role, values in screened.roles.items() if role != "subject"}
+    given = {
+        role: values for role, values in screened.roles.items() if role not in {"subject", *LABELS}
+    }
+    if screened.timescale.period:
+        given |= {"time": screened.timescale.phases(given["time"]), "clock": given["time"]}
     made = {term: values for term, values in enumerate(model.covariates) if values is not None}
     scanner.scan([*made.values(), response])
     names = [*(model.terms.names[term] for term in made), model.response_name]

@@ -1,13 +1,16 @@
 """Times as the caller writes them, and as the numbers that the fit uses."""
 
 import datetime
+import math
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from vcfast._support.errors import InputError
+from vcfast._support.errors import InputError, is_real
 from vcfast._support.types import Floats
 from vcfast._tables.values import as_numbers, holds_numbers
 
@@ -16,14 +19,45 @@ _DAY = pd.Timedelta(days=1)
 
 @dataclass(frozen=True)
 class TimeScale:
-    """Numbers stay as they are. Durations become days, and dates days since the first one."""
+    """Numbers stay as they are. Durations become days, and dates days since the first one.
+
+    Cyclic time has a `period` in those units, and is fitted as its phase, from 0 to the period.
+    """
 
     name: str
     kind: Literal["numbers", "dates", "durations"]
     origin: Any = None
+    period: float | None = None
 
     @classmethod
-    def of(cls, series: pd.Series) -> "TimeScale":
+    def of(cls, series: pd.Series, period: float | pd.Timedelta | None = None) -> "TimeScale":
+        scale = cls._of_type(series)
+        if period is None:
+            return scale
+        if scale.kind == "numbers" and isinstance(period, pd.Timedelta):
+            raise InputError(f"{scale.name!r} holds numbers, so period must be a number too.")
+        length = period / _DAY if isinstance(period, pd.Timedelta) else period
+        origin = scale.origin
+        if scale.kind == "dates" and not pd.isna(origin):
+            # A cycle starts at midnight, and a year's on the first of January.
+            day = origin.tz_localize(None).normalize()
+            day = day.replace(month=1, day=1) if 364 < length < 367 else day
+            origin = day.tz_localize(origin.tz, ambiguous=True, nonexistent="shift_forward")
+        return cls(scale.name, scale.kind, origin, length)
+
+    def phases(self, times: Floats) -> Floats:
+        """Rounded to nine digits, so that one time of day is the same on every day."""
+        assert self.period
+        phases = np.floor(times / self.period)
+        phases *= -self.period
+        phases += times
+        digits = 9 - math.floor(math.log10(self.period))
+        phases.round(digits, out=phases)
+        phases[(phases <= 0) | (phases >= round(self.period, digits))] = 0
+        return phases
+
+    @classmethod
+    def _of_type(cls, series: pd.Series) -> "TimeScale":
         name = str(series.name)
         if holds_numbers(series):
             return cls(name, "numbers")
@@ -82,6 +116,22 @@ class TimeScale:
         if self.kind == "dates" and end - start > 10:
             return " to ".join(str(value.date()) for value in ends)
         return " to ".join(str(value) for value in ends)
+
+
+def check_period(period: Any) -> float | pd.Timedelta | None:
+    if period is None:
+        return None
+    if is_real(period) and not isinstance(period, np.timedelta64) and 1e-60 < period < 1e60:
+        return float(period)
+    if isinstance(period, str | datetime.timedelta | np.timedelta64):
+        with suppress(ValueError):
+            has_unit = not isinstance(period, str) or re.search("[a-zA-Z:]", period)
+            if has_unit and (duration := pd.Timedelta(period)) > pd.Timedelta(0):
+                return duration
+    raise InputError(
+        f"period must be a positive number, or a duration such as '24h' or '365.25 days', not "
+        f"{period!r}."
+    )
 
 
 def _as_dates(series: pd.Series) -> pd.DatetimeIndex:

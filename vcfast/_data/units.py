@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from vcfast._core import Column
+from vcfast._data.clusters import add_counts
 from vcfast._formula.terms import Terms
 from vcfast._support.errors import InputError
 from vcfast._support.types import Floats
@@ -59,12 +61,17 @@ class ColumnRanges(NamedTuple):
     ranges: Mapping[Key, tuple[float, float]]
     sums: Mapping[Key, float]  # at least of the arrays that lie far from zero
     response_labels: tuple[str, ...]
+    n_members: int = 0  # the subjects, if `n_subjects` counts clusters
+    first_subject: object = None
+    strata: pd.DataFrame | None = None  # the counts of their units
 
     def merged(self, other: "ColumnRanges") -> "ColumnRanges":
         return self._replace(
             n_rows=self.n_rows + other.n_rows,
             n_subjects=self.n_subjects + other.n_subjects,
             n_dropped=self.n_dropped + other.n_dropped,
+            n_members=self.n_members + other.n_members,
+            strata=add_counts(self.strata, other.strata),
             ranges={
                 key: (min(least, other.ranges[key][0]), max(greatest, other.ranges[key][1]))
                 for key, (least, greatest) in self.ranges.items()
@@ -114,10 +121,16 @@ class ColumnRanges(NamedTuple):
         return [
             Scaling(key, least, 1 / (greatest - least))
             for key, (least, greatest) in self.ranges.items()
-            if greatest > least and key != "observed"
+            if greatest > least and key not in {"observed", "clock"}
         ]
 
     def require_variation(self) -> None:
+        if self.n_members and self.n_subjects < 2:
+            raise InputError(
+                f"{self.labels['cluster']!r} has the one cluster {str(self.first_subject)!r} in "
+                "the rows used. Standard errors come from the variation between clusters, so at "
+                "least two are needed. If the subjects are independent, drop cluster=."
+            )
         if self.n_subjects < 2:
             raise InputError(
                 f"{self.subject_name!r} has one subject in the rows used. Standard errors come "

@@ -10,12 +10,13 @@ from vcfast._data.cohort import Cohort
 from vcfast._data.prepare import Options
 from vcfast._data.response import event_note
 from vcfast._data.store import Memory
+from vcfast._data.timescale import check_period
 from vcfast._estimators.contract import Fitted, Method
 from vcfast._estimators.estimate import RowEstimate
 from vcfast._estimators.gee.correlation import WorkingCorrelation
 from vcfast._estimators.gee.driver import fit_gee, fitted_family
 from vcfast._estimators.gee.estimation import ESTIMATORS
-from vcfast._estimators.spline.method import require_splines
+from vcfast._estimators.spline.method import SplineMethod, require_splines
 from vcfast._estimators.spline.smoothing import SmoothingSpline
 from vcfast._families import as_family
 from vcfast._families.base import Family
@@ -48,6 +49,7 @@ class Plan:
         missing: str,
         threads: int | None,
         progress: bool | None,
+        period: Any = None,
     ) -> None:
         if not isinstance(method, Method | None):
             raise InputError(
@@ -70,6 +72,7 @@ class Plan:
             refuse_missing=choose("missing", missing, ("drop", "raise")) == "raise",
             threads=resolve_threads(threads),
             progress=progress,
+            period=check_period(period),
         )
         if not self.options.family._is_linear:
             require_splines(self.method, f"family={self.options.family._name!r}")
@@ -85,6 +88,10 @@ class Plan:
     ) -> tuple[Cohort, Fitted[RowEstimate], WorkingCorrelation | None]:
         """The fit, with the cohort that it describes."""
         notes = []
+        if (cohort.clustering or cohort.period) and self._structure is not None:
+            raise InputError("A working correlation is not supported with cluster= or period=.")
+        if cohort.period and isinstance(self.method, SplineMethod):
+            raise InputError("Splines do not support period=.")
         if self.method._searches(cohort.terms) and cohort.strays:
             notes.append(_stray_note(cohort, self.method))
             if self.method._spans_strays:

@@ -52,6 +52,9 @@ def answerable_times(cohort: Cohort, times: Floats, extrapolate: bool) -> tuple[
     """Which times have an answer, and those times. Warns of the ones outside the fitted range."""
     if np.isinf(times).any():
         raise InputError("A time is infinite. Give finite times.")
+    if cohort.period:
+        known, inside = ~np.isnan(times), (times >= 0) & (times <= cohort.period)
+        return known, np.where(inside, times, cohort.timescale.phases(times))[known]
     if extrapolate:
         return ~np.isnan(times), times[~np.isnan(times)]
     start, end = cohort.time_range

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from vcfast._data.clusters import Clustering
 from vcfast._data.cohort import Cohort
 from vcfast._data.store import ABSENT
 from vcfast._data.timescale import TimeScale
@@ -18,7 +19,8 @@ from vcfast._estimators.spline.surface import Surface
 from vcfast._estimators.state.tables import Document, array_of
 from vcfast._formula.plain import PlainEncoder, PlainTerm
 from vcfast._formula.terms import Encoder, Terms
-from vcfast._support.errors import choose, is_integer, whole_number
+from vcfast._support.errors import choose, is_integer, is_real, whole_number
+from vcfast._variance.strata import Strata
 
 CORRELATIONS = (Exchangeable, AR1, Serial, Unstructured, Mixed)
 
@@ -56,7 +58,10 @@ def read_option(document: Document, classes: Collection[type]) -> Any:
 
 def read_timescale(document: Document) -> TimeScale:
     choose("kind", document["kind"], ("numbers", "dates", "durations"))
-    timescale = TimeScale(str(document["name"]), document["kind"], document["origin"])
+    period = document.get("period")
+    if not (period is None or (is_real(period) and 0 < period < np.inf)):
+        raise ValueError("its period is not a positive number")
+    timescale = TimeScale(str(document["name"]), document["kind"], document["origin"], period)
     timescale.decode(np.zeros(1))
     return timescale
 
@@ -68,6 +73,10 @@ def cohort_document(cohort: Cohort) -> Document:
     return {
         **{name: getattr(cohort, name) for name in (*names, *ranges, *counts)},
         **{name: vars(getattr(cohort, name)) for name in ("terms", "units", "timescale")},
+        "clustering": cohort.clustering and cohort.clustering._asdict(),
+        "strata": cohort.strata and cohort.strata._asdict(),
+        "domain": cohort.domain,
+        "clock_range": cohort.clock_range,
     }
 
 
@@ -93,8 +102,26 @@ def read_cohort(document: Document) -> Cohort:
         ABSENT, terms, units, read_timescale(document["timescale"]), document["time_range"], ranges,
         str(document["response_name"]), divide_by_visits=bool(document["divide_by_visits"]),
         weighted=bool(document["weighted"]), threads=1, progress=False, n_rows=n_rows,
-        n_subjects=n_subjects, n_dropped=n_dropped, shown_range=shown,
+        n_subjects=n_subjects, n_dropped=n_dropped, shown_range=shown, **_read_sampling(document),
     )  # fmt: skip
+
+
+def _read_sampling(document: Document) -> dict[str, Any]:
+    clustering, strata, domain = (document.get(key) for key in ("clustering", "strata", "domain"))
+    if clustering:
+        count = whole_number("n_subjects", clustering["n_subjects"], 2, 2**63)
+        flags = bool(clustering["divide_by_visits"]), bool(clustering["weighted"])
+        clustering = Clustering(str(clustering["name"]), count, *flags)
+    if strata:
+        sampled = array_of(strata["sampled"], None)
+        strata = Strata(str(strata["name"]), sampled, array_of(strata["present"], len(sampled)))
+        if not (np.isfinite([sampled, strata.present]).all() and (sampled >= 2).all()):
+            raise ValueError("its strata are inconsistent")
+    ends = document.get("clock_range")
+    return {
+        "clustering": clustering, "strata": strata, "domain": domain and str(domain),
+        "clock_range": ends and (float(ends[0]), float(ends[1])),
+    }  # fmt: skip
 
 
 def encoder_document(encoder: Encoder) -> Document:

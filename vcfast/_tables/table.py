@@ -62,7 +62,11 @@ class Table:
             )
         is_name = np.isscalar(given) or given is None
         series = self.column(given) if is_name else self.conform(given, role)
-        return subject_ids(series) if role == "subject" else without_categories(series)
+        return (
+            subject_ids(series)
+            if role in {"subject", "cluster", "strata"}
+            else without_categories(series)
+        )
 
     def _is_several_columns(self, given: Any) -> bool:
         if isinstance(given, list | tuple) and 1 < len(given) != self._n_rows:

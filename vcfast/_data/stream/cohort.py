@@ -12,6 +12,7 @@ import pandas as pd
 from vcfast._core import kernels
 from vcfast._data import prepare
 from vcfast._data.batch import Batch
+from vcfast._data.clusters import add_counts, count_by_stratum, in_two
 from vcfast._data.cohort import Cohort
 from vcfast._data.prepare import Grouped, Options, Screened
 from vcfast._data.store import Memory, Merge, Result, Store, Transform
@@ -51,6 +52,8 @@ class _Census(NamedTuple):
     encoder: Encoder | None = None
     pieces: tuple[tuple[int, Grouped], ...] = ()  # with their numbers, while there is room for all
     n_values: int = 0  # in all the pieces
+    absent: pd.DataFrame | None = None  # the units by stratum of the pieces that have no usable row
+    clusters: tuple[pd.Series, ...] = ()  # of each piece's subjects
 
     def merged(self, other: "_Census", room: int) -> "_Census":
         n_values = self.n_values + other.n_values
@@ -61,7 +64,7 @@ class _Census(NamedTuple):
             self.n_read + other.n_read, self.n_dropped + other.n_dropped,
             self.n_missing + other.n_missing, self.checksum + other.checksum, column_ranges,
             self.encoder or other.encoder, self.pieces + other.pieces if n_values <= room else (),
-            n_values,
+            n_values, add_counts(self.absent, other.absent), self.clusters + other.clusters,
         )  # fmt: skip
 
 
@@ -77,7 +80,7 @@ class _Reader:
     def _screen(self, table: Table) -> Screened:
         variables = read_variables(self.formula.variables, table)
         columns = prepare.role_columns(table, self.roles, self.options.family)
-        timescale = self.timescale or TimeScale.of(columns["time"])
+        timescale = self.timescale or TimeScale.of(columns["time"], self.options.period)
         return prepare.screen(table, variables, columns, timescale, self.options)
 
     def learn(self, number: int, table: Table) -> _Encoding | None:
@@ -93,7 +96,7 @@ class _Reader:
                 factors[name] = Levels.of(name, declared, values.categories)
                 variables[name] = values.set_categories(declared)  # a comparison may name any
         tally = self.formula.tally(variables, len(screened.labels))
-        return _Encoding(TimeScale.of(times), factors, tally)
+        return _Encoding(TimeScale.of(times, self.options.period), factors, tally)
 
     def taught(self, encoding: _Encoding) -> "_Reader":
         return replace(
@@ -120,7 +123,14 @@ class _Reader:
         screened, grouped = self.read(table)
         census = _Census(len(table.index), screened.n_dropped, Counter())
         if grouped is None:
-            return census._replace(n_missing=Counter(prepare.count_missing(table)))
+            absent = (
+                None if screened.left_out is None else count_by_stratum(None, screened.left_out)
+            )
+            return census._replace(n_missing=Counter(prepare.count_missing(table)), absent=absent)
+        if members := grouped.sampled.members:
+            units = np.searchsorted(grouped.starts, members.starts[:-1], side="right") - 1
+            labels = grouped.subjects.get_level_values(-1)[units]
+            census = census._replace(clusters=(pd.Series(labels, members.labels),))
         n_values = sum({id(values): values.size for values in grouped.arrays.values()}.values())
         return census._replace(
             checksum=self.checksum(grouped),
@@ -242,6 +252,12 @@ def _taught(reader: _Reader, source: Source) -> _Reader:
     return _taught(reader, source) if encoding.tally.is_provisional else reader
 
 
+def _require_one_cluster_each(pieces: tuple[pd.Series, ...]) -> None:
+    if len(pieces) > 1 and (repeated := (clusters := pd.concat(pieces)).index.duplicated()).any():
+        subject = clusters.index[np.argmax(repeated)]
+        raise in_two(subject, clusters[clusters.index.isin([subject])], "cluster")
+
+
 def prepare_stream(
     source: Source, text: str, roles: Mapping[str, Any], options: Options
 ) -> tuple[Cohort, Encoder]:
@@ -250,12 +266,14 @@ def prepare_stream(
     for role, given in {**roles, "trials": trials}.items():
         if not (given is None or np.isscalar(given)):
             raise InputError(f"With {source.name}, {role} must name a column, not hold values.")
-    named = prepare.role_columns(template, roles, options.family).values()
-    subject, *numeric = [series.name for series in named if series.name in template.names]
+    named = prepare.role_columns(template, roles, options.family)
+    ids = [named.pop(role).name for role in ("cluster", "subject", "strata") if role in named]
+    numeric = [series.name for series in named.values() if series.name in template.names]
     measured = [template.column(name) for name in (*formula.variables, *numeric)]
     factors = formula.possible_factors.difference(numeric)
     source.take_as_measurements({*formula.variables, *numeric} - factors, roles["time"])
-    source.open(list(dict.fromkeys([subject, *(column.name for column in measured)])), subject)
+    # Pieces hold whole clusters, if there are any, and so whole subjects.
+    source.open(list(dict.fromkeys([*ids, *(column.name for column in measured)])), ids[0])
 
     piece_options = replace(options, threads=source.piece_threads(options.threads))
     reader = _Reader(formula, roles, piece_options, source.keeps_row_order)
@@ -265,10 +283,14 @@ def prepare_stream(
     count, merge = partial(reader.count, room), partial(_Census.merged, room=room)
     census = source.reduce_whole_subjects(count, merge)
     if census.column_ranges is None or census.encoder is None:
+        if "domain" in named and census.n_read and not census.n_dropped:
+            raise prepare.empty_domain(str(named["domain"].name))
         raise prepare.no_usable_rows(census.n_missing, census.n_read)
-    column_ranges = census.column_ranges._replace(n_dropped=census.n_dropped)
+    _require_one_cluster_each(census.clusters)
+    strata = add_counts(census.column_ranges.strata, census.absent)
+    column_ranges = census.column_ranges._replace(n_dropped=census.n_dropped, strata=strata)
     column_ranges.require_variation()
-    timescale = reader.timescale or TimeScale(str(roles["time"]), "numbers")
+    timescale = reader.timescale or TimeScale.of(named["time"], options.period)
     kept = _Kept(one.batch(column_ranges, piece_options, number) for number, one in census.pieces)
     stream = Stream(source, reader, column_ranges, census.checksum, kept)
     return prepare.cohort_of(stream, column_ranges, timescale, options), census.encoder

@@ -1,0 +1,67 @@
+"""Stratified samples of units: their covariances, degrees of freedom and resampling."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vcfast._support.types import Counts, Floats, Indices
+
+
+class Strata(NamedTuple):
+    """A unit that is sampled but not present, as one outside a domain is, has a score of zero."""
+
+    name: str
+    sampled: Floats  # [stratum]: how many units
+    present: Floats
+
+    @property
+    def freedom(self) -> int:
+        return max(int(self.present.sum()) - len(self.present), 1)
+
+    @property
+    def _factors(self) -> Floats:
+        return self.sampled / (self.sampled - 1)
+
+    def totals(self, scores: Floats, strata: Indices) -> Floats:
+        """Of some units' scores, as [stratum][parameter]."""
+        from scipy.sparse import csc_array
+
+        count = len(strata)
+        shape = len(self.sampled), count
+        return np.asarray(csc_array((np.ones(count), strata, np.arange(count + 1)), shape) @ scores)
+
+    def scaled(self, scores: Floats, strata: Indices) -> Floats:
+        """Their products, less those of the `excess`, add up to the stratified meat."""
+        return scores * np.sqrt(self._factors)[strata, None]
+
+    def excess(self, totals: Floats) -> Floats:
+        return totals / np.sqrt(self.sampled - 1)[:, None]
+
+    def centred(self, scores: Floats, strata: Indices, totals: Floats) -> Floats:
+        """Their products, with those of the `absent`, add up to the stratified meat too."""
+        return self.scaled(scores - (totals / self.sampled[:, None])[strata], strata)
+
+    def absent(self, totals: Floats) -> Floats:
+        """For each stratum, one score that stands for all its units that are not present."""
+        sizes = np.sqrt(self._factors * (self.sampled - self.present)) / self.sampled
+        return -totals * sizes[:, None]
+
+    def resampled(self, strata: Indices, generator: np.random.Generator) -> Counts:
+        """How often each unit is taken, by Saigo, Shao and Sitter's half-samples.
+
+        Half of a stratum's units count twice. Drawing with replacement would understate the
+        variance, by a half with two units a stratum. An odd one out counts three times with a
+        chance of a quarter, and otherwise once.
+        """
+        sizes = self.sampled.astype(np.int64)
+        absent = np.repeat(np.arange(len(sizes)), sizes - self.present.astype(np.int64))
+        # Strata take their turns as their first units do, so that labels change nothing.
+        firsts = np.unique(strata, return_index=True)[1]
+        every = np.r_[strata, absent[np.argsort(firsts[absent], kind="stable")]]
+        order = np.lexsort((generator.random(len(every)), every))
+        ranks = np.empty(len(every), np.int64)
+        ranks[order] = np.arange(len(every)) - (np.cumsum(sizes) - sizes)[every[order]]
+        is_tripled = (generator.random(len(strata))[firsts] < 0.25)[strata]
+        ranks, halves, is_odd = ranks[: len(strata)], sizes[strata] // 2, sizes[strata] % 2 == 1
+        odd_one = np.where(is_tripled, ranks == 0, ranks == halves) & is_odd
+        return (2 * (ranks < halves) + odd_one).astype(np.int32)
