@@ -23,6 +23,9 @@ static int queries_are_valid(const vcf_smoother *smoother, const vcf_queries *qu
     for (int64_t i = 0; queries->rows && i < queries->count; i++)
         if (queries->rows[i] < 0 || queries->rows[i] >= smoother->n_rows)
             return 0;
+    for (int64_t i = 0; smoother->period > 0 && i < queries->count; i++)
+        if (!(queries->bandwidths[i] <= smoother->period))
+            return 0;
     return !queries->rows != !queries->times && (queries->rows || !queries->leave_out);
 }
 
@@ -134,7 +137,8 @@ vcf_status vcf_local_changes(const vcf_context *context, const vcf_smoother *smo
                              double *changes_out)
 {
     change_work work = {smoother, queries, contributions, changes_out};
-    if (!vcf_smoother_is_valid(smoother) || !queries->times || contributions->power < 0 ||
+    if (!vcf_smoother_is_valid(smoother) || !queries->times ||
+        !queries_are_valid(smoother, queries) || contributions->power < 0 ||
         contributions->power > smoother->degree)
         return VCF_INVALID_ARGUMENT;
     for (int64_t i = 0; i < contributions->n_subjects; i++)
@@ -142,6 +146,8 @@ vcf_status vcf_local_changes(const vcf_context *context, const vcf_smoother *smo
             return VCF_INVALID_ARGUMENT;
     double visits = (double)smoother->n_rows / (double)smoother->n_subjects;
     double cost = 1 + (double)queries->count * (solve_nanoseconds(smoother) + 2 * visits);
-    vcf_chunks chunks = vcf_cut(contributions->n_subjects, 1 + (int64_t)(TASK_NANOSECONDS / cost));
+    /* Each task inverts the matrix of every query, which takes several subjects to repay. */
+    vcf_chunks chunks =
+        vcf_cut(contributions->n_subjects, 4 + (int64_t)(4 * TASK_NANOSECONDS / cost));
     return vcf_run_chunks(context, chunks, cost * (double)chunks.size, find_changes, &work);
 }

@@ -93,5 +93,8 @@ vcf_status vcf_lay_out_records(const vcf_context *context, const vcf_rows *rows,
     vcf_status status = arena.failed ? VCF_OUT_OF_MEMORY : VCF_OK;
     for (int step = 0; step < 3 && status == VCF_OK; step++)
         status = vcf_run(context, &jobs[step]);
+    for (int64_t subject = 0; status == VCF_OK && subject < rows->n_subjects; subject++)
+        if (work.lasts[subject] >= 0)
+            links_out[firsts_out[subject]] -= work.lasts[subject];
     return vcf_finish(&arena, status);
 }

@@ -15,9 +15,13 @@ typedef struct {
     int degree, n_terms, n_responses;
     int64_t n_rows, n_subjects;
     const double *by_time; /* the records in order of time */
-    /* [2][row]: the same subject's row before, or -1; then its row after, or n_rows. */
+    /* [2][row]: the same subject's row before, or -1 less its last; then its row after, or n_rows.
+     */
     const int64_t *links;
     const int64_t *firsts; /* [subject]: its first row */
+    /* Unless zero, the rows recur at this interval, and every copy in a window counts. The rows and
+     * the queries lie within one period, and no bandwidth is longer. */
+    double period;
 } vcf_smoother;
 
 /* Writes a smoother's arrays, given the `order` in time of the rows counted from their first. */

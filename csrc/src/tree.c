@@ -28,7 +28,7 @@ int vcf_smoother_is_valid(const vcf_smoother *smoother)
 {
     return (unsigned)smoother->window <= VCF_GAUSSIAN4 && smoother->degree >= 0 &&
            smoother->degree <= VCF_MAX_LOCAL_DEGREE && smoother->n_terms > 0 &&
-           smoother->n_responses > 0 && smoother->n_rows > 0;
+           smoother->n_responses > 0 && smoother->n_rows > 0 && smoother->period >= 0;
 }
 
 int64_t vcf_window_size(const vcf_smoother *smoother)
@@ -38,9 +38,9 @@ int64_t vcf_window_size(const vcf_smoother *smoother)
 
 static int sources_needed(const vcf_smoother *smoother)
 {
-    static const int kernel_degree[] = {
-        [VCF_EPANECHNIKOV] = 2, [VCF_BIWEIGHT] = 4,   [VCF_TRIWEIGHT] = 6,
-        [VCF_TRICUBE] = 9,      [VCF_TRIANGULAR] = 1, [VCF_UNIFORM] = 0};
+    static const int kernel_degree[] = {[VCF_EPANECHNIKOV] = 2, [VCF_BIWEIGHT] = 4,
+                                        [VCF_TRIWEIGHT] = 6,    [VCF_TRICUBE] = 9,
+                                        [VCF_TRIANGULAR] = 1,   [VCF_UNIFORM] = 0};
     if (vcf_is_gaussian(smoother->window))
         return VCF_MAX_SOURCES;
     return kernel_degree[smoother->window] + 2 * smoother->degree + 1;

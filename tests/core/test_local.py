@@ -106,6 +106,20 @@ def test_a_subject_that_outweighs_all_others(monkeypatch, kernel):
         assert_close(deleted[own] / result._cohort.units.response_scale, expected, 1e-11)
 
 
+@pytest.mark.parametrize(
+    ("formula", "degree"), [("y ~ x1 + x2 + x3", 1), ("y ~ x2", 2), ("y ~ x1 + x2", 0)]
+)
+def test_few_rows_in_a_window_are_taken_out_by_updates(monkeypatch, formula, degree):
+    data, times = vc.datasets.cohort(80).data, np.r_[GRID[:5] / 3, 0.9, 0.5]
+    data["w"] = np.where(data["id"] == 3, 500, 1)  # too much leverage for an update
+    direct = DirectFit(data, ["Intercept", *formula[4:].split(" + ")], 0.12, degree)
+    direct.w = direct.w * data["w"].to_numpy()
+    expected = direct.jackknife(times, degree)[0]
+    for _ in on_every_isa(monkeypatch):
+        result = fit(data, vc.LocalPolynomial(0.12, degree), formula, sample_weight="w")
+        assert_close(result.se(times, derivative=degree), expected, 1e-9)
+
+
 def test_a_large_subject_gets_a_tree_of_its_own(monkeypatch):
     data = vc.datasets.cohort(40).data
     data.loc[data["id"] < 15, "id"] = 0
@@ -183,4 +197,4 @@ def test_records_link_each_subjects_rows_in_order_of_time():
     for subject, first in enumerate(firsts):
         rows = np.flatnonzero(problem.ids[order] == subject).tolist()
         assert [first, *links[1, rows]] == [*rows, len(order)]
-        assert links[0, rows].tolist() == [-1, *rows[:-1]]
+        assert links[0, rows].tolist() == [-1 - rows[-1], *rows[:-1]]

@@ -20,6 +20,7 @@ cdef vcf_smoother view_smoother(records, str window, int degree) except *:
     view.links = <int64_t *> address(records.links, np.int64, (2, shape[0]))
     view.n_subjects = len(records.firsts)
     view.firsts = indices(records.firsts)
+    view.period = records.period
     require(view.n_responses > 0 and 0 <= degree <= VCF_MAX_LOCAL_DEGREE, "the smoother")
     return view
 

@@ -18,6 +18,7 @@ cdef extern from "smoother.h" nogil:
         const double *by_time
         const int64_t *links
         const int64_t *firsts
+        double period
 
     ctypedef struct vcf_tree:
         pass

@@ -75,11 +75,25 @@ static void add_cell(local_state *state, const vcf_cell *cell, bit_vector mask)
                    mask);
 }
 
+/* Adds the rows that the windows reach across the seam of cyclic time. */
+static void add_copies(local_state *state, vector bandwidth)
+{
+    const copy_range copies = copies_in_reach(&state->lanes);
+    const vector time = state->lanes.time;
+    for (int copy = copies.first; copy <= copies.last; copy++)
+        if (copy != 0) {
+            face_copy(&state->lanes, time, copy);
+            add_cell(state, state->tree->cells, (bit_vector)(bandwidth > 0));
+        }
+    state->lanes.time = time;
+}
+
 static void sum_windows(local_state *state, vector time, vector bandwidth, precision care)
 {
     place_windows(&state->lanes, time, bandwidth, care.reach);
     state->widest_cell = bandwidth * care.cell_width;
     add_cell(state, state->tree->cells, (bit_vector)(bandwidth > 0));
+    add_copies(state, bandwidth);
     flush_sources(&state->lanes);
 }
 
@@ -103,12 +117,17 @@ static void sum_others(local_state *state, int lane, int64_t row, vector bandwid
     place_windows(others, state->lanes.time, bandwidth, CAREFUL.reach);
     bit_vector mask = {0};
     mask[lane] = ~UINT64_C(0);
+    const copy_range copies = copies_in_reach(others);
     for (int step = -1; step <= 1; step += 2)
-        for (int64_t j = row + step; j >= 0 && j < smoother->n_rows; j += step) {
-            const double *record = smoother->by_time + j * state->record_size;
-            if (record[VCF_RECORD_SUBJECT] != centre[VCF_RECORD_SUBJECT] &&
-                !add_record(others, record, NULL, mask))
-                break;
+        for (int copy = 0; copy >= copies.first && copy <= copies.last; copy += step) {
+            face_copy(others, state->lanes.time, copy);
+            int64_t j = copy == 0 ? row + step : step > 0 ? 0 : smoother->n_rows - 1;
+            for (; j >= 0 && j < smoother->n_rows; j += step) {
+                const double *record = smoother->by_time + j * state->record_size;
+                if (record[VCF_RECORD_SUBJECT] != centre[VCF_RECORD_SUBJECT] &&
+                    !add_record(others, record, NULL, mask))
+                    break;
+            }
         }
     flush_sources(others);
     for (int i = 0; i < others->n_powers * others->width; i++)
@@ -133,6 +152,21 @@ static void leave_out(local_state *state, const int64_t *rows, int count, vector
     for (int lane = 0; any_lane(cancelled) && lane < count; lane++)
         if (cancelled[lane])
             sum_others(state, lane, rows[lane], bandwidth);
+}
+
+/* The kernel times the powers of the distance, summed over the copies of the window's own row. */
+static void weigh_own_copies(const window_lanes *lanes, vector *sums_out)
+{
+    const copy_range copies = copies_in_reach(lanes);
+    sums_out[0] = kernel_weight(lanes->smoother->window, (vector){0});
+    for (int copy = copies.first; copy <= copies.last; copy++) {
+        const vector distance = broadcast(copy * lanes->smoother->period);
+        vector factors[MAX_POWERS] = {{0}};
+        if (copy != 0)
+            fill_factors(lanes, distance, within_reach(lanes, distance), factors);
+        for (int power = 0; power < lanes->n_powers; power++)
+            sums_out[power] += factors[power];
+    }
 }
 
 static void write_outputs(local_state *state, int64_t first, int count,
@@ -161,10 +195,10 @@ static void write_outputs(local_state *state, int64_t first, int count,
         }
     }
     if (outputs->leverages) {
-        vector weight =
-            state->record[VCF_RECORD_WEIGHT] * kernel_weight(smoother->window, (vector){0});
+        vector own[MAX_POWERS] = {{0}};
+        weigh_own_copies(lanes, own);
         for (int i = 0; i < size; i++)
-            values[i] = row[i % n_terms] * weight * (double)(i < n_terms);
+            values[i] = row[i % n_terms] * (state->record[VCF_RECORD_WEIGHT] * own[i / n_terms]);
         solve_lanes(&state->system);
         for (int term = 0; term < n_terms; term++)
             store_lanes(row[term] * values[term], n_terms, count,
@@ -262,6 +296,7 @@ static void solve_block(local_state *state, const vcf_queries *queries, int64_t 
 
     if (state->run.n_blocks) {
         place_windows(&state->lanes, time, bandwidth, 0);
+        add_copies(state, bandwidth);
         sum_from_run(&state->run, block_of_run, &state->lanes);
     } else {
         sum_windows(state, time, bandwidth, USUAL);

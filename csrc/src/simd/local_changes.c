@@ -1,16 +1,176 @@
 /* What each subject contributes to local fits, with one time in each vector lane.
  *
  * If a subject's own sums are A_i and b_i, leaving it out lowers the solution x by
- * (A - A_i)^-1 (b_i - A_i x). */
+ * (A - A_i)^-1 (b_i - A_i x). Most windows hold none of its rows or a few light ones, and those
+ * are taken out of A^-1 one at a time by Sherman and Morrison's formula. */
 #include "kernels.h"
 #include "local_system.h"
+
+/* Within these limits the fit without the subject is certain to be regular. */
+enum { MOST_UPDATES = 5 };
+static const double MOST_UPDATED_CONDITION = 1e7, MOST_UPDATED_LEVERAGE = 0.5;
 
 typedef struct {
     window_lanes own;
     system_lanes system;
-    vector *totals, *remaining; /* sums */
-    vector *solutions;          /* [response][unknown] */
+    vector *totals, *remaining;  /* sums */
+    vector *solutions, *changes; /* [response][unknown] */
+    vector *inverse;             /* of the totals' matrix */
+    vector *design, *directions; /* [unknown] of one row, and [update][unknown] */
+    /* The task's subjects, each with its records together, and with its first near the windows. */
+    double *records;
+    int64_t *starts, *cursors;
 } change_state;
+
+static void gather_subjects(change_state *state, const int64_t *subjects, int64_t count,
+                            vcf_arena *arena)
+{
+    const vcf_smoother *smoother = state->own.smoother;
+    const int64_t n_rows = smoother->n_rows, size = vcf_record_size(smoother);
+    const int64_t *after = smoother->links + n_rows;
+    int64_t *rows = VCF_NEW(arena, int64_t, count), *open = VCF_NEW(arena, int64_t, count);
+    int64_t *starts = state->starts = VCF_NEW(arena, int64_t, count + 1);
+    int64_t *places = state->cursors = VCF_NEW(arena, int64_t, count);
+    /* One sweep counts and the next copies. All subjects step together, so their waits overlap. */
+    for (int copying = 0; copying < 2 && !arena->failed; copying++) {
+        int64_t n_open = 0;
+        for (int64_t i = 0; i < count; i++) {
+            rows[i] = smoother->firsts[subjects[i]];
+            places[i] = starts[i];
+            open[n_open] = i;
+            n_open += rows[i] < n_rows;
+        }
+        for (int64_t n_left; n_open > 0; n_open = n_left) {
+            n_left = 0;
+            for (int64_t j = 0; j < n_open; j++) {
+                const int64_t i = open[j], place = places[i]++;
+                const double *record = smoother->by_time + rows[i] * size;
+                if (copying)
+                    memcpy(state->records + place * size, record, (size_t)size * sizeof(double));
+                else
+                    __builtin_prefetch(record, 0, 2);
+                rows[i] = after[rows[i]];
+                open[n_left] = i;
+                n_left += rows[i] < n_rows;
+            }
+        }
+        for (int64_t i = 0; !copying && i < count; i++)
+            starts[i + 1] = starts[i] + places[i];
+        if (!copying)
+            state->records = VCF_NEW(arena, double, starts[count] * size);
+    }
+}
+
+/* The times that some lane may reach, with room for rounding. */
+typedef struct {
+    double low, high;
+} time_bounds;
+
+static time_bounds bound_times(const window_lanes *lanes)
+{
+    time_bounds bounds = {HUGE_VAL, -HUGE_VAL};
+    for (int lane = 0; lane < LANES; lane++) {
+        const double reach = 1.000001 * lanes->reach[lane];
+        bounds.low = fmin(bounds.low, nextafter(lanes->time[lane] - reach, -HUGE_VAL));
+        bounds.high = fmax(bounds.high, nextafter(lanes->time[lane] + reach, HUGE_VAL));
+    }
+    return bounds;
+}
+
+/* Moves the subject's cursor to its first record within the bounds, and counts those. */
+static inline int64_t seek_rows(const change_state *state, int64_t subject, time_bounds bounds)
+{
+    const int64_t size = vcf_record_size(state->own.smoother), end = state->starts[subject + 1];
+    const double *times = state->records + VCF_RECORD_TIME;
+    int64_t first = state->cursors[subject], count = 0;
+    while (first > state->starts[subject] && times[(first - 1) * size] >= bounds.low)
+        first--;
+    while (first < end && times[first * size] < bounds.low)
+        first++;
+    while (first + count < end && times[(first + count) * size] <= bounds.high)
+        count++;
+    state->cursors[subject] = first;
+    return count;
+}
+
+static void invert_totals(change_state *state)
+{
+    const int size = state->system.size;
+    for (int column = 0; column < size; column++) {
+        for (int i = 0; i < size; i++)
+            state->system.values[i] = broadcast(i == column);
+        solve_lanes(&state->system);
+        memcpy(state->inverse + column * size, state->system.values, (size_t)size * sizeof(vector));
+    }
+}
+
+SPECIALIZED vector dot_lanes(int size, const vector *a, const vector *b)
+{
+    vector sums[2] = {{0}};
+    UNROLLED_FOR (int i = 0; i < size; i++)
+        sums[i % 2] += a[i] * b[i];
+    return sums[0] + sums[1];
+}
+
+/* Finds the changes from taking out some records. Returns 0 if one has too much leverage. */
+SPECIALIZED int update_sized(int n_terms, int degree, int n_responses, const change_state *state,
+                             const double *record, int count, vector *restrict design)
+{
+    const window_lanes *lanes = &state->own;
+    const int size = n_terms * (degree + 1);
+    vector gains[MOST_UPDATES], *restrict changes = state->changes;
+    UNROLLED_FOR (int i = 0; i < n_responses * size; i++)
+        changes[i] = (vector){0};
+    for (int j = 0; j < count; j++, record += VCF_RECORD_VALUES + n_terms + n_responses) {
+        const double *values = record + VCF_RECORD_VALUES;
+        const vector distance = record[VCF_RECORD_TIME] - lanes->time;
+        const bit_vector reached = within_reach(lanes, distance);
+        const vector u = WHERE(reached, distance * lanes->inverse_bandwidth);
+        vector weight, *restrict direction = state->directions + j * size;
+        fill_factors_of(lanes->smoother->window, 1, lanes, distance, reached, &weight);
+        weight *= record[VCF_RECORD_WEIGHT];
+        UNROLLED_FOR (int i = 0; i < n_terms; i++)
+            design[i] = broadcast(values[i]);
+        UNROLLED_FOR (int i = n_terms; i < size; i++)
+            design[i] = design[i - n_terms] * u;
+        UNROLLED_FOR (int i = 0; i < size; i++)
+            direction[i] = dot_lanes(size, state->inverse + i * size, design);
+        for (int earlier = 0; earlier < j; earlier++) {
+            const vector *other = state->directions + earlier * size;
+            const vector overlap = gains[earlier] * dot_lanes(size, other, design);
+            UNROLLED_FOR (int i = 0; i < size; i++)
+                direction[i] += overlap * other[i];
+        }
+        const vector leverage = weight * dot_lanes(size, direction, design);
+        if (any_lane((bit_vector)(leverage > MOST_UPDATED_LEVERAGE)))
+            return 0;
+        gains[j] = weight / (1 - leverage);
+        for (int response = 0; response < n_responses; response++) {
+            vector *change = changes + response * size;
+            const vector residual = values[n_terms + response] -
+                                    dot_lanes(size, state->solutions + response * size, design) +
+                                    dot_lanes(size, change, design);
+            UNROLLED_FOR (int i = 0; i < size; i++)
+                change[i] += gains[j] * residual * direction[i];
+        }
+    }
+    return 1;
+}
+
+/* Constant sizes unroll the usual cases, and keep their work in registers. */
+static int update(const change_state *state, const double *records, int count)
+{
+    const vcf_smoother *smoother = state->own.smoother;
+    vector design[8];
+    switch (smoother->degree == 1 && smoother->n_responses == 1 ? smoother->n_terms : 0) {
+    case 2: return update_sized(2, 1, 1, state, records, count, design);
+    case 3: return update_sized(3, 1, 1, state, records, count, design);
+    case 4: return update_sized(4, 1, 1, state, records, count, design);
+    default:
+        return update_sized(smoother->n_terms, smoother->degree, smoother->n_responses, state,
+                            records, count, state->design);
+    }
+}
 
 static void subtract_own_fit(const change_state *state, const vector *solution)
 {
@@ -27,17 +187,53 @@ static void subtract_own_fit(const change_state *state, const vector *solution)
         }
 }
 
+/* Finds the changes from the sums of some records, unless no window reaches one. */
+static int solve_afresh(change_state *state, const double *records, int64_t count,
+                        copy_range copies, int is_deleted)
+{
+    window_lanes *own = &state->own;
+    const vcf_smoother *smoother = own->smoother;
+    const int64_t size = state->system.size, record_size = vcf_record_size(smoother);
+    const vector time = own->time;
+    int found = 0;
+    for (int copy = copies.first; copy <= copies.last; copy++) {
+        face_copy(own, time, copy);
+        for (int64_t j = 0; j < count; j++)
+            found |= add_record(own, records + j * record_size, NULL, ~(bit_vector){0});
+    }
+    own->time = time;
+    if (!found)
+        return 0;
+    flush_sources(own);
+    if (is_deleted) {
+        for (int64_t i = 0; i < own->n_powers * own->width; i++)
+            state->remaining[i] = state->totals[i] - own->sums[i];
+        factor_lanes(&state->system, own, state->remaining, state->totals);
+    }
+    for (int response = 0; response < smoother->n_responses; response++) {
+        load_response(&state->system, own, own->sums, response);
+        if (is_deleted)
+            subtract_own_fit(state, state->solutions + response * size);
+        solve_lanes(&state->system);
+        memcpy(state->changes + response * size, state->system.values,
+               (size_t)size * sizeof(vector));
+    }
+    clear_sums(own);
+    return 1;
+}
+
 static void change_block(change_state *state, const vcf_queries *queries,
-                         const vcf_contributions *given, int64_t first, int64_t first_subject,
-                         int64_t end_subject, double *changes_out)
+                         const vcf_contributions *given, int64_t first, int64_t n_subjects,
+                         double *changes_out)
 {
     const vcf_smoother *smoother = state->own.smoother;
     const int count = (int)vcf_min(LANES, queries->count - first), n_terms = smoother->n_terms;
     const int64_t n_sums = vcf_window_size(smoother), size = state->system.size;
     const int64_t n_solutions = smoother->n_responses * size;
+    const int is_deleted = given->solutions != NULL;
     for (int64_t i = 0; i < n_sums; i++)
         state->totals[i] = load_lanes(given->sums + first * n_sums + i, n_sums, count);
-    for (int64_t i = 0; given->solutions && i < n_solutions; i++)
+    for (int64_t i = 0; is_deleted && i < n_solutions; i++)
         state->solutions[i] =
             load_lanes(given->solutions + first * n_solutions + i, n_solutions, count);
     place_windows(&state->own, load_lanes(queries->times + first, 1, count),
@@ -45,28 +241,30 @@ static void change_block(change_state *state, const vcf_queries *queries,
     factor_lanes(&state->system, &state->own, state->totals, state->totals);
     const vector no_change = SELECT(state->system.regular, (vector){0}, broadcast(NAN));
 
-    for (int64_t subject = first_subject; subject < end_subject; subject++) {
-        int found = sum_subject(&state->own, given->subjects[subject]);
-        if (found && given->solutions) {
-            for (int64_t i = 0; i < n_sums; i++)
-                state->remaining[i] = state->totals[i] - state->own.sums[i];
-            factor_lanes(&state->system, &state->own, state->remaining, state->totals);
-        }
-        double *out =
-            changes_out + subject * smoother->n_responses * n_terms * queries->count + first;
+    const copy_range copies = copies_in_reach(&state->own);
+    const int wraps = copies.first < copies.last;
+    const time_bounds bounds =
+        wraps ? (time_bounds){-HUGE_VAL, HUGE_VAL} : bound_times(&state->own);
+    const bit_vector is_sound =
+        state->system.regular & (bit_vector)(state->system.condition < MOST_UPDATED_CONDITION);
+    const int may_update = is_deleted && !wraps && smoother->window != VCF_GAUSSIAN4 &&
+                           n_subjects >= size && !any_lane(~is_sound);
+    if (may_update)
+        invert_totals(state);
+
+    double *out = changes_out + first;
+    for (int64_t subject = 0; subject < n_subjects; subject++) {
+        const int64_t n_near = seek_rows(state, subject, bounds);
+        const double *near = state->records + state->cursors[subject] * vcf_record_size(smoother);
+        const int found =
+            n_near > 0 &&
+            ((may_update && n_near <= MOST_UPDATES && update(state, near, (int)n_near)) ||
+             solve_afresh(state, near, n_near, copies, is_deleted));
         for (int response = 0; response < smoother->n_responses; response++) {
-            if (found) {
-                load_response(&state->system, &state->own, state->own.sums, response);
-                if (given->solutions)
-                    subtract_own_fit(state, state->solutions + response * size);
-                solve_lanes(&state->system);
-            }
-            const vector *changes = state->system.values + given->power * n_terms;
+            const vector *changes = state->changes + response * size + given->power * n_terms;
             for (int term = 0; term < n_terms; term++, out += queries->count)
                 store_lanes(found ? changes[term] : no_change, 1, count, out);
         }
-        if (found)
-            clear_sums(&state->own);
     }
 }
 
@@ -74,14 +272,21 @@ vcf_status KERNEL(local_changes)(const vcf_smoother *smoother, const vcf_queries
                                  const vcf_contributions *contributions, int64_t first_subject,
                                  int64_t end_subject, double *changes_out)
 {
+    const int64_t n_subjects = end_subject - first_subject;
     vcf_arena arena = {0};
     change_state state = {.own = new_window_lanes(smoother, &arena)};
     state.system = new_system_lanes(smoother, &arena);
+    const int size = state.system.size;
     state.totals = VCF_NEW(&arena, vector, vcf_window_size(smoother));
     state.remaining = VCF_NEW(&arena, vector, vcf_window_size(smoother));
-    state.solutions = VCF_NEW(&arena, vector, smoother->n_responses * state.system.size);
+    state.solutions = VCF_NEW(&arena, vector, smoother->n_responses * size);
+    state.changes = VCF_NEW(&arena, vector, smoother->n_responses * size);
+    state.inverse = VCF_NEW(&arena, vector, size * size);
+    state.design = VCF_NEW(&arena, vector, size);
+    state.directions = VCF_NEW(&arena, vector, MOST_UPDATES * size);
+    gather_subjects(&state, contributions->subjects + first_subject, n_subjects, &arena);
+    changes_out += first_subject * smoother->n_responses * smoother->n_terms * queries->count;
     for (int64_t first = 0; !arena.failed && first < queries->count; first += LANES)
-        change_block(&state, queries, contributions, first, first_subject, end_subject,
-                     changes_out);
+        change_block(&state, queries, contributions, first, n_subjects, changes_out);
     return vcf_finish(&arena, VCF_OK);
 }

@@ -50,6 +50,7 @@ SPECIALIZED void factor_sized(int n_terms, int degree, system_lanes *system,
         condition +=
             diagonal * unknown_scale(lanes, scale_sums, column / n_terms, column % n_terms);
     }
+    system->condition = condition;
     system->regular = (bit_vector)(condition < MOST_CONDITION) & (bit_vector)(condition > 0);
 }
 

@@ -8,8 +8,9 @@
 
 typedef struct {
     int size;
-    vector *lower;  /* packed by rows, with the reciprocals of D on the diagonal */
-    vector *values; /* a right-hand side, then its solution */
+    vector *lower;    /* packed by rows, with the reciprocals of D on the diagonal */
+    vector *values;   /* a right-hand side, then its solution */
+    vector condition; /* the trace of the scaled inverse */
     bit_vector regular;
 } system_lanes;
 

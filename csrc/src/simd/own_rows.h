@@ -7,7 +7,7 @@
 #include "window.h"
 
 typedef struct {
-    const window_lanes *windows;
+    window_lanes *windows;
     int64_t low, high; /* no window reaches a row outside these, which spares reading it */
     vector *record;    /* one a lane, transposed */
 } own_rows;
@@ -87,20 +87,18 @@ SPECIALIZED void prefetch_neighbors(const own_rows *own, int64_t row)
     prefetch_own_row(own, smoother->links[smoother->n_rows + row], row, 1);
 }
 
-/* The windows lie around these rows. Lanes from `count` on repeat the last. */
-static inline void subtract_own_rows(const own_rows *own, const int64_t *rows, int count)
+/* Walks each lane from the row `down` to earlier ones, and then from `up` to later ones. Any row
+ * will do as `idle`, for the lanes that have finished. */
+static inline void subtract_from(const own_rows *own, integer_vector down, integer_vector up,
+                                 integer_vector idle)
 {
     const vcf_smoother *smoother = own->windows->smoother;
     const int64_t n_rows = smoother->n_rows, size = vcf_record_size(smoother);
-    integer_vector centre;
-    UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
-        centre[lane] = rows[vcf_min(lane, count - 1)];
-    integer_vector down = centre, up = load_links(smoother->links + n_rows, centre);
     for (;;) {
         const integer_vector falls = down >= own->low, rises = ~falls & (up < own->high);
         if (!any_lane((bit_vector)(falls | rises)))
             return;
-        const integer_vector row = (falls & down) | (rises & up) | (~(falls | rises) & centre);
+        const integer_vector row = (falls & down) | (rises & up) | (~(falls | rises) & idle);
         const integer_vector next = load_links(smoother->links, row + (rises & n_rows));
         const double *records[LANES];
         UNROLLED_FOR (int lane = 0; lane < LANES; lane++) {
@@ -112,4 +110,40 @@ static inline void subtract_own_rows(const own_rows *own, const int64_t *rows, i
         down = (~falls & down) | (falls & (next | ~reached));
         up = (~rises & up) | (rises & ((reached & next) | (~reached & n_rows)));
     }
+}
+
+/* A later copy of a subject is met at its first row, and an earlier one at its last. */
+static void subtract_copies(const own_rows *own, integer_vector centre, copy_range copies)
+{
+    const vcf_smoother *smoother = own->windows->smoother;
+    const vector time = own->windows->time;
+    const own_rows unbounded = {own->windows, 0, smoother->n_rows, own->record};
+    integer_vector subjects, none = {0};
+    UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+        subjects[lane] =
+            (int64_t)
+                smoother->by_time[centre[lane] * vcf_record_size(smoother) + VCF_RECORD_SUBJECT];
+    const integer_vector first = load_links(smoother->firsts, subjects);
+    for (int copy = copies.first; copy <= copies.last; copy++) {
+        face_copy(own->windows, time, copy);
+        if (copy < 0)
+            subtract_from(&unbounded, -1 - load_links(smoother->links, first),
+                          none + smoother->n_rows, centre);
+        else if (copy > 0)
+            subtract_from(&unbounded, none - 1, first, centre);
+    }
+    own->windows->time = time;
+}
+
+/* The windows lie around these rows. Lanes from `count` on repeat the last. */
+static inline void subtract_own_rows(const own_rows *own, const int64_t *rows, int count)
+{
+    const vcf_smoother *smoother = own->windows->smoother;
+    integer_vector centre;
+    UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+        centre[lane] = rows[vcf_min(lane, count - 1)];
+    subtract_from(own, centre, load_links(smoother->links + smoother->n_rows, centre), centre);
+    const copy_range copies = copies_in_reach(own->windows);
+    if (copies.first < copies.last)
+        subtract_copies(own, centre, copies);
 }

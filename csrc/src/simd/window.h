@@ -54,6 +54,37 @@ static inline void place_windows(window_lanes *lanes, vector time, vector bandwi
     clear_sums(lanes);
 }
 
+/* The copies of the rows that some lane may reach, in periods from the rows themselves. */
+typedef struct {
+    int first, last;
+} copy_range;
+
+static inline copy_range copies_in_reach(const window_lanes *lanes)
+{
+    enum { MOST_COPIES = 40 }; /* the widest Gaussian's reach */
+    const vcf_smoother *smoother = lanes->smoother;
+    copy_range copies = {0, 0};
+    if (smoother->period == 0)
+        return copies;
+    const double earliest = vcf_time_at(smoother, 0);
+    const double latest = vcf_time_at(smoother, smoother->n_rows - 1);
+    while (copies.first > -MOST_COPIES &&
+           any_lane((bit_vector)(lanes->time - (copies.first - 1) * smoother->period - latest <=
+                                 lanes->reach)))
+        copies.first--;
+    while (copies.last < MOST_COPIES &&
+           any_lane((bit_vector)(earliest - (lanes->time - (copies.last + 1) * smoother->period) <=
+                                 lanes->reach)))
+        copies.last++;
+    return copies;
+}
+
+/* Moves the windows from their own `time` to where the rows themselves look like that copy. */
+static inline void face_copy(window_lanes *lanes, vector time, int copy)
+{
+    lanes->time = time - copy * lanes->smoother->period;
+}
+
 /* For arguments from -700 to 0: a power of two times a Taylor series for the remainder. */
 static inline vector exponential(vector x)
 {
@@ -176,9 +207,17 @@ static inline int sum_subject(window_lanes *lanes, int64_t subject)
 {
     const vcf_smoother *smoother = lanes->smoother;
     const int64_t record_size = vcf_record_size(smoother), n_rows = smoother->n_rows;
+    const copy_range copies = copies_in_reach(lanes);
+    const vector time = lanes->time;
     int found = 0;
-    for (int64_t row = smoother->firsts[subject]; row < n_rows; row = smoother->links[n_rows + row])
-        found |= add_record(lanes, smoother->by_time + row * record_size, NULL, ~(bit_vector){0});
+    for (int copy = copies.first; copy <= copies.last; copy++) {
+        face_copy(lanes, time, copy);
+        for (int64_t row = smoother->firsts[subject]; row < n_rows;
+             row = smoother->links[n_rows + row])
+            found |=
+                add_record(lanes, smoother->by_time + row * record_size, NULL, ~(bit_vector){0});
+    }
+    lanes->time = time;
     if (found)
         flush_sources(lanes);
     return found;
@@ -197,6 +236,9 @@ static inline vector load_lanes(const double *values, int64_t stride, int count)
 
 static inline void store_lanes(vector values, int64_t stride, int count, double *out)
 {
-    for (int lane = 0; lane < count; lane++)
-        out[lane * stride] = values[lane];
+    if (stride == 1 && count == LANES)
+        *(vector *)out = values;
+    else
+        for (int lane = 0; lane < count; lane++)
+            out[lane * stride] = values[lane];
 }

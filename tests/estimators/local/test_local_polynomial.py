@@ -219,6 +219,27 @@ def test_the_search_finds_the_best_of_several_minima(monkeypatch, ripple, most_s
     assert_close(result.selection["score"].min(), result.cv_score())
 
 
+@pytest.mark.parametrize(("skew", "settled"), [(1, True), (12, False)])
+def test_the_scan_alone_places_the_window_only_among_dense_rows(monkeypatch, skew, settled):
+    data = vc.datasets.cohort(4000).data
+    data["t"] = -np.log(1 - (1 - np.exp(-skew)) * data["t"])
+    result = fit(data, vc.LocalPolynomial(), PLAIN)
+    assert (len(result._fitted.search._losses) < 3) == settled
+    assert_close(result.selection["score"].min(), result.cv_score())
+    monkeypatch.setattr(window_search, "MOST_SIZE_ERROR", 0)
+    assert_close(result.coef(), fit(data, vc.LocalPolynomial(), PLAIN).coef(), 0.002)
+
+
+def test_the_quick_proof_of_regularity_sees_a_stretch_that_one_subject_carries():
+    data = vc.datasets.cohort(1500).data
+    own = data["id"] == data["id"][(data["t"] - 0.5).abs().idxmin()]
+    for flat, regular in [(False, True), (data["t"].between(0.38, 0.62) & ~own, False)]:
+        changed = data.assign(x2=np.where(flat, 0, data["x2"]))
+        estimate = fit(changed, vc.LocalPolynomial(0.1, 0), "y ~ x2")._fitted.estimate
+        assert estimate._smoother.is_surely_regular(estimate._window) == regular
+        assert estimate._can_spare_any_subject() == regular
+
+
 def test_a_choice_at_the_edge_is_reported(data):
     data["y"] = 3 * data["t"] - data["x2"]
     assert "edge of the range" in fit(data, vc.LocalPolynomial(), PLAIN).summary()

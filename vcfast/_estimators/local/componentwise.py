@@ -117,7 +117,7 @@ class ComponentwiseEstimate(LocalEstimate):
         return responses_of(self._smoother.records)[rows] - remainders
 
     def _fit_rows(self) -> tuple[Floats, Floats]:
-        x, residuals = self._covariates(), self._baselines.y.copy()
+        x, residuals = self._covariates(slice(None)), self._baselines.y.copy()
         leverages, own_weight = x * (x @ self._precision), np.empty((len(x), 1))
         for term, window in enumerate(self._windows):
             remainders = self._smoother.residuals(window, leverages_out=own_weight)
@@ -127,7 +127,7 @@ class ComponentwiseEstimate(LocalEstimate):
         return residuals, leverages
 
     def _held_out_residuals(self, rows: Indices, multiplicity: Counts) -> Floats:
-        x, precision = self._covariates()[rows], self._baselines.precision(multiplicity)
+        x, precision = self._covariates(rows), self._baselines.precision(multiplicity)
         residuals = self._baselines.y[rows]
         for term, window in enumerate(self._windows):
             remainders = self._smoother.residuals(window, rows, multiplicity)
@@ -145,5 +145,5 @@ class ComponentwiseEstimate(LocalEstimate):
                 residuals -= self._baselines.x[subjects, term] * curve
         return residuals
 
-    def _covariates(self) -> Floats:
-        return self._baselines.x[self._order.subjects]
+    def _covariates(self, rows: Indices | slice) -> Floats:
+        return self._baselines.x[self._order.subjects[rows]]

@@ -23,7 +23,7 @@ from vcfast._support.cached import cached_property
 from vcfast._support.errors import IdentificationError, listed, warn
 from vcfast._support.types import Counts, Floats, Indices, Mask
 from vcfast._variance.freedom import Influences
-from vcfast._variance.kinds import Scores
+from vcfast._variance.kinds import ROBUST_KINDS, Scores, is_deleted, sandwich
 from vcfast._variance.representatives import MOST_UNSAMPLED, Representatives
 
 BLOCK_DOUBLES = 2**20
@@ -74,7 +74,7 @@ class LocalEstimate(WithDefaultTests):
         """From the fit without each row's subject; the search for a window scores these."""
 
     @abstractmethod
-    def _covariates(self) -> Floats: ...
+    def _covariates(self, rows: slice) -> Floats: ...
 
     def mind_gaps(self) -> Self:
         """From now on, do not extrapolate into the gaps that the windows do not span."""
@@ -102,6 +102,10 @@ class LocalEstimate(WithDefaultTests):
     @cached_property
     def _is_lone(self) -> Mask:
         return self._cohort.subjects.isin(self.lone.subjects if self.lone else ())
+
+    def all_curves(self, times: Floats) -> Floats:
+        """As [term][time], whether or not a time lies in a gap."""
+        return self._curves(np.arange(len(self._cohort.terms.names)), times, 0)
 
     def values(self, estimand: Estimand) -> Floats:
         return self._evaluate(self._curves, estimand)
@@ -133,12 +137,32 @@ class LocalEstimate(WithDefaultTests):
 
     def _covariance(self, estimand: Estimand, kind: Kind, full: bool) -> Floats:
         is_small = estimand.weights.shape[-1] * len(estimand.times) <= MOST_REMEMBERED_POINTS
-        if not (is_small and (full or _question(estimand, kind) in self._remembered)):
+        what: Kind = kind
+        find: Callable[[Estimand], Floats] = partial(super()._covariance, kind=kind, full=True)
+        # A curve that is one term needs none of the products of two terms.
+        is_plain = kind in ROBUST_KINDS and ROBUST_KINDS[kind].covariance is sandwich
+        is_own = is_plain and (np.count_nonzero(estimand.weights, axis=1) == 1).all()
+        is_known = _question(estimand, kind) in self._remembered
+        if is_own and not is_known and (len(estimand.weights) == 1 or not full):
+            what, find = (kind, "within terms"), partial(self._within_terms, kind)
+        if not (is_small and (full or _question(estimand, what) in self._remembered)):
             return super()._covariance(estimand, kind, full)
-        find = partial(super()._covariance, kind=kind, full=True)
-        by_all = self._for_all_terms(estimand, kind, find)
+        by_all = self._for_all_terms(estimand, what, find)
         covariance = _from_all_terms(estimand, _from_all_terms(estimand, by_all).T)
         return covariance.copy() if full else np.diag(covariance)
+
+    def _within_terms(self, kind: Kind, estimand: Estimand) -> Floats:
+        """The covariance of all the terms, but with zeros between one term and another."""
+        scores, n_terms = self.scores(estimand, is_deleted(kind)), len(estimand.weights)
+
+        def by_term(function: Callable[[Floats], Floats]) -> Floats:
+            return scores.total(lambda block: np.array([*map(function, np.hsplit(block, n_terms))]))
+
+        covariance = np.zeros((n_terms, len(estimand.times)) * 2)
+        covariance[range(n_terms), :, range(n_terms)] = sandwich(
+            scores._replace(total=by_term), True
+        )
+        return covariance.reshape(n_terms * len(estimand.times), -1)
 
     def influences(self, estimand: Estimand) -> Influences:
         subjects, counts = self._sample
@@ -238,9 +262,12 @@ class LocalEstimate(WithDefaultTests):
     def is_defined_everywhere(self) -> bool:
         """Whether no window is singular, between the rows or without a row's subject."""
         grid = np.linspace(*self._cohort.time_range, 200)
-        terms = np.arange(len(self._cohort.terms.names))
-        curves = self._curves(terms, grid[~self.gaps.contain(grid)], 0)
-        return not (np.isnan(curves).any() or np.isnan(self.scored_residuals()).any())
+        if np.isnan(self.all_curves(grid[~self.gaps.contain(grid)])).any():
+            return False
+        return self._can_spare_any_subject()
+
+    def _can_spare_any_subject(self) -> bool:
+        return not np.isnan(self.scored_residuals()).any()
 
     @cached_property
     def _exactly_deleted(self) -> Floats:
@@ -256,21 +283,31 @@ class LocalEstimate(WithDefaultTests):
     @cached_property
     def _distances(self) -> Floats:
         """The weighted sum of squared changes in the fit from leaving out each subject."""
-        times, x = self._order.times, self._covariates()
+        times = self._order.times
         starts = np.unique(np.searchsorted(times, times[:: -(-len(times) // DISTANCE_GROUPS)]))
         groups = [slice(*ends) for ends in zip(starts, [*starts[1:], len(times)], strict=True)]
-        grams = np.array([x[g].T @ (self._weights[g, None] * x[g]) for g in groups])
+        grams = np.array([self._gram(group) for group in groups])
         middles = np.array([times[(g.start + g.stop) // 2] for g in groups])
 
-        terms, everyone = np.arange(len(x.T)), np.arange(self._cohort.n_subjects)
-        defined = ~np.isnan(self._curves(terms, middles, 0)).any(axis=0)
-        distances = np.zeros(len(everyone))
+        terms, everyone = np.arange(grams.shape[1]), np.arange(self._cohort.n_subjects)
+        defined = ~np.isnan(self.all_curves(middles)).any(axis=0)
+        distances, grams = np.zeros(len(everyone)), grams[defined]
         step = BLOCK_DOUBLES // (len(terms) * DISTANCE_GROUPS)
         for start in range(0, len(everyone) * defined.any(), step):
             part = everyone[start : start + step]
-            by_time = self._changes(terms, middles[defined], 0, part, True).transpose(2, 0, 1)
-            distances[part] = (by_time @ grams[defined] * by_time).sum(axis=(0, 2))
+            changes = self._changes(terms, middles[defined], 0, part, True)
+            distances[part] = _quadratic_forms(changes, grams)
         return distances
+
+    def _gram(self, rows: slice) -> Floats:
+        x = self._covariates(rows)
+        return x.T @ (self._weights[rows, None] * x)
+
+
+def _quadratic_forms(changes: Floats, grams: Floats) -> Floats:
+    """Summed over the times, from [subject][term][time] and [time][term][term]."""
+    by_term = np.ascontiguousarray(grams.transpose(1, 2, 0))
+    return np.einsum("iat,iat->i", np.einsum("ibt,abt->iat", changes, by_term), changes)
 
 
 def _question(estimand: Estimand, what: Kind) -> object:

@@ -23,6 +23,8 @@ LEAST_REACH = 1.2
 ONE_VISIT = 0.3
 # A curve runs this share of a window into a hole.
 HOLE_MARGIN = 0.25
+# The stretch without rows at the seam of cyclic time is a gap from this share of the period.
+LEAST_SEAM = 0.01
 
 
 class UnspannedGaps(NamedTuple):
@@ -30,23 +32,35 @@ class UnspannedGaps(NamedTuple):
 
     ranges: Floats = np.empty((0, 2))
     anchors: Floats | None = None  # the times that each chord runs through, if there are chords
+    cycle: tuple[float, float] | None = None  # the start and the period of cyclic time
 
     @classmethod
     def of(cls, smoother: Smoother, windows: Sequence[Window]) -> "UnspannedGaps":
-        cohort, times = smoother.cohort, smoother.order.times
-        if len(cohort.gaps) == 0:
-            return cls()
+        cohort, times, period = smoother.cohort, smoother.order.times, smoother.order.period
         after = np.searchsorted(times, cohort.gaps.mean(axis=1))
+        if period:
+            after = after[(after > 0) & (after < len(times))]
+            after = np.r_[0, after] if np.ptp(times) < (1 - LEAST_SEAM) * period else after
+        if len(after) == 0:
+            return cls()
         ends = np.column_stack([times[after - 1], times[after]])
-        lengths = np.diff(ends)[:, 0]
         widths = np.min([window.bandwidths(times, ends.ravel()) for window in windows], axis=0)
         reach = widths.reshape(-1, 2).min(axis=1) / EQUIVALENT_BANDWIDTH[smoother.kernel]
-        if lengths.sum() <= SCHEDULED_SHARE * np.ptp(cohort.time_range):
+        ends[after == 0, 0] -= period
+        is_scheduled = np.diff(ends).sum() > SCHEDULED_SHARE * np.ptp(cohort.time_range)
+        if period:  # a gap or a visit at the seam is whole in the middle one of three cycles
+            after = np.concatenate([after + cycle * len(times) for cycle in range(3)])
+            times = np.concatenate([times - period, times, times + period])
+            after, reach = after[after > 0], np.tile(reach, 3)[after > 0]
+            ends = np.column_stack([times[after - 1], times[after]])
+        lengths = np.diff(ends)[:, 0]
+        if not is_scheduled:
             holes = ends + HOLE_MARGIN * np.outer(reach, [1, -1])
             return cls(holes[(reach < lengths) & (smoother.degree > 0)])
         # A polynomial of higher degree needs more visits in its window.
         unspanned = reach < lengths * max(LEAST_REACH * smoother.degree, 0.5)
-        return cls(*_chords(times, after[unspanned])) if unspanned.any() else cls()
+        cycle = (cohort.time_range[0], period) if period else None
+        return cls(*_chords(times, after[unspanned]), cycle) if unspanned.any() else cls()
 
     def contain(self, times: Floats) -> Mask:
         flat = self.ranges.ravel()
@@ -63,7 +77,11 @@ class UnspannedGaps(NamedTuple):
             return np.where(inside, np.nan, curves)
         gap_of = np.searchsorted(self.ranges[:, 1], times[inside])
         gaps, which = np.unique(gap_of, return_inverse=True)
-        at_anchors = find(self.anchors[gaps].ravel(), 0)
+        anchors = self.anchors[gaps].ravel()
+        if self.cycle:
+            origin, period = self.cycle
+            anchors -= period * np.floor((anchors - origin) / period)
+        at_anchors = find(anchors, 0)
         first, last = at_anchors[..., 2 * which], at_anchors[..., 2 * which + 1]
         start, end = self.anchors[gaps[which]].T
         slopes = (last - first) / (end - start)

@@ -14,6 +14,7 @@ from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import EstimateWithErrors, Fitted, Method
 from vcfast._estimators.estimate import RowEstimate
 from vcfast._estimators.local.profiled import ProfiledEstimate
+from vcfast._estimators.local.records import period_of
 from vcfast._estimators.local.window import Window
 from vcfast._estimators.local.window_search import SortedRows, WindowSearch
 from vcfast._estimators.settings import by_name, check_per_term, per_curve
@@ -33,14 +34,14 @@ class LocalPolynomial(Method):
 
     At each time it fits a polynomial for every curve, with the rows weighted by a kernel according
     to their distance from that time. It supports only the Gaussian family with working
-    independence, and no ``smooth()`` terms.
+    independence, and no ``smooth()`` terms. With a ``period``, the windows wrap around the cycle.
 
     Parameters
     ----------
     bandwidth : "cv", float, duration or dict, optional
         The half-width of the window, or the standard deviation of a Gaussian kernel, with dates
         measured in days. The default, ``"cv"``, chooses it by exact leave-subject-out
-        cross-validation. A dict keyed by term implies `componentwise`.
+        cross-validation. It is at most one period. A dict keyed by term implies `componentwise`.
     degree : int, optional
         The degree of the polynomial, from 0 to 3, and 1 by default. Degree 0 is the kernel
         estimator.
@@ -153,14 +154,14 @@ class LocalPolynomial(Method):
 
     def _window(self, size: Any, cohort: Cohort) -> Window:
         """The window of a setting. One that is still to be chosen has a placeholder size."""
-        n_rows, timescale = cohort.n_rows, cohort.timescale
+        n_rows, timescale, period = cohort.n_rows, cohort.timescale, period_of(cohort)
         if size == "cv":
-            return Window(1, self.neighbors is not None)
+            return Window(1, self.neighbors is not None, period)
         if self.neighbors is not None:
             if size > n_rows:
                 raise InputError(f"{size:,} neighbors exceed the {n_rows:,} rows. Use fewer.")
             count = size if is_integer(size) else size * n_rows
-            return Window(1, True).resized(count, n_rows)
+            return Window(1, True, period).resized(count, n_rows)
         if isinstance(size, pd.Timedelta) and timescale.kind == "numbers":
             raise InputError(f"{timescale.name!r} holds numbers, so the bandwidth must be one.")
         bandwidth = size / pd.Timedelta(days=1) if isinstance(size, pd.Timedelta) else size
@@ -168,7 +169,9 @@ class LocalPolynomial(Method):
             raise InputError(
                 f"The bandwidth {size} is out of all proportion to the range of times."
             )
-        return Window(bandwidth)
+        if bandwidth > period > 0:
+            raise InputError(f"The bandwidth {size} is longer than the period. Use a shorter one.")
+        return Window(bandwidth, False, period)
 
 
 def _check_bandwidth(bandwidth: Any) -> Any:

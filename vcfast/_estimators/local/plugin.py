@@ -9,11 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vcfast._core import Records
 from vcfast._estimators.contract import Estimand
-from vcfast._estimators.local.records import SUBJECT, TIME, WEIGHT, covariates_of
+from vcfast._estimators.local.records import SUBJECT, TIME, WEIGHT, PeriodicRecords, covariates_of
 from vcfast._support.errors import InputError
-from vcfast._support.types import Floats
+from vcfast._support.types import Floats, Indices
 
 KINDS = ("sparse", "dense", "combined")
 _SHAPES: dict[str, Callable[[Floats], Floats]] = {
@@ -30,7 +29,12 @@ _GAUSSIAN_REACH = 12.0
 
 
 def variance(
-    kind: str, residuals: Records, kernel: str, degree: int, estimand: Estimand, bandwidths: Floats
+    kind: str,
+    residuals: PeriodicRecords,
+    kernel: str,
+    degree: int,
+    estimand: Estimand,
+    bandwidths: Floats,
 ) -> Floats:
     """The response of the records `residuals` is the residual. The estimand weighs the curves."""
     if kernel == "gaussian4" and degree:
@@ -54,11 +58,10 @@ def variance(
 
     variances = np.full((len(estimand.weights), len(estimand.times)), np.nan)
     for index, (time, bandwidth) in enumerate(zip(estimand.times, bandwidths, strict=True)):
-        first = np.searchsorted(times, time - reach * bandwidth)
-        rows = slice(first, np.searchsorted(times, time + reach * bandwidth, side="right"))
-        if bandwidth == 0 or rows.start == rows.stop:
+        rows, offsets = _near(times, time, reach * bandwidth, residuals.period)
+        if bandwidth == 0 or len(offsets) == 0:
             continue
-        distances = np.clip((times[rows] - time) / bandwidth, -reach, reach)
+        distances = np.clip(offsets / bandwidth, -reach, reach)
         near = weights[rows] * _SHAPES[pilot](distances)
         x, errors = covariates[rows], records[rows, -1]
         asked = estimand.weights if estimand.by_time is None else estimand.by_time[index, None]
@@ -74,7 +77,22 @@ def variance(
     return factor * np.where(variances >= 0, variances, np.nan).ravel()
 
 
-def _sum_over_pairs(values: Floats, subjects: np.typing.NDArray[np.int64]) -> float:
+def _near(
+    times: Floats, time: float, reach: float, period: float
+) -> tuple[Indices | slice, Floats]:
+    """The rows within reach, and how far each is after the time. On a cycle, the shorter way."""
+    if period and (time - reach < times[0] or time + reach > times[-1]):
+        offsets = times - time
+        offsets -= period * np.round(offsets / period)
+        within = np.flatnonzero(np.abs(offsets) <= reach)
+        return within, offsets[within]
+    rows = slice(
+        np.searchsorted(times, time - reach), np.searchsorted(times, time + reach, "right")
+    )
+    return rows, times[rows] - time
+
+
+def _sum_over_pairs(values: Floats, subjects: Indices) -> float:
     """The sum of products over ordered pairs of distinct rows of one subject."""
     return float(np.square(np.bincount(subjects, values)).sum() - values @ values)
 

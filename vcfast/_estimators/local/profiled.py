@@ -7,11 +7,10 @@ curves are the smooth of y less Z times the constants.
 
 import numpy as np
 
-from vcfast._core import Records
 from vcfast._estimators.contract import Estimand, Kind
 from vcfast._estimators.local import plugin
 from vcfast._estimators.local.estimate import LocalEstimate
-from vcfast._estimators.local.records import covariates_of, responses_of
+from vcfast._estimators.local.records import VALUES, PeriodicRecords, responses_of
 from vcfast._estimators.local.smoother import Smoother
 from vcfast._estimators.local.window import Window
 from vcfast._estimators.lone import LoneSubjects
@@ -148,7 +147,7 @@ class ProfiledEstimate(LocalEstimate):
         return self._assemble(terms, curves, moves, derivative)
 
     @cached_property
-    def _residual_records(self) -> Records:
+    def _residual_records(self) -> PeriodicRecords:
         # A row in a singular window has no residual, and adds nothing to its neighbours' errors.
         return self._order.with_response(self._smoother.records, np.nan_to_num(self._rows[0]))
 
@@ -192,9 +191,12 @@ class ProfiledEstimate(LocalEstimate):
         subjects = self._order.subjects if rows is None else self._order.subjects[rows]
         return remainders[:, -1] - np.einsum("ij,ij->i", remainders[:, :-1], constants[subjects])
 
-    def _covariates(self) -> Floats:
-        records = self._smoother.records
-        return np.hstack([covariates_of(records), responses_of(records)[:, :-1]])[:, self._position]
+    def _can_spare_any_subject(self) -> bool:
+        is_sure = not self._n_constants and self._smoother.is_surely_regular(self._window)
+        return is_sure or super()._can_spare_any_subject()
+
+    def _covariates(self, rows: slice) -> Floats:
+        return self._smoother.records.by_time[rows, VALUES + self._position]
 
 
 def _net(smooths: Floats, constants: Floats) -> Floats:

@@ -13,11 +13,20 @@ TIME, WEIGHT, SUBJECT, VALUES = range(4)
 CACHED_ROWS = 2**14
 
 
+def period_of(cohort: Cohort) -> float:
+    return getattr(cohort, "period", None) or 0.0
+
+
+class PeriodicRecords(Records):
+    period: float = 0.0  # at which the rows recur, unless it is zero
+
+
 class RowOrder:
     """Where each of the cohort's rows goes. Tied times follow the subjects' canonical order."""
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort = cohort
+        self.period = period_of(cohort)
         self.by_time, self.times = _sorted(cohort)
         changes = self.times[1:] != self.times[:-1]
         if not changes.all():
@@ -33,16 +42,20 @@ class RowOrder:
         """Of the rows in order of time."""
         return self._subject_of_row()[self.by_time]
 
-    def records(self, covariates: Sequence[Column], responses: Sequence[Column]) -> Records:
+    def records(self, covariates: Sequence[Column], responses: Sequence[Column]) -> PeriodicRecords:
         rows = self._cohort.rows._replace(columns=(*covariates, *responses))
         arrays = kernels.lay_out_records(rows, self.by_time, self._cohort.threads)
-        return Records(*arrays, len(covariates))
+        return self._periodic(Records(*arrays, len(covariates)))
 
-    @staticmethod
-    def with_response(records: Records, response: Floats) -> Records:
+    def with_response(self, records: Records, response: Floats) -> PeriodicRecords:
         """The same records with one other response, given in order of time."""
         by_time = np.column_stack([records.by_time[:, : VALUES + records.n_terms], response])
-        return records._replace(by_time=by_time)
+        return self._periodic(records._replace(by_time=by_time))
+
+    def _periodic(self, records: Records) -> PeriodicRecords:
+        periodic = PeriodicRecords(*records)
+        periodic.period = self.period
+        return periodic
 
     def in_cohort_order(self, values: Floats) -> Floats:
         restored = np.empty_like(values)

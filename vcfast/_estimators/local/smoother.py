@@ -16,6 +16,8 @@ from vcfast._support.types import Counts, Floats, Indices
 # Taking a subject out of each of its windows costs its rows squared. Past this multiple of all
 # the rows, a tree without the subject is cheaper.
 OWN_TREE_RATIO = 16
+# With fewer rows than this in half a bandwidth, a proof of regularity is not worth trying.
+CELL_ROWS = 256
 
 
 class Smoother:
@@ -109,6 +111,23 @@ class Smoother:
             own = subjects == subject
             residuals[own] = self.residuals(window, rows[own], without)
         return residuals
+
+    def is_surely_regular(self, window: Window) -> bool:
+        """A quick proof, where there is one, that no row's window is singular without its subject.
+
+        Each holds one of a few windows of half the width. If the odd subjects and the even ones
+        each determine the fit in all of those, then any one subject can be spared.
+        """
+        times = self.order.times
+        n_cells = 2 * (times[-1] - times[0]) / window.size
+        if window.by_neighbors or self.kernel == "gaussian4" or n_cells > len(times) / CELL_ROWS:
+            return False
+        starts = np.searchsorted(times, np.linspace(times[0], times[-1], int(n_cells) + 2))
+        odd = np.arange(self.cohort.n_subjects, dtype=np.int32) % 2
+        centres, threads = np.unique(times[starts]), self.cohort.threads
+        halves = np.full(len(centres), window.size / 2)
+        fits = (self._tree_of(one).at_times(centres, halves, threads) for one in (odd, 1 - odd))
+        return not any(np.isnan(fit).any() for fit in fits)
 
     @cached_property
     def _large_subjects(self) -> Indices:

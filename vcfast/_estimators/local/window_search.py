@@ -13,6 +13,7 @@ from vcfast._estimators.local.componentwise import Baselines, ComponentwiseEstim
 from vcfast._estimators.local.estimate import LocalEstimate
 from vcfast._estimators.local.profiled import ProfiledEstimate
 from vcfast._estimators.local.records import RowOrder
+from vcfast._estimators.local.scan import Scan, Scanned
 from vcfast._estimators.local.smoother import Smoother
 from vcfast._estimators.local.window import EQUIVALENT_BANDWIDTH, Windows
 from vcfast._estimators.lone import LoneSubjects
@@ -20,18 +21,20 @@ from vcfast._estimators.settings import caller_score
 from vcfast._support.blas import serial_blas
 from vcfast._support.cached import cached_property
 from vcfast._support.progress import progress_bar
-from vcfast._support.types import Floats, Indices
+from vcfast._support.types import Floats
 
 STEP = math.log(2) / 2
 # The widest window, in ranges of time, makes the fit a global polynomial for all purposes.
 WIDEST = 4.0
 # The scan downward stops where a window would hold this many rows for each unknown.
 LEAST_ROWS_PER_UNKNOWN = 2
-# Beyond this many rows the scan scores runs of adjacent rows, and only the best are scored in full.
-# A row costs more when its subject has more visits than usual, and so fewer are scanned.
+# Beyond this many rows the scan estimates the scores from a share of that many, and only the best
+# are scored in full. A row costs more when its subject has more visits than usual.
 MOST_SCANNED_ROWS = 2**15
+SAMPLED_SHARE = 1 / 4
 USUAL_VISITS = 16
-RUN = 8
+# The scan's own minimum is taken if the standard error of its log size is under this.
+MOST_SIZE_ERROR = 0.03
 # How many of the scan's minima are followed up, if they are within this of its best. In these
 # units, rows times the log of the score, a degree of freedom is worth about two.
 MOST_MINIMA = 3
@@ -76,11 +79,12 @@ class WindowSearch:
         self._cohort = cohort
         self._model = model
         self._names = names
-        self._weights = model.smoother.weights
         self._degree = degree
         self._least_degree = int(kernel != "gaussian4")
         self._free = free
-        self._losses: dict[tuple[Windows, bool], float] = {}
+        self._losses: dict[Windows, float] = {}
+        self._scanned: dict[Windows, Scanned] = {}
+        self._unscored: list[Windows] = []  # that only the table needs
 
         n_rows = cohort.n_rows
         self._by_neighbors = start[free[0]].by_neighbors
@@ -88,18 +92,17 @@ class WindowSearch:
         extent = n_rows if self._by_neighbors else np.ptp(cohort.time_range)
         self._whole = EQUIVALENT_BANDWIDTH[kernel] * extent
         self._top = math.log(n_rows / self._whole if self._by_neighbors else WIDEST)
+        if start[0].period and not self._by_neighbors:  # a window of one period is all but flat
+            self._top = min(math.log(start[0].period / self._whole), 0)
         unknowns = (degree + 1) * len(cohort.terms.curves) / len(start)
         self._bottom = min(math.log(LEAST_ROWS_PER_UNKNOWN * unknowns / n_rows / 2), self._top)
-        self._scanned: Indices | None = None
         visits = np.diff(cohort.rows.starts)
-        n_scanned = MOST_SCANNED_ROWS / np.clip(visits @ visits / n_rows / USUAL_VISITS, 1, 16)
-        if n_rows > n_scanned:
-            runs = np.linspace(0, n_rows - RUN, int(n_scanned) // RUN).astype(np.int64)
-            self._scanned = (runs[:, None] + np.arange(RUN)).ravel()
+        most = MOST_SCANNED_ROWS / np.clip(visits @ visits / n_rows / USUAL_VISITS, 1, 16)
+        self._scan = Scan(model.smoother, int(SAMPLED_SHARE * most)) if n_rows > most else None
 
     @property
     def loss(self) -> float:
-        return self._loss(self.best, in_full=True)
+        return self._loss(self.best)
 
     def at_edge(self, position: int) -> bool:
         log_size = math.log(self.best[position].size / self._whole)
@@ -123,49 +126,91 @@ class WindowSearch:
             for position, window in enumerate(self.best)
         )
 
-    def _loss(self, windows: Windows, in_full: bool) -> float:
-        rows = None if in_full else self._scanned
-        key = windows, rows is None
-        if key not in self._losses:
-            weights = self._weights if rows is None else self._weights[rows]
-            loss = float(weights @ self._model.estimate(windows).scored_residuals(rows) ** 2)
-            self._losses[key] = math.inf if math.isnan(loss) else loss
-        return self._losses[key]
+    def _loss(self, windows: Windows) -> float:
+        if windows not in self._losses:
+            residuals = self._model.estimate(windows).scored_residuals()
+            loss = float(self._model.smoother.weights @ residuals**2)
+            self._losses[windows] = math.inf if math.isnan(loss) else loss
+        return self._losses[windows]
+
+    def _scanned_loss(self, windows: Windows) -> Scanned:
+        if self._scan is None:
+            return Scanned(self._loss(windows), np.zeros(1))
+        if windows not in self._scanned:
+            found = self._scan.score(self._model.estimate(windows))
+            self._scanned[windows] = found._replace(loss=np.nan_to_num(found.loss, nan=math.inf))
+        return self._scanned[windows]
+
+    def _noise(self, shares: Floats) -> float:
+        return self._scan.noise(shares) if self._scan else 0.0
+
+    def _value(self, loss: float) -> float:
+        return self._cohort.n_rows * math.log(loss + ROUNDING * self._cohort.total_weight)
 
     def _minimize(self, positions: Sequence[int], advance: Callable[[int], object]) -> None:
         tried: dict[float, float] = {}
 
-        def objective(log_size: float, in_full: bool = True) -> float:
+        def objective(log_size: float) -> float:
             advance(1)
-            loss = self._loss(self._moved(positions, log_size), in_full)
-            n_rows = self._cohort.n_rows if in_full or self._scanned is None else len(self._scanned)
-            value = n_rows * math.log(loss + ROUNDING * self._cohort.total_weight)
-            if in_full:
-                tried[log_size] = value
-            return value
+            tried[log_size] = self._value(self._loss(self._moved(positions, log_size)))
+            return tried[log_size]
 
         lattice = np.arange(self._top, self._bottom - STEP, -STEP).tolist()
-        scanned: list[float] = []
+        scanned: list[Scanned] = []
         for log_size in lattice:
-            scanned.append(objective(log_size, in_full=False))
-            if math.isinf(scanned[-1]):  # a narrower window is singular too
+            advance(1)
+            scanned.append(self._scanned_loss(self._moved(positions, log_size)))
+            if math.isinf(scanned[-1].loss):  # a narrower window is singular too
                 break
-        for index in _minima(scanned):
+        for index in self._minima(scanned):
+            if 0 < index < len(scanned) - 1 and self._settle(objective, positions, lattice[index]):
+                continue
             index = _walk_downhill(index, lambda i: objective(lattice[i]), len(lattice))
-            if math.isfinite(objective(lattice[index])) and (index or self._scanned is None):
+            if math.isfinite(objective(lattice[index])) and (index or self._scan is None):
                 self._refine(objective, lattice[index])
 
         found = self._moved(positions, min(tried, key=lambda size: (round(tried[size], 6), -size)))
-        if len(positions) == len(self._free) or self._loss(found, True) < self.loss:
+        if len(positions) == len(self._free) or self._loss(found) < self.loss:
             self.best = found
+
+    def _minima(self, scanned: list[Scanned]) -> list[int]:
+        values = [self._value(one.loss) for one in scanned]
+        padded, best = [math.inf, *np.round(values, 6), math.inf], int(np.argmin(values))
+        dips = [i for i in range(len(values)) if padded[i] > padded[i + 1] <= padded[i + 2]]
+        noise = {i: self._noise(scanned[i].shares - scanned[best].shares) for i in dips}
+        close = [i for i in dips if values[i] <= values[best] + RIVAL_MARGIN + 2 * noise[i]]
+        return sorted(close, key=values.__getitem__)[:MOST_MINIMA] or [0]
+
+    def _settle(
+        self, objective: Callable[[float], float], positions: Sequence[int], centre: float
+    ) -> bool:
+        """Whether the scan places a minimum precisely, and a score in full there bears it out."""
+        around = [self._moved(positions, centre + step) for step in (STEP, 0, -STEP)]
+        if self._scan is None or not self._scan.follows(around[-1]):
+            return False
+        wide, middle, narrow = map(self._scanned_loss, around)
+        wider, narrower = (self._value(s.loss) - self._value(middle.loss) for s in (wide, narrow))
+        error = STEP / 2 * self._noise(wide.shares - narrow.shares)
+        if not error < MOST_SIZE_ERROR * (wider + narrower) < math.inf:
+            return False
+        vertex = centre + _vertex(wider, narrower)
+        expected = self._scanned_loss(self._moved(positions, vertex))
+        # The score is no parabola, so the centre may be better still.
+        gain = self._value(middle.loss) - self._value(expected.loss)
+        best, other = (vertex, centre) if gain > 0 else (centre, vertex)
+        if abs(gain) < 2 * self._noise(middle.shares - expected.shares):
+            objective(other)
+        self._unscored += around[::2]
+        surprise = objective(best) - self._value(min(expected.loss, middle.loss))
+        return abs(surprise) < 1 + 3 * self._noise(expected.shares)
 
     def _refine(self, objective: Callable[[float], float], centre: float) -> None:
         level = objective(centre)
-        if self._scanned is not None:
+        if self._scan is not None:
             # Each score is dear, and this many rows make the curve smooth: one parabola will do.
             wider, narrower = objective(centre + STEP) - level, objective(centre - STEP) - level
             if 0 < wider + narrower < math.inf:
-                objective(centre + STEP / 2 * (narrower - wider) / (narrower + wider))
+                objective(centre + _vertex(wider, narrower))
             return
         from scipy.optimize import minimize_scalar
 
@@ -201,7 +246,7 @@ class WindowSearch:
         return self._model.estimate(self.best)
 
     def table(self) -> pd.DataFrame:
-        losses = {windows: loss for (windows, in_full), loss in self._losses.items() if in_full}
+        losses = {windows: self._loss(windows) for windows in [*self._losses, *self._unscored]}
         sizes = [[window.size for window in windows] for windows in losses]
         table = pd.DataFrame(sizes, columns=self._names)
         scores = self._scores(list(losses.values()))
@@ -217,7 +262,7 @@ class WindowSearch:
             line = dict.fromkeys(self._moved([position], log_size) for log_size in log_sizes)
             name = "neighbors" if self._by_neighbors else "bandwidth"
             sizes = pd.Index([float(windows[position].size) for windows in line], name=name)
-            scores = self._scores([self._loss(windows, True) for windows in line])
+            scores = self._scores([self._loss(windows) for windows in line])
             profiles[self._names[position]] = pd.Series(scores, sizes)
         return profiles
 
@@ -225,11 +270,9 @@ class WindowSearch:
         return caller_score(np.where(np.isinf(losses), np.nan, losses), self._cohort)
 
 
-def _minima(values: list[float]) -> list[int]:
-    padded = [math.inf, *np.round(values, 6), math.inf]
-    dips = [i for i in range(len(values)) if padded[i] > padded[i + 1] <= padded[i + 2]]
-    close = [i for i in dips if values[i] <= min(values) + RIVAL_MARGIN]
-    return sorted(close, key=values.__getitem__)[:MOST_MINIMA] or [0]
+def _vertex(wider: float, narrower: float) -> float:
+    """Where the parabola is least that rises by these amounts, one step to each side."""
+    return STEP / 2 * (narrower - wider) / (narrower + wider)
 
 
 def _walk_downhill(index: int, value: Callable[[int], float], count: int) -> int:
