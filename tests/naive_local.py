@@ -17,9 +17,12 @@ KERNELS = {
 
 
 class DirectFit:
-    """`bandwidth` is a number, or a function of time."""
+    """`bandwidth` is a number, or a function of time. The rows recur at each of the `shifts`."""
 
-    def __init__(self, data, curves, bandwidth, degree=1, kernel="epanechnikov", constants=()):
+    def __init__(
+        self, data, curves, bandwidth, degree=1, kernel="epanechnikov", constants=(), shifts=(0,)
+    ):
+        self.shifts = np.array(shifts)
         columns = data.assign(Intercept=1.0)
         self.x, self.z = (columns[list(names)].to_numpy(float) for names in (curves, constants))
         self.t, self.y, self.ids = (data[name].to_numpy() for name in ("t", "y", "id"))
@@ -30,12 +33,13 @@ class DirectFit:
     def smoother(self, time, w, derivative=0):
         """The matrix that takes responses to the curves at one time."""
         h = self.bandwidth(time)
-        u = (self.t - time) / h
-        design = np.hstack([self.x * u[:, None] ** power for power in range(self.degree + 1)])
+        u = (self.t + self.shifts[:, None] - time).ravel() / h
+        x, w = np.tile(self.x, (len(self.shifts), 1)), np.tile(w, len(self.shifts))
+        design = np.hstack([x * u[:, None] ** power for power in range(self.degree + 1)])
         weighted = design.T * (w * self.kernel(u))
         scales = np.sqrt(np.einsum("ij,ji->i", abs(weighted), abs(design)))[:, None]
         solved = np.linalg.solve(weighted @ design / scales / scales.T, weighted / scales) / scales
-        rows = solved.reshape(self.degree + 1, -1, len(u))[derivative]
+        rows = solved.reshape(self.degree + 1, -1, len(self.shifts), len(self.t))[derivative].sum(1)
         return rows * math.factorial(derivative) / h**derivative
 
     def hat(self, w, rows=slice(None)):

@@ -14,7 +14,6 @@ from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import EstimateWithErrors, Fitted, Method
 from vcfast._estimators.estimate import RowEstimate
 from vcfast._estimators.local.profiled import ProfiledEstimate
-from vcfast._estimators.local.records import period_of
 from vcfast._estimators.local.window import Window
 from vcfast._estimators.local.window_search import SortedRows, WindowSearch
 from vcfast._estimators.settings import by_name, check_per_term, per_curve
@@ -154,7 +153,7 @@ class LocalPolynomial(Method):
 
     def _window(self, size: Any, cohort: Cohort) -> Window:
         """The window of a setting. One that is still to be chosen has a placeholder size."""
-        n_rows, timescale, period = cohort.n_rows, cohort.timescale, period_of(cohort)
+        n_rows, timescale, period = cohort.n_rows, cohort.timescale, cohort.period or 0.0
         if size == "cv":
             return Window(1, self.neighbors is not None, period)
         if self.neighbors is not None:

@@ -13,10 +13,6 @@ TIME, WEIGHT, SUBJECT, VALUES = range(4)
 CACHED_ROWS = 2**14
 
 
-def period_of(cohort: Cohort) -> float:
-    return getattr(cohort, "period", None) or 0.0
-
-
 class PeriodicRecords(Records):
     period: float = 0.0  # at which the rows recur, unless it is zero
 
@@ -26,7 +22,7 @@ class RowOrder:
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort = cohort
-        self.period = period_of(cohort)
+        self.period = cohort.period or 0.0
         self.by_time, self.times = _sorted(cohort)
         changes = self.times[1:] != self.times[:-1]
         if not changes.all():
