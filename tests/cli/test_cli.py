@@ -3,6 +3,7 @@ import subprocess
 import sys
 from unittest.mock import Mock
 
+import lxml.html
 import numpy as np
 import pandas as pd
 import pytest
@@ -189,3 +190,35 @@ def test_stored_codes_in_each_role(run, data):
     assert (status, "-99 for 'Refused'" in errors, "'t'" in errors) == (0, True, False)
     expected = fit(coded.drop(index=3), None, "y ~ site").coef()
     assert_close(vc.load("out/fit.vcfast").coef(), expected)
+
+
+def test_means_summaries_predictions_and_the_report(run, data, tmp_path):
+    odd = "=<script>$a$"
+    data = data.assign(arm=np.where(data["x1"] == 1, odd, "placebo"), y=(data["y"] > 0.5) * 1)
+    data.to_csv("data.csv", index=False)
+    fixed, formula = ["--method", "regression", "--knots", "1"], "y ~ arm + const(x2)"
+    flags = "--family binomial --means arm --at x2=1 --reference placebo --summaries 0.2,0.8"
+    assert run(*fixed, *flags.split(), "--predict", "data.csv", formula=formula)[::2] == (0, "")
+    expected = fit(data, vc.RegressionSpline(1), formula, family="binomial")
+    means = expected.means("arm", {"x2": 1})
+    assert_close(pd.read_csv("out/means.csv")["band_upper"], means.band()["upper"])
+    assert_close(
+        pd.read_csv("out/ratios.csv")["lower"], means.ratio(odd, "placebo").interval()["lower"]
+    )
+    row = pd.read_csv("out/summaries.csv").query("curve == 'difference'").iloc[0]
+    assert row["term"] == f"'{odd} - placebo"
+    assert_close(row[-5:], means.difference(odd, "placebo").average(0.2, 0.8))
+    assert_close(pd.read_csv("out/predictions.csv").iloc[:, -4:], expected.predict(data, 0.95))
+
+    page = lxml.html.fromstring(written(tmp_path)["report.html"])
+    assert not page.xpath("//script | //link | //*[@href]")
+    assert [source[:14] for source in page.xpath("//@src")] == ["data:image/png"] * 2
+    assert all(text in page.text_content() for text in (odd, "with x2 at 1", "jackknife"))
+
+    # A later run removes what the earlier one wrote, but never a file of the user's own.
+    assert run(*fixed, formula=formula)[0] == 0
+    assert "means.csv" not in written(tmp_path)
+    (tmp_path / "out" / "means.csv").write_text("mine")
+    assert run(*fixed, formula=formula)[0] == 0
+    assert written(tmp_path)["means.csv"] == b"mine"
+    assert "by='x9'" in run(*fixed, "--means", "x9", formula=formula)[2]

@@ -1,6 +1,8 @@
 import io
+from functools import partial
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -84,3 +86,50 @@ def test_awkward_names_and_clocks_draw(data, kind, origin):
     page = result.summary()._repr_html_()
     assert "=&lt;b&gt;$" in page
     assert name not in page
+
+
+def test_means_are_drawn_over_the_data_with_their_difference_below():
+    visits = pd.MultiIndex.from_product([range(40), range(5)], names=["id", "t"]).to_frame(False)
+    visits = visits[(visits["id"] >= 6) | (visits["t"] < 3)]
+    visits["arm"] = np.where(visits["id"] % 2, r"_b$\oops$", "a")
+    noise = np.random.default_rng(0).normal(size=len(visits))
+    visits["y"] = noise + (visits["arm"] != "a") * visits["t"]
+    before, means = dict(plt.rcParams), fit(visits, None, "y ~ arm").means("arm")
+    figure = means.plot(reference="a")
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    top, bottom = figure.axes
+    observed = visits.groupby(["arm", "t"])["y"].mean()
+    assert_close(top.lines[0].get_ydata(), means.coef().iloc[:, 0])
+    assert_close(top.lines[1].get_ydata(), observed[means.levels[0]])
+    assert [text.get_text() for text in top.get_legend().get_texts()][:2] == means.levels
+    assert [text.get_text() for text in bottom.texts][2:7] == ["20", "20", "20", "17", "17"]
+    periods = means.difference(*means.levels).periods()
+    assert_close(bottom.lines[-1].get_xdata(), periods.loc[0, ["start", "end"]])
+    assert dict(plt.rcParams) == before
+
+
+def test_twelve_levels_differ_without_colour(data):
+    result = fit(data.assign(site=(data["id"] % 12).astype(str)), formula="y ~ const(site)")
+    (axes,) = result.means("site").plot().axes
+    assert len({line.get_marker() for line in axes.get_legend().legend_handles[:12]}) == 12
+
+
+@pytest.mark.parametrize("kind", [*PLOTS, "means", "contrast"])
+def test_everything_draws_in_the_callers_axes(data, kind):
+    result, (figure, (other, axes)) = fit(data, METHODS["regression-cv"], "y ~ x1"), plt.subplots(2)
+    others = {"means": result.means("x1").plot, "contrast": result.curve("x1").plot}
+    assert others.get(kind, partial(result.plot, kind))(ax=axes) is figure
+    assert axes.has_data()
+    assert not other.has_data()
+    assert plt.get_fignums() == [figure.number]
+
+
+def test_a_stretch_without_data_is_marked_and_partial_residuals_average_out(data):
+    data = data[(data["x1"] == 0) | (data["t"] < 0.7)]
+    result = fit(data, METHODS["smoothing"], "y ~ x1")
+    level, effect = result.plot(residuals=True).axes
+    assert (level.get_ylabel(), effect.get_ylabel()) == ("y", "effect on y")
+    assert (len(level.patches), len(effect.patches)) == (0, 1)
+    assert effect.patches[0].get_x() == pytest.approx(0.7, abs=0.02)
+    alone = fit(data, formula="y ~ 1", weights="observation").plot(residuals=True).axes[0]
+    assert_close(alone.collections[2].get_offsets(), data[["t", "y"]])
