@@ -37,7 +37,7 @@ foreach package : [
   '_api', '_cli', '_core', '_data', '_data/stream', '_estimators', '_estimators/gee',
   '_estimators/local', '_estimators/mixed', '_estimators/spline', '_estimators/state',
   '_estimators/step', '_families', '_files', '_formula', '_inference', '_many', '_means',
-  '_result', '_saved', '_support', '_tables', '_variance',
+  '_result', '_saved', '_scan', '_support', '_tables', '_variance',
 ]
   caches += package / '__pycache__'
 endforeach

@@ -13,6 +13,7 @@ from bench import (
     mixed_speed,
     packages,
     scaling,
+    scan_speed,
     shapes,
     streaming,
 )
@@ -30,6 +31,8 @@ COMPARISONS = {
     "gee": gee_peers.compare,
     "mixed": mixed_speed.compare,
     "many": many_outcomes.compare,
+    "scan": scan_speed.compare,
+    "scan-large": scan_speed.scaling,
     "parquet": streaming.from_parquet,
     "dask": streaming.moved_by_dask,
 }

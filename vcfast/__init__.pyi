@@ -3,6 +3,7 @@
 from . import datasets, kernels
 from ._api.config import get_include, show_config
 from ._api.fitting import fit, fit_arrays, fit_many
+from ._api.scanning import scan
 from ._estimators.gee.correlation import AR1, Exchangeable, Serial, Unstructured
 from ._estimators.gee.surface import CovarianceSurface
 from ._estimators.local.method import LocalPolynomial
@@ -23,6 +24,7 @@ from ._result.contrast import Contrast
 from ._result.fit import Fit, load
 from ._result.means import Means
 from ._result.pooled import Pooled, pool
+from ._scan.result import Scan
 from ._support.errors import (
     ConvergenceError,
     CorrelationError,
@@ -58,6 +60,7 @@ __all__ = [
     "Poisson",
     "Pooled",
     "RegressionSpline",
+    "Scan",
     "SeparationError",
     "Serial",
     "SmoothingSpline",
@@ -74,5 +77,6 @@ __all__ = [
     "load",
     "pool",
     "read_table",
+    "scan",
     "show_config",
 ]

@@ -5,9 +5,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from vcfast._cli import commands
+from vcfast._cli import commands, scan
 from vcfast._cli.parser import parse
 from vcfast._support.errors import VcfastError, VcfastWarning
+
+COMMANDS = {"fit": commands.fit, "scan": scan.run, "demo": commands.demo}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", VcfastWarning)
         warnings.showwarning = _Reporter()
         try:
-            {"fit": commands.fit, "demo": commands.demo}[options.command](options)
+            COMMANDS[options.command](options)
         except KeyboardInterrupt:
             return 130
         except Exception as error:

@@ -1,0 +1,1 @@
+"""Testing many subject-level markers after one fit without them."""
