@@ -69,10 +69,12 @@ vcf_status vcf_sum_pairs(const vcf_context *context, int64_t n_subjects, const i
                          const vcf_column *time, const vcf_column *weight, const vcf_column *value,
                          double decay, vcf_pair_sums *sums_out);
 
-/* The parts of the normal likelihood of the rows' last column under their serial correlation: the
- * sums of w log F and of w v^2 / F, for the innovations v with variances F. */
-vcf_status vcf_sum_innovations(const vcf_rows *rows, double *log_variances_out,
-                               double *squares_out);
+/* Adds up the parts of the normal likelihood of the rows' last column under each of some serial
+ * correlations, given as [count][noise, intercept, serial, decay]. They are the sums of w log F and
+ * of w v^2 / F, for the innovations v with variances F, as [count][2]. Where a correlation is not
+ * positive definite they are not finite. */
+vcf_status vcf_sum_innovations(const vcf_context *context, const vcf_rows *rows, int count,
+                               const double *models, double *sums);
 
 /* The length of a row's z = (B_k B_(k+i) for each k and i <= degree, e B_k for each k, e^2, 1),
  * where B is the basis at its time and e its one column. */
@@ -108,6 +110,9 @@ vcf_status vcf_mixed_likelihood(const vcf_context *context, const vcf_mixed *mod
 
 /* ---- Kernels, which dispatch.h lists ---- */
 
+/* As the set of the cross_products kernel, which then adds to a square for each fold. */
+enum { VCF_EVERY_FOLD = -1 };
+
 typedef void vcf_gram_kernel(const vcf_rows *rows, int64_t first_subject, int64_t end_subject,
                              double *products_out);
 typedef vcf_status vcf_mixed_kernel(const vcf_mixed *model, int64_t first_subject,
@@ -118,6 +123,18 @@ typedef void vcf_linearize_kernel(const vcf_outcomes *outcomes, const vcf_workin
 typedef void vcf_theta_kernel(const vcf_outcomes *outcomes, int64_t first_row, int64_t end_row,
                               vcf_theta_sums *sums_out);
 
-#define VCF_GEE_KERNELS(X)    \
-    X(gram, subject_products) \
-    X(mixed, mixed_likelihood) X(linearize, linearize) X(theta, sum_theta_scores)
+typedef struct {
+    const int64_t *starts;
+    vcf_column time, weight, value;
+    double decay;
+} vcf_pairs;
+typedef void vcf_pair_kernel(const vcf_pairs *pairs, int64_t first_subject, int64_t end_subject,
+                             vcf_pair_sums *sums_out);
+typedef void vcf_innovation_kernel(const vcf_rows *rows, int count, const double *models,
+                                   int64_t first_subject, int64_t end_subject, double *sums_out);
+
+#define VCF_GEE_KERNELS(X)                                                \
+    X(gram, subject_products)                                             \
+    X(mixed, mixed_likelihood)                                            \
+    X(linearize, linearize) X(theta, sum_theta_scores) X(pair, sum_pairs) \
+        X(innovation, sum_innovations)

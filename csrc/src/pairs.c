@@ -1,49 +1,16 @@
-/* Sums over the pairs of a subject's rows, in time linear in the rows: each row meets running sums
- * of the earlier ones, which decay with the time that has passed. */
-#include <math.h>
+/* Schedules the sums that estimate a serial correlation; the arithmetic is in simd/serial_sums.h.
+ */
 #include <string.h>
 
-#include "column.h"
 #include "parallel.h"
 
 enum { CHUNK_ROWS = 1 << 14, N_SUMS = sizeof(vcf_pair_sums) / sizeof(double) };
 
-typedef struct {
-    const int64_t *starts;
-    const vcf_column *time, *weight, *value;
-    double decay;
-} pair_work;
-
 static vcf_status sum_pairs(vcf_job_task task)
 {
-    const pair_work *work = task.data;
-    double *sums = task.partial;
-    const int64_t *starts = work->starts;
-    for (int64_t subject = task.first; subject < task.end; subject++) {
-        double values = 0, lagged_values = 0, weights = 0;
-        double squared = 0, lagged_squared = 0;
-        for (int64_t row = starts[subject]; row < starts[subject + 1]; row++) {
-            if (row > starts[subject] && work->decay != 0) {
-                double gap = vcf_value(work->time, row) - vcf_value(work->time, row - 1);
-                double carried = exp(-work->decay * gap);
-                lagged_values = carried * (lagged_values + gap * values);
-                lagged_squared = carried * carried * (lagged_squared + gap * squared);
-                values *= carried;
-                weights *= carried;
-                squared *= carried * carried;
-            }
-            double weight = vcf_value(work->weight, row);
-            double value = weight * vcf_value(work->value, row);
-            sums[0] += value * values;
-            sums[1] += value * lagged_values;
-            sums[2] += weight * weights;
-            sums[3] += weight * squared;
-            sums[4] += weight * lagged_squared;
-            values += value;
-            weights += weight;
-            squared += weight;
-        }
-    }
+    vcf_pair_sums sums;
+    task.kernels->sum_pairs(task.data, task.first, task.end, &sums);
+    memcpy(task.partial, &sums, sizeof sums);
     return VCF_OK;
 }
 
@@ -51,12 +18,12 @@ vcf_status vcf_sum_pairs(const vcf_context *context, int64_t n_subjects, const i
                          const vcf_column *time, const vcf_column *weight, const vcf_column *value,
                          double decay, vcf_pair_sums *sums_out)
 {
-    pair_work work = {starts, time, weight, value, decay};
+    vcf_pairs work = {starts, *time, *weight, *value, decay};
     const vcf_chunks chunks = vcf_cut_subjects(n_subjects, starts, CHUNK_ROWS);
     double sums[N_SUMS] = {0};
     vcf_job job = {.chunks = chunks,
                    .n_sweeps = 1,
-                   .task_nanoseconds = (decay != 0 ? 25 : 6) * (double)chunks.size,
+                   .task_nanoseconds = 6 * (double)chunks.size,
                    .partial_size = N_SUMS,
                    .run = sum_pairs,
                    .data = &work,
@@ -64,4 +31,33 @@ vcf_status vcf_sum_pairs(const vcf_context *context, int64_t n_subjects, const i
     vcf_status status = vcf_run(context, &job);
     memcpy(sums_out, sums, sizeof *sums_out);
     return status;
+}
+
+typedef struct {
+    const vcf_rows *rows;
+    int count;
+    const double *models;
+} innovation_work;
+
+static vcf_status sum_innovations(vcf_job_task task)
+{
+    const innovation_work *work = task.data;
+    task.kernels->sum_innovations(work->rows, work->count, work->models, task.first, task.end,
+                                  task.partial);
+    return VCF_OK;
+}
+
+vcf_status vcf_sum_innovations(const vcf_context *context, const vcf_rows *rows, int count,
+                               const double *models, double *sums)
+{
+    innovation_work work = {rows, count, models};
+    const vcf_chunks chunks = vcf_cut_subjects(rows->n_subjects, rows->starts, CHUNK_ROWS / 4);
+    vcf_job job = {.chunks = chunks,
+                   .n_sweeps = 1,
+                   .task_nanoseconds = 4.0 * count * (double)chunks.size,
+                   .partial_size = 2 * (int64_t)count,
+                   .run = sum_innovations,
+                   .data = &work,
+                   .totals = sums};
+    return vcf_run(context, &job);
 }

@@ -7,35 +7,72 @@
 
 static const double CHUNK_NANOSECONDS = 2e6;
 
-/* Each set has a sweep of its own, which skips the subjects that are not in it. */
+/* Folds share one sweep while their sums take up no more doubles than the first of these, or than
+ * the second if a subject's rows are first summed, so that the sums are seldom read. */
+enum { MOST_SHARED = 1 << 14, MOST_SHARED_LOW_RANK = 1 << 19 };
+
+/* Otherwise each set has a sweep of its own, which skips the subjects that are not in it. */
 typedef struct {
     vcf_subject_plan plan;
     const vcf_sets *sets;
+    int n_shared;
     vcf_chunks chunks;
-    double *products; /* of the set being merged */
+    double *products; /* of the sets being merged */
     double *grams, *rhs, *squares;
 } product_work;
 
 static vcf_status multiply_chunk(vcf_job_task task)
 {
     const product_work *work = task.data;
-    return task.kernels->cross_products(&work->plan, work->sets, (int)task.sweep, task.first,
-                                        task.end, task.partial);
+    const int set = work->n_shared > 1 ? VCF_EVERY_FOLD : (int)task.sweep;
+    return task.kernels->cross_products(&work->plan, work->sets, set, task.first, task.end,
+                                        task.partial);
 }
 
 static void merge_products(vcf_job_task task)
 {
     const product_work *work = task.data;
     const vcf_envelope *envelope = &work->plan.design->envelope;
-    int64_t set = task.sweep, side = vcf_product_side(&work->plan);
-    for (int64_t i = 0; i < side * side; i++)
+    const int64_t area = vcf_product_side(&work->plan) * vcf_product_side(&work->plan);
+    for (int64_t i = 0; i < work->n_shared * area; i++)
         work->products[i] += task.partial[i];
-    if ((task.index + 1) % work->chunks.count == 0) {
-        work->squares[set] = vcf_add_cross_products(&work->plan, work->products,
+    if ((task.index + 1) % work->chunks.count != 0)
+        return;
+    for (int64_t k = 0, set = task.sweep; k < work->n_shared; k++, set++)
+        work->squares[set] = vcf_add_cross_products(&work->plan, work->products + k * area,
                                                     work->grams + set * vcf_entry_count(envelope),
                                                     work->rhs + set * envelope->size);
-        memset(work->products, 0, (size_t)(side * side) * sizeof(double));
-    }
+    memset(work->products, 0, (size_t)(work->n_shared * area) * sizeof(double));
+}
+
+static double row_nanoseconds(const vcf_subject_plan *plan)
+{
+    const vcf_correlation *model = plan->moments.rows->correlation;
+    const double side = (double)vcf_product_side(plan), n_quads = plan->n_quads;
+    if (model && (model->table || model->variances))
+        return 50 + 0.03 * side * side;
+    if (model && model->serial != 0)
+        return 50 + 4 * n_quads * (model->noise == 0 ? n_quads : side / 16);
+    const double sparse = plan->only_between ? 0 : 2 * n_quads * n_quads;
+    return 15 + sparse + (model ? 0.003 * side * side * (1 + model->rank) : 0);
+}
+
+/* Independent rows need no products of their own, since moments give the same far sooner. */
+static vcf_status from_moments(const vcf_context *context, const product_work *work,
+                               const vcf_mesh *mesh, vcf_arena *arena)
+{
+    const vcf_moment_plan *plan = &work->plan.moments;
+    const vcf_design *design = work->plan.design;
+    const int count = work->sets->count;
+    double *moments = VCF_NEW(arena, double, count * plan->set_size);
+    if (!moments)
+        return VCF_OUT_OF_MEMORY;
+    vcf_status status =
+        vcf_accumulate(context, plan->rows, mesh, plan->degree, work->sets, moments);
+    if (status != VCF_OK)
+        return status;
+    return vcf_assemble(context, design, mesh, plan->degree, count, moments, work->grams, work->rhs,
+                        work->squares);
 }
 
 vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
@@ -49,18 +86,24 @@ vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
     int64_t side = vcf_product_side(&work.plan), size = design->envelope.size;
     if (status == VCF_OK && vcf_entry_count(&design->envelope) != size * (size + 1) / 2)
         status = VCF_INVALID_ARGUMENT;
-    if (status == VCF_OK && !(work.products = VCF_NEW(&arena, double, side *side)))
+    if (status == VCF_OK && work.plan.banded && !only_between)
+        return vcf_finish(&arena, from_moments(context, &work, mesh, &arena));
+    const int64_t most = only_between ? MOST_SHARED_LOW_RANK : MOST_SHARED;
+    work.n_shared = sets->fold && sets->count * side * side <= most ? sets->count : 1;
+    const int64_t n_sums = work.n_shared * side * side, n_sweeps = sets->count / work.n_shared;
+    if (status == VCF_OK && !(work.products = VCF_NEW(&arena, double, n_sums)))
         status = VCF_OUT_OF_MEMORY;
     if (status != VCF_OK)
         return vcf_finish(&arena, status);
-    double cost = (50 + 0.03 * (double)(side * side)) / (sets->fold ? sets->count : 1);
-    cost = only_between ? cost / 4 : cost;
+    const double cost = row_nanoseconds(&work.plan) / (sets->fold ? (double)n_sweeps : 1);
+    /* Each chunk also clears and merges its sums, which must stay a small part of it. */
+    const double nanoseconds = CHUNK_NANOSECONDS + 30 * (double)n_sums;
     work.chunks =
-        vcf_cut_subjects(rows->n_subjects, rows->starts, 512 + (int64_t)(CHUNK_NANOSECONDS / cost));
+        vcf_cut_subjects(rows->n_subjects, rows->starts, 512 + (int64_t)(nanoseconds / cost));
     vcf_job job = {.chunks = work.chunks,
-                   .n_sweeps = sets->count,
+                   .n_sweeps = n_sweeps,
                    .task_nanoseconds = cost * (double)work.chunks.size,
-                   .partial_size = side * side,
+                   .partial_size = n_sums,
                    .run = multiply_chunk,
                    .merge = merge_products,
                    .data = &work};

@@ -66,33 +66,6 @@ static void innovate(const vcf_filter_step *steps, int64_t n, double *values)
     }
 }
 
-vcf_status vcf_sum_innovations(const vcf_rows *rows, double *log_variances_out, double *squares_out)
-{
-    if (!rows->correlation || rows->correlation->table || rows->correlation->variances ||
-        rows->correlation->polynomials)
-        return VCF_INVALID_ARGUMENT;
-    vcf_arena arena = {0};
-    int64_t largest = vcf_largest_subject(rows, 0, rows->n_subjects);
-    vcf_filter_step *steps = VCF_NEW(&arena, vcf_filter_step, largest);
-    double *values = VCF_NEW(&arena, double, largest);
-    *log_variances_out = *squares_out = 0;
-    for (int64_t subject = 0; !arena.failed && subject < rows->n_subjects; subject++) {
-        int64_t first = rows->starts[subject], n = rows->starts[subject + 1] - first;
-        if (!vcf_filter_steps(rows, subject, steps))
-            return vcf_finish(&arena, VCF_SINGULAR);
-        for (int64_t j = 0; j < n; j++)
-            values[j] = vcf_value(&rows->columns[rows->n_columns - 1], first + j);
-        innovate(steps, n, values);
-        for (int64_t j = 0; j < n; j++) {
-            double weight = vcf_value(&rows->weight, first + j),
-                   standard = values[j] * steps[j].inverse_root;
-            *log_variances_out -= 2 * weight * log(steps[j].inverse_root);
-            *squares_out += weight * standard * standard;
-        }
-    }
-    return vcf_finish(&arena, VCF_OK);
-}
-
 static void filter_solve(const vcf_filter_step *steps, int64_t n, double *values)
 {
     innovate(steps, n, values);
@@ -204,22 +177,10 @@ static int fill_correlation(const vcf_rows *rows, int64_t first, int n, double *
     int visits[VCF_TILE_ROWS];
     for (int j = 0; j < n; j++) {
         double time = vcf_value(&rows->time, first + j), *row = matrix_out + j * n;
-        if (model->table) {
-            if ((visits[j] = visit_of(model, time)) < 0)
-                return 0;
-            for (int k = 0; k <= j; k++)
-                row[k] = model->table[visits[j] * model->n_times + visits[k]];
-            continue;
-        }
-        /* The process's share decays step by step, which takes one exponential a row. */
-        double carried = j > 0 && model->serial != 0
-                             ? exp(model->decay * (vcf_value(&rows->time, first + j - 1) - time))
-                             : 0;
-        for (int k = 0; k < j; k++) {
-            double before = k == j - 1 ? model->serial : row[k - n] - model->intercept;
-            row[k] = model->intercept + carried * before;
-        }
-        row[j] = model->noise + model->intercept + model->serial;
+        if ((visits[j] = visit_of(model, time)) < 0)
+            return 0;
+        for (int k = 0; k <= j; k++)
+            row[k] = model->table[visits[j] * model->n_times + visits[k]];
     }
     return 1;
 }
@@ -230,14 +191,37 @@ static void solve_leading(const double *root, int n, int count, double *values)
         double rest = values[j];
         for (int k = 0; k < j; k++)
             rest -= root[j * n + k] * values[k];
-        values[j] = rest / root[j * n + j];
+        values[j] = rest * (1 / root[j * n + j]); /* which need not wait for the rest */
     }
+}
+
+/* Column k is what the filter learns from innovation k, as it fades. */
+static int filter_root(const vcf_rows *rows, int64_t subject, int n, double *root_out)
+{
+    vcf_filter_step steps[VCF_TILE_ROWS];
+    double constant[VCF_TILE_ROWS], process[VCF_TILE_ROWS];
+    if (!vcf_filter_steps(rows, subject, steps))
+        return 0;
+    for (int j = 0; j < n; j++) {
+        double *row = root_out + j * n;
+        for (int k = 0; k < j; k++)
+            row[k] = constant[k] + (process[k] *= steps[j].carried);
+        row[j] = 1 / steps[j].inverse_root;
+        constant[j] = steps[j].gains[0] * row[j];
+        process[j] = steps[j].gains[1] * row[j];
+    }
+    return 1;
 }
 
 int vcf_correlation_root(const vcf_rows *rows, int64_t subject, double *root_out)
 {
     int64_t first = rows->starts[subject], count = rows->starts[subject + 1] - first;
-    if (count > VCF_TILE_ROWS || !fill_correlation(rows, first, (int)count, root_out))
+    const vcf_correlation *model = rows->correlation;
+    if (count > VCF_TILE_ROWS)
+        return 0;
+    if (!model->table && !model->variances && !model->polynomials)
+        return filter_root(rows, subject, (int)count, root_out);
+    if (!fill_correlation(rows, first, (int)count, root_out))
         return 0;
     for (int j = 0, n = (int)count; j < n; j++) {
         double *row = root_out + j * n, pivot = row[j];
@@ -259,7 +243,7 @@ void vcf_root_solve(const double *root, int n, double *values)
 void vcf_root_solve_transposed(const double *root, int n, double *values)
 {
     for (int j = n - 1; j >= 0; j--) {
-        values[j] /= root[j * n + j];
+        values[j] *= 1 / root[j * n + j];
         for (int k = 0; k < j; k++)
             values[k] -= root[j * n + k] * values[j];
     }

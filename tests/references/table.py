@@ -31,6 +31,8 @@ def reference_table():
     table["binary"] = (shared > expit(-mean)) * 1
     table["successes"] = stats.binom.ppf(shared, table["trials"], expit(mean))
     table["count"] = stats.poisson.ppf(shared, np.exp(1 + mean + table["exposure"]))
+    rates = np.exp(1 + mean + np.sin(4 * t) + table["exposure"])
+    table["overdispersed"] = stats.nbinom.ppf(shared, 1.5, 1.5 / (1.5 + rates))
     table["positive"] = stats.gamma.ppf(shared, 6) / 6 / (2 + mean)
     return table
 

@@ -48,7 +48,8 @@ cdef extern from "gee.h" nogil:
     vcf_status vcf_sum_pairs(
         const vcf_context *, int64_t, const int64_t *, const vcf_column *, const vcf_column *,
         const vcf_column *, double, vcf_pair_sums *)
-    vcf_status vcf_sum_innovations(const vcf_rows *, double *, double *)
+    vcf_status vcf_sum_innovations(
+        const vcf_context *, const vcf_rows *, int, const double *, double *)
     vcf_status vcf_subject_products(const vcf_context *, const vcf_rows *, double *)
     int64_t vcf_mixed_sum_count(int)
     vcf_status vcf_mixed_likelihood(const vcf_context *, const vcf_mixed *, double *)

@@ -86,14 +86,17 @@ def sum_pairs(starts, time, weight, value, double decay, int n_threads):
     return PairSums(sums.zc, sums.dzc, sums.c, sums.cc, sums.dcc)
 
 
-def sum_innovations(rows):
-    cdef Call call = Call(1)
+def sum_innovations(rows, models, int n_threads):
+    cdef Call call = Call(n_threads)
     cdef vcf_rows view = call.view_rows(rows)
-    cdef double log_variances = 0, squares = 0
+    cdef int count = len(models)
+    sums = np.zeros((count, 2))
+    cdef const double *parameters = doubles(models, (count, 4))
+    cdef double *totals = doubles(sums, sums.shape)
     with nogil:
-        status = vcf_sum_innovations(&view, &log_variances, &squares)
+        status = vcf_sum_innovations(&call.context, &view, count, parameters, totals)
     call.finish(status)
-    return log_variances, squares
+    return sums
 
 
 def sum_surface(rows, basis, int n_threads):

@@ -9,6 +9,7 @@
 #include "../random_curves.h"
 #include "kernels.h"
 #include "scoring.h"
+#include "serial_sums.h"
 
 enum { MOST = VCF_MAX_RANDOM, MOST_PAIRS = MOST * (MOST + 1) / 2 };
 

@@ -66,12 +66,11 @@ SPECIALIZED vector entropy_term(vector observed, vector mean)
     return WHERE(observed > 0, observed * logarithm(observed / mean));
 }
 
-/* log((y + theta) / (mean + theta)), to the last digit even where theta is huge. */
-SPECIALIZED vector log_shifted_ratio(vector y, vector mean, double theta)
+/* The logarithm of a ratio, to the last digit even near one, given its excess over one. */
+SPECIALIZED vector log_ratio(vector ratio, vector excess)
 {
-    const vector inverse = 1 / (mean + theta), excess = (y - mean) * inverse;
     const bit_vector is_near = (bit_vector)(absolute(excess) < 0.5);
-    const vector ratio = SELECT(is_near, 1 + excess, (y + theta) * inverse);
+    ratio = SELECT(is_near, 1 + excess, ratio);
     return logarithm(ratio) + WHERE(is_near, (excess - (ratio - 1)) * (1 - excess));
 }
 
@@ -99,8 +98,11 @@ SPECIALIZED family_terms find_terms(vcf_family family, double theta, vector y, i
     const vector mean = at_least(fit.mean, TINY * TINY);
     if (family == VCF_POISSON)
         return (family_terms){mean, mean, entropy_term(y, mean) - (y - mean)};
-    return (family_terms){mean, theta * (mean / (mean + theta)),
-                          entropy_term(y, mean) - (y + theta) * log_shifted_ratio(y, mean, theta)};
+    /* In this form nothing cancels, whether the counts or theta are the far greater. */
+    const vector inverse = 1 / (mean + theta), other = 1 / (mean * (y + theta));
+    const vector own = log_ratio(y * (mean + theta) * other, theta * (y - mean) * other);
+    const vector shared = log_ratio((y + theta) * inverse, (y - mean) * inverse);
+    return (family_terms){mean, theta * (mean * inverse), WHERE(y > 0, y * own) - theta * shared};
 }
 
 /* Some rows, padded to whole vectors with copies of the last that have no weight. */
@@ -235,10 +237,10 @@ void KERNEL(sum_theta_scores)(const vcf_outcomes *outcomes, int64_t first_row, i
             const vector y = VECTOR_AT(tile.response, j), weight = VECTOR_AT(tile.weight, j);
             const vector mean =
                 exponential(VECTOR_AT(tile.predictor, j) + VECTOR_AT(tile.offset, j));
-            const vector relative = (y - mean) / (mean + theta);
+            const vector inverse = 1 / (mean + theta), relative = (y - mean) * inverse;
             digamma_less_log(y + theta, &own_value, &own_slope);
-            score += weight *
-                     ((own_value - value_at_zero) + (log_shifted_ratio(y, mean, theta) - relative));
+            score += weight * ((own_value - value_at_zero) +
+                               (log_ratio((y + theta) * inverse, relative) - relative));
             slope += weight * ((own_slope - slope_at_zero) + relative * relative / (y + theta));
             excess += weight * ((y - mean) * (y - mean) - y);
             squares += weight * mean * mean;

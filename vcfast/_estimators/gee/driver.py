@@ -35,7 +35,7 @@ ROUGH_CORRELATED = Precision(1e-3, goes_on=True)
 # With this many subjects each step is a small share of the one before, so a fit whose smoothing is
 # chosen stops as soon as the next would be lost in its standard errors.
 MANY_SUBJECTS = 5000
-AMPLE = Precision(1e-3, correlation=3e-3)
+AMPLE, AMPLE_LINEAR = Precision(1e-3), Precision(correlation=1e-3)
 # The smoothing is chosen once more if the correlation has since changed by this share.
 STALE_CORRELATION = 0.05
 
@@ -156,10 +156,11 @@ def _searched_again(
 ) -> tuple[_Fitted, Step]:
     if scoring.cohort.n_subjects < MANY_SUBJECTS:
         return _converged(scoring, method._fit(step.cohort), step, structure)
-    fitted, last = _converged(scoring, method._fit(step.cohort), step, structure, AMPLE)
+    ample = AMPLE_LINEAR if scoring.family._is_linear else AMPLE
+    fitted, last = _converged(scoring, method._fit(step.cohort), step, structure, ample)
     if structure is None or last is step or are_near(step.cohort, last.cohort, STALE_CORRELATION):
         return fitted, last
-    return _converged(scoring, method._fit(last.cohort), last, structure, AMPLE)
+    return _converged(scoring, method._fit(last.cohort), last, structure, ample)
 
 
 def _resumed(

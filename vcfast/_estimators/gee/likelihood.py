@@ -1,12 +1,12 @@
 """Working correlations fitted by normal likelihood, which never leaves the positive definite."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from vcfast._core import Column, Correlation, kernels
+from vcfast._core import Column, Correlation, Rows, kernels
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.gee.correlation import Exchangeable, Serial
 from vcfast._estimators.gee.residuals import (
@@ -22,6 +22,10 @@ from vcfast._support.types import Floats
 LEAST_NOISE = 1e-3
 # It is fitted to about this many rows at most, which pin down three parameters well enough.
 MOST_ROWS = 100_000
+# Of the differences, relative to a parameter or to one.
+DIFFERENCE_STEP = 6e-6
+
+_sum_innovations: Callable[[Rows, Floats, int], Floats] = vars(kernels)["sum_innovations"]
 
 
 class Likelihood:
@@ -65,8 +69,12 @@ class Likelihood:
                 noise, (1 - noise) * part, (1 - noise) * (1 - part), math.exp(point[2]) / span
             )
 
-        def misfit(point: Floats) -> float:
-            return self._misfit(correlation(point))
+        def misfit(point: Floats) -> tuple[float, Floats]:
+            """With its gradient, by differences within the bounds."""
+            steps = np.diag(DIFFERENCE_STEP * np.maximum(np.abs(point), 1))
+            above, below = (point + steps).clip(*bounds.T), (point - steps).clip(*bounds.T)
+            values = self._misfits(map(correlation, [point, *above, *below]))
+            return values[0], (values[1:4] - values[4:]) / np.diag(above - below)
 
         bounds = np.array(
             [
@@ -76,13 +84,10 @@ class Likelihood:
             ]
         )
         if previous is None:
-            start = min(
-                (
-                    np.array([-1, 0.4, decay])
-                    for decay in np.linspace(bounds[2, 0], bounds[2, 1], 8)
-                ),
-                key=misfit,
+            starts = np.array(
+                [[-1, 0.4, decay] for decay in np.linspace(bounds[2, 0], bounds[2, 1], 8)]
             )
+            start = starts[np.argmin(self._misfits(map(correlation, starts)))]
         else:
             shared = previous.intercept + previous.serial
             noise, part = (
@@ -96,12 +101,13 @@ class Likelihood:
             misfit,
             start.clip(*bounds.T),
             method="L-BFGS-B",
-            jac="3-point",
+            jac=True,
             bounds=bounds,
             options=options,
         )
         noise, intercept, share, decay, *_ = correlation(best.x)
-        variance = self._means(correlation(best.x))[1] / self._residuals.units.response_scale**2
+        variance = float(self._means([correlation(best.x)])[0, 1])
+        variance /= self._residuals.units.response_scale**2
         return Serial(
             noise=variance * noise,
             intercept=variance * intercept,
@@ -109,15 +115,18 @@ class Likelihood:
             decay=float(decay),
         )
 
-    def _means(self, correlation: Correlation) -> tuple[float, float]:
-        """Of the log variances of the innovations, and of their standardised squares."""
-        rows = self._rows._replace(correlation=correlation)
-        log_variances, squares = kernels.sum_innovations(rows)
-        return log_variances / float(rows.starts[-1]), squares / float(rows.starts[-1])
+    def _means(self, correlations: Iterable[Correlation]) -> Floats:
+        """For each, of the log variances of the innovations and of their standardised squares."""
+        models = np.array([correlation[:4] for correlation in correlations], np.float64)
+        sums = _sum_innovations(self._rows, models, self._residuals.threads)
+        return sums / float(self._rows.starts[-1])
 
-    def _misfit(self, correlation: Correlation) -> float:
-        log_variance, variance = self._means(correlation)
-        return math.log(variance / self._dispersion) + log_variance
+    def _misfits(self, correlations: Iterable[Correlation]) -> Floats:
+        """Infinite for any that is singular."""
+        log_variances, variances = self._means(correlations).T
+        with np.errstate(all="ignore"):
+            misfits = np.log(variances / self._dispersion) + log_variances
+        return np.where(np.isfinite(misfits), misfits, np.inf)
 
     def _best_positive(
         self, model: Callable[[float], Correlation], low: float, high: float
@@ -126,10 +135,10 @@ class Likelihood:
         from scipy.optimize import minimize_scalar
 
         def misfit(logarithm: float) -> float:
-            return self._misfit(model(math.exp(logarithm)))
+            return float(self._misfits([model(math.exp(logarithm))])[0])
 
         # The likelihood is flat where no correlation is left, so a scan comes first.
         grid = np.linspace(math.log(low), math.log(high), 20)
-        best = int(np.argmin([misfit(point) for point in grid]))
+        best = int(np.argmin(self._misfits(map(model, np.exp(grid)))))
         bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         return math.exp(minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-9}).x)

@@ -6,12 +6,15 @@ The likelihood treats the rows as independent. Its score has a mean of zero unde
 import math
 from functools import partial
 
+import numpy as np
+
 from vcfast._core import Column, Outcomes
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.gee.working import Predictors
 from vcfast._families.compiled import ThetaSums, sum_theta_scores
 from vcfast._families.negative_binomial import NegativeBinomial
+from vcfast._support.types import Floats
 
 LEAST_THETA = 1e-4
 MOST_STEPS = 50
@@ -35,13 +38,35 @@ def is_overdispersed(cohort: Cohort, predictors: Predictors) -> bool:
     return sums.excess > CLEAR_EXCESS * math.sqrt(sums.excess_variance)
 
 
+def _constant(value: float, batch: Batch) -> Floats:
+    return np.full(batch.n_rows, value)
+
+
+def _exposure(batch: Batch) -> float:
+    return batch.n_rows if batch.offset is None else float(np.exp(batch.offset).sum())
+
+
+def starting_theta(cohort: Cohort) -> NegativeBinomial:
+    """The moment estimate at a constant rate. It gives the first working weights the right scale,
+    so that a penalty chosen with them still suits the later ones."""
+    with np.errstate(all="ignore"):
+        rate = np.log(np.divide(cohort.mean_response * cohort.n_rows, cohort.reduce(_exposure)))
+    constant = Predictors(((1.0, partial(_constant, float(rate))),))
+    return NegativeBinomial(_by_moments(cohort.reduce(partial(_sums, constant, 1.0))))
+
+
+def _by_moments(sums: ThetaSums) -> float:
+    has_excess = 1e-8 * sums.squares < sums.excess < math.inf
+    return max(sums.squares / sums.excess, LEAST_THETA) if has_excess else math.inf
+
+
 def fit_theta(cohort: Cohort, predictors: Predictors, near: float) -> NegativeBinomial:
     """Newton's method from `near`, or from the moment estimate if that is infinite."""
     sums = cohort.reduce(partial(_sums, predictors, 1.0 if math.isinf(near) else near))
-    if not 1e-8 * sums.squares < sums.excess < math.inf:
+    if math.isinf(_by_moments(sums)):
         return NegativeBinomial(math.inf)
     if math.isinf(near):
-        near = max(sums.squares / sums.excess, LEAST_THETA)
+        near = _by_moments(sums)
         sums = cohort.reduce(partial(_sums, predictors, near))
     theta, low, high = near, 0.0, math.inf
     for _ in range(MOST_STEPS):

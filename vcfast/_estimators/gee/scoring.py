@@ -9,7 +9,7 @@ from typing import NamedTuple
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.gee.correlation import WorkingCorrelation, are_near, is_estimated
 from vcfast._estimators.gee.estimation import UNSETTLED, estimated
-from vcfast._estimators.gee.overdispersion import fit_theta
+from vcfast._estimators.gee.overdispersion import fit_theta, starting_theta
 from vcfast._estimators.gee.working import Linearization, Predictors, RowValues
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.diagnose import undetermined_part
@@ -72,7 +72,8 @@ class Scoring:
         cohort, find = self.cohort, self.model.start
         if self.family._is_linear:
             return Step(cohort, self.family)
-        return self.at(Predictors(((1.0, find),), find(cohort.batch) if cohort.in_memory else None))
+        predictors = Predictors(((1.0, find),), find(cohort.batch) if cohort.in_memory else None)
+        return self.at(predictors, None, None if self.family._is_known else starting_theta(cohort))
 
     def at(
         self, predictors: Predictors, before: Predictors | None = None, family: Family | None = None
@@ -143,7 +144,7 @@ class Scoring:
             is_near = change < precision.change and not full.n_extreme and full.deviance < math.inf
             if is_near and precision.goes_on:
                 return system, self.correlated(self._with_fitted_family(full), structure, step)
-            if (change < TOLERANCE or is_near or stalled) and step.family._is_known:
+            if change < TOLERANCE or is_near or stalled:
                 self._refuse_separation(step, free)
                 return system, step
             if count == SEPARATION_STEPS:
