@@ -5,7 +5,7 @@
 #include "parallel.h"
 #include "sizes.h"
 
-enum { GATHER_ROWS = 1 << 16 };
+enum { GATHER_ROWS = 1 << 16, LOOK_AHEAD = 48 };
 
 typedef struct {
     const int64_t *keys;
@@ -88,8 +88,13 @@ static vcf_status gather_chunk(vcf_job_task task)
     for (int64_t first = task.first; first < task.end; first += VCF_TILE_ROWS)
         for (int c = 0; c < work.n_columns; c++) {
             const vcf_column column = work.columns[c];
-            for (int64_t j = first; j < vcf_min(first + VCF_TILE_ROWS, task.end); j++)
+            const int64_t end = vcf_min(first + VCF_TILE_ROWS, task.end);
+            const int64_t ahead = column.values ? vcf_min(LOOK_AHEAD, task.end - end) : 0;
+            for (int64_t j = first; j < end; j++) {
+                if (ahead)
+                    __builtin_prefetch(column.values + work.order[j + ahead] * column.stride);
                 work.values[j * work.n_columns + c] = vcf_value(&column, work.order[j]);
+            }
         }
     return VCF_OK;
 }

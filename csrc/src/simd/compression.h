@@ -6,6 +6,8 @@
 #include "../tree.h"
 #include "dense.h"
 
+enum { USUAL_SOURCES = 5 }; /* of a local line under the Epanechnikov kernel */
+
 /* Sources that wait to be compressed. Their offsets are from the start of the target's interval. */
 typedef struct {
     const vcf_tree *tree;
@@ -55,27 +57,45 @@ static inline double point_offset(const vcf_tree *tree, int source, double lengt
     return length / 2 * (1 + tree->points[source]);
 }
 
-/* Adds the list, by its Lagrange weights, to the points of an interval, and empties it. */
-static inline void compress_sources(source_list *list, double length, double *products)
+/* Eight columns of the product, for all the usual sources at once. */
+SPECIALIZED void weigh_line(const block_product p, int64_t column)
 {
-    const int n = list->tree->n_sources;
+    vector sums[USUAL_SOURCES][LINE_VECTORS] = {{{0}}};
+    for (int64_t j = 0; j < p.depth; j++)
+        UNROLLED_FOR (int s = 0; s < USUAL_SOURCES; s++)
+            UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
+                sums[s][v] += p.left[s * p.row_step + j] *
+                              ((const vector *)(p.right + j * p.width + column))[v];
+    UNROLLED_FOR (int s = 0; s < USUAL_SOURCES; s++)
+        UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
+            ((vector *)(p.out + s * p.width + column))[v] += sums[s][v];
+}
+
+SPECIALIZED void compress_to(int n, const source_list *list, double length, double *products)
+{
+    const double *points = list->tree->points, *scales = list->tree->point_scales;
     double weights[VCF_MAX_SOURCES][VCF_MAX_GATHERED];
     for (int j = 0; j < list->count; j += LANES) {
         /* Products of the distances to the earlier points, and then to the later ones. */
         const vector x = *(const vector *)(list->offsets + j) / (length / 2) - 1;
-        vector product = broadcast(1);
-        for (int s = 0; s < n; s++) {
-            *(vector *)&weights[s][j] = product * list->tree->point_scales[s];
-            product *= x - list->tree->points[s];
+        vector earlier[VCF_MAX_SOURCES], product = broadcast(1);
+        UNROLLED_FOR (int s = 0; s < n; s++) {
+            earlier[s] = product * scales[s];
+            product *= x - points[s];
         }
         product = broadcast(1);
-        for (int s = n - 1; s >= 0; s--) {
-            *(vector *)&weights[s][j] *= product;
-            product *= x - list->tree->points[s];
+        UNROLLED_FOR (int s = n - 1; s >= 0; s--) {
+            *(vector *)&weights[s][j] = earlier[s] * product;
+            product *= x - points[s];
         }
     }
     const block_product weighing = {
         weights[0], list->products, VCF_MAX_GATHERED, 1, list->count, list->width, 1, products};
+    if (n == USUAL_SOURCES) {
+        for (int64_t column = 0; column < list->width; column += 8)
+            weigh_line(weighing, column);
+        return;
+    }
     for (int64_t column = 0; column < list->width; column += HELD_VECTORS * LANES) {
         int s = 0;
         for (; s + 4 <= n; s += 4)
@@ -83,5 +103,14 @@ static inline void compress_sources(source_list *list, double length, double *pr
         for (; s < n; s++)
             multiply_up_to(1, weighing, s, column, list->width);
     }
+}
+
+/* Adds the list, by its Lagrange weights, to the points of an interval, and empties it. */
+static inline void compress_sources(source_list *list, double length, double *products)
+{
+    if (list->tree->n_sources == USUAL_SOURCES)
+        compress_to(USUAL_SOURCES, list, length, products);
+    else
+        compress_to(list->tree->n_sources, list, length, products);
     list->count = 0;
 }

@@ -303,11 +303,11 @@ static void solve_block(local_state *state, const vcf_queries *queries, int64_t 
     }
     if (vcf_is_gaussian(state->tree->smoother.window) && has_faint_window(state))
         sum_windows(state, time, bandwidth, CAREFUL);
+    if (rows)
+        load_rows(state, rows, count);
     if (queries->leave_out)
         leave_out(state, rows, count, bandwidth);
     prefetch_own_rows(state, queries, next + LANES / 2, next + LANES);
-    if (rows)
-        load_rows(state, rows, count);
     factor_lanes(&state->system, &state->lanes, state->lanes.sums, state->lanes.sums);
     write_outputs(state, first, count, outputs);
 }
@@ -325,7 +325,8 @@ vcf_status KERNEL(local_solve)(const vcf_tree *tree, const vcf_queries *queries,
     state.own.windows = &state.lanes;
     state.others = new_window_lanes(smoother, &arena);
     state.system = new_system_lanes(smoother, &arena);
-    state.record = state.own.record = VCF_NEW(&arena, vector, state.record_size);
+    state.record = state.own.centres = VCF_NEW(&arena, vector, state.record_size);
+    state.own.record = VCF_NEW(&arena, vector, state.record_size);
     if (queries->leave_out)
         bound_rows(&state, queries, first_query, end_query);
     if (can_slide(smoother))

@@ -50,6 +50,7 @@ static void gather_subjects(change_state *state, const int64_t *subjects, int64_
                 else
                     __builtin_prefetch(record, 0, 2);
                 rows[i] = after[rows[i]];
+                __builtin_prefetch(after + rows[i]);
                 open[n_left] = i;
                 n_left += rows[i] < n_rows;
             }

@@ -4,17 +4,27 @@
  * long as they stay within reach. All lanes take a step at once. */
 #pragma once
 
+#include "tile.h"
 #include "window.h"
 
 typedef struct {
     window_lanes *windows;
-    int64_t low, high; /* no window reaches a row outside these, which spares reading it */
-    vector *record;    /* one a lane, transposed */
+    int64_t low, high;        /* no window reaches a row outside these, which spares reading it */
+    vector *centres, *record; /* one a lane, transposed: the windows' own rows, and room for more */
 } own_rows;
 
 SPECIALIZED void transpose_fields(int size, const double *const *records, vector *transposed_out)
 {
-    UNROLLED_FOR (int field = 0; field < size; field++) {
+    int field = 0;
+#if LANES == 4
+    for (; field + 4 <= size; field += 4) {
+        quad fields[4];
+        UNROLLED_FOR (int i = 0; i < 4; i++)
+            fields[i] = *(const quad *)(records[i] + field);
+        store_transposed(fields, LANES, (double *)(transposed_out + field));
+    }
+#endif
+    for (; field < size; field++) {
         vector values;
         UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
             values[lane] = records[lane][field];
@@ -59,6 +69,34 @@ static bit_vector subtract_own_records(const own_rows *own, const double *const 
     case 4: return subtract_own_sized(4, 5, 3, own, records, mask);
     default:
         return subtract_own_sized(n_terms, n_values, own->windows->n_powers, own, records, mask);
+    }
+}
+
+SPECIALIZED void subtract_centres_sized(int n_terms, int n_values, const own_rows *own)
+{
+    const window_lanes *lanes = own->windows;
+    const vector *restrict values = own->centres + VCF_RECORD_VALUES;
+    const vector weight =
+        own->centres[VCF_RECORD_WEIGHT] *
+        WHERE(lanes->reach > 0, kernel_weight(lanes->smoother->window, (vector){0}));
+    vector *restrict sums = lanes->sums;
+    UNROLLED_FOR (int a = 0; a < n_values; a++) {
+        const int n_partners = a < n_terms ? a + 1 : n_terms;
+        UNROLLED_FOR (int b = 0; b < n_partners; b++)
+            *sums++ -= weight * values[a] * values[b];
+    }
+}
+
+/* A window's own row is at no distance, and so is only in the sums of the lowest power. */
+static inline void subtract_centres(const own_rows *own)
+{
+    const vcf_smoother *smoother = own->windows->smoother;
+    switch (smoother->n_responses == 1 ? smoother->n_terms : 0) {
+    case 2: subtract_centres_sized(2, 3, own); break;
+    case 3: subtract_centres_sized(3, 4, own); break;
+    case 4: subtract_centres_sized(4, 5, own); break;
+    default:
+        subtract_centres_sized(smoother->n_terms, smoother->n_terms + smoother->n_responses, own);
     }
 }
 
@@ -117,7 +155,7 @@ static void subtract_copies(const own_rows *own, integer_vector centre, copy_ran
 {
     const vcf_smoother *smoother = own->windows->smoother;
     const vector time = own->windows->time;
-    const own_rows unbounded = {own->windows, 0, smoother->n_rows, own->record};
+    const own_rows unbounded = {own->windows, 0, smoother->n_rows, own->centres, own->record};
     integer_vector subjects, none = {0};
     UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
         subjects[lane] =
@@ -142,7 +180,9 @@ static inline void subtract_own_rows(const own_rows *own, const int64_t *rows, i
     integer_vector centre;
     UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
         centre[lane] = rows[vcf_min(lane, count - 1)];
-    subtract_from(own, centre, load_links(smoother->links + smoother->n_rows, centre), centre);
+    subtract_centres(own);
+    subtract_from(own, load_links(smoother->links, centre),
+                  load_links(smoother->links + smoother->n_rows, centre), centre);
     const copy_range copies = copies_in_reach(own->windows);
     if (copies.first < copies.last)
         subtract_copies(own, centre, copies);

@@ -141,35 +141,37 @@ SPECIALIZED void fill_factors(const window_lanes *lanes, vector distance, bit_ve
         fill_factors_of(window, lanes->n_powers, lanes, distance, mask, factors_out);
 }
 
-/* Updates eight products of `n_powers` adjacent powers, all held in registers. */
-SPECIALIZED void flush_block(int n_powers, const window_lanes *lanes, int power, int first)
+/* Updates some products of `n_powers` adjacent powers, all held in registers. */
+SPECIALIZED void flush_block(int n_powers, int n_products, const window_lanes *lanes, int power,
+                             int first)
 {
     const int count = lanes->n_waiting, width = lanes->width;
     const vector *factors = lanes->factors + power;
     vector *sums = lanes->sums + power * width + first, held[3][8];
     UNROLLED_FOR (int k = 0; k < n_powers; k++)
-        UNROLLED_FOR (int p = 0; p < 8; p++)
+        UNROLLED_FOR (int p = 0; p < n_products; p++)
             held[k][p] = sums[k * width + p];
     for (int s = 0; s < count; s++, factors += MAX_POWERS) {
         const double *products = lanes->products[s] + first;
-        UNROLLED_FOR (int p = 0; p < 8; p++)
+        UNROLLED_FOR (int p = 0; p < n_products; p++)
             UNROLLED_FOR (int k = 0; k < n_powers; k++)
                 held[k][p] += factors[k] * products[p];
     }
     UNROLLED_FOR (int k = 0; k < n_powers; k++)
-        UNROLLED_FOR (int p = 0; p < 8; p++)
+        UNROLLED_FOR (int p = 0; p < n_products; p++)
             sums[k * width + p] = held[k][p];
 }
 
 static inline void flush_sources(window_lanes *lanes)
 {
-    for (int first = 0; first < lanes->width; first += 8) {
-        int power = 0;
-        for (; LANES == 8 && power + 3 <= lanes->n_powers; power += 3) /* has 32 registers */
-            flush_block(3, lanes, power, first);
-        for (; power < lanes->n_powers; power++)
-            flush_block(1, lanes, power, first);
-    }
+    enum { HELD_PRODUCTS = LANES == 8 ? 8 : 4 }; /* of three powers, in 32 registers or in 16 */
+    int power = 0;
+    for (; LANES >= 4 && power + 3 <= lanes->n_powers; power += 3)
+        for (int first = 0; first < lanes->width; first += HELD_PRODUCTS)
+            flush_block(3, HELD_PRODUCTS, lanes, power, first);
+    for (; power < lanes->n_powers; power++)
+        for (int first = 0; first < lanes->width; first += 8)
+            flush_block(1, 8, lanes, power, first);
     lanes->n_waiting = 0;
 }
 

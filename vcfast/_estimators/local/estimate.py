@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ from vcfast._estimators.settings import caller_score, dispersion, is_rounding
 from vcfast._estimators.spline.default_tests import WithDefaultTests
 from vcfast._estimators.state.tables import Document
 from vcfast._estimators.state.writer import TableWriter
+from vcfast._support.blas import serial_blas
 from vcfast._support.cached import cached_property
 from vcfast._support.errors import IdentificationError, listed, warn
 from vcfast._support.types import Counts, Floats, Indices, Mask
@@ -27,6 +29,8 @@ from vcfast._variance.kinds import ROBUST_KINDS, Scores, is_deleted, sandwich
 from vcfast._variance.representatives import MOST_UNSAMPLED, Representatives
 
 BLOCK_DOUBLES = 2**20
+CACHED_DOUBLES = 2**16
+THREAD_DOUBLES = 2**17  # enough to be worth a thread
 # How many answers about all the terms are kept, and for at most how many terms times times.
 MOST_REMEMBERED = 5
 MOST_REMEMBERED_POINTS = 1024
@@ -156,13 +160,25 @@ class LocalEstimate(WithDefaultTests):
         scores, n_terms = self.scores(estimand, is_deleted(kind)), len(estimand.weights)
 
         def by_term(function: Callable[[Floats], Floats]) -> Floats:
-            return scores.total(lambda block: np.array([*map(function, np.hsplit(block, n_terms))]))
+            return scores.total(
+                lambda block: np.array(self._side_by_side(function, np.hsplit(block, n_terms)))
+            )
 
         covariance = np.zeros((n_terms, len(estimand.times)) * 2)
         covariance[range(n_terms), :, range(n_terms)] = sandwich(
             scores._replace(total=by_term), True
         )
         return covariance.reshape(n_terms * len(estimand.times), -1)
+
+    def _side_by_side(self, work: Callable[[Floats], Floats], parts: list[Floats]) -> list[Floats]:
+        """NumPy lets other threads run, and each part's result is its own."""
+        threads = min(
+            self._cohort.threads, len(parts), len(parts) * parts[0].size // THREAD_DOUBLES
+        )
+        if threads < 2:
+            return list(map(work, parts))
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(serial_blas(work), parts))
 
     def influences(self, estimand: Estimand) -> Influences:
         subjects, counts = self._sample
@@ -291,12 +307,13 @@ class LocalEstimate(WithDefaultTests):
 
         terms, everyone = np.arange(grams.shape[1]), np.arange(self._cohort.n_subjects)
         defined = ~np.isnan(self.all_curves(middles)).any(axis=0)
-        distances, grams = np.zeros(len(everyone)), grams[defined]
+        distances, grams = np.zeros(len(everyone)), grams[defined].transpose(1, 2, 0).copy()
         step = BLOCK_DOUBLES // (len(terms) * DISTANCE_GROUPS)
         for start in range(0, len(everyone) * defined.any(), step):
             part = everyone[start : start + step]
             changes = self._changes(terms, middles[defined], 0, part, True)
-            distances[part] = _quadratic_forms(changes, grams)
+            pieces = np.array_split(changes, 1 + changes.size // CACHED_DOUBLES)
+            distances[part] = np.hstack(self._side_by_side(partial(_squared, grams), pieces))
         return distances
 
     def _gram(self, rows: slice) -> Floats:
@@ -304,10 +321,9 @@ class LocalEstimate(WithDefaultTests):
         return x.T @ (self._weights[rows, None] * x)
 
 
-def _quadratic_forms(changes: Floats, grams: Floats) -> Floats:
-    """Summed over the times, from [subject][term][time] and [time][term][term]."""
-    by_term = np.ascontiguousarray(grams.transpose(1, 2, 0))
-    return np.einsum("iat,iat->i", np.einsum("ibt,abt->iat", changes, by_term), changes)
+def _squared(grams: Floats, changes: Floats) -> Floats:
+    """Quadratic forms summed over time, from [term][term][time] and [subject][term][time]."""
+    return np.einsum("iat,iat->i", np.einsum("ibt,abt->iat", changes, grams), changes)
 
 
 def _question(estimand: Estimand, what: Kind) -> object:

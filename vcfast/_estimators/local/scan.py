@@ -5,6 +5,7 @@ squares over all the rows follows from moments that are found once. The sample i
 for the small difference between that sum and the score, and so has little noise.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ from vcfast._estimators.local.smoother import Smoother
 from vcfast._estimators.local.window import Windows
 from vcfast._support.types import Floats
 
-RUN = 8  # adjacent rows share most of their work
-MOST_SPANS = 1024
+# Adjacent rows share most of their work, so the sample is in runs, and in at least so many.
+RUN_LENGTHS, LEAST_RUNS = (8, 32), 256
+MOST_SPANS = 512
 MOST_MOMENTS = 2**22
 LEAST_SPANS_PER_BANDWIDTH = 4
 # Moments lose a sum of squares that is under this share of the response's own.
@@ -28,49 +30,64 @@ class Scanned(NamedTuple):
     shares: Floats  # of the loss, that each run of the sample adds; they show its noise
 
 
-class Scan:
-    def __init__(self, smoother: Smoother, n_scanned: int) -> None:
-        cohort, order = smoother.cohort, smoother.order
-        n_rows, columns = cohort.n_rows, cohort.rows.columns
-        runs = np.linspace(0, n_rows - RUN, max(n_scanned // RUN, 2)).astype(np.int64)
-        self._rows = (runs[:, None] + np.arange(RUN)).ravel()
-        self._weights = smoother.weights[self._rows] * n_rows / len(self._rows)
-        self._values = kernels.gather(columns, order.by_time[self._rows], cohort.threads).T
+class BrokenLines:
+    """The moments of the rows between knots at quantiles of the times."""
 
-        self._times = order.times
-        fitting = MOST_MOMENTS // int(np.prod(kernels.moment_shape(1, len(columns), 1)))
-        n_spans = min(MOST_SPANS, fitting, n_rows // RUN)
-        self._knots = np.unique(order.times[np.linspace(0, n_rows - 1, n_spans + 1).astype(int)])
-        moments = kernels.accumulate(cohort.rows, self._knots, 1, cohort.threads)[0, ..., :3]
-        self._pairs = np.triu_indices(len(columns))
+    def __init__(self, smoother: Smoother) -> None:
+        cohort, self._times = smoother.cohort, smoother.order.times
+        n_rows, n_columns = cohort.n_rows, len(cohort.rows.columns)
+        fitting = MOST_MOMENTS // int(np.prod(kernels.moment_shape(1, n_columns, 1)))
+        ranks = np.linspace(0, n_rows - 1, min(MOST_SPANS, fitting) + 1).astype(np.int64)
+        self.knots = np.unique(self._times[ranks])
+        moments = kernels.accumulate(cohort.rows, self.knots, 1, cohort.threads)[0, ..., :3]
+        self._pairs = np.triu_indices(n_columns)
         self._moments = moments.T * np.where(np.equal(*self._pairs), 1, 2)[:, None]
+        self.least_squares = LEAST_UNEXPLAINED * self._moments[:, -1].sum()
 
-    def score(self, estimate: LocalEstimate) -> Scanned:
-        """The loss is NaN if a window is singular."""
-        squares = estimate.scored_residuals(self._rows) ** 2
-        # What multiplies each column, the response last, to give the broken line's residuals.
-        factors = np.vstack([-estimate.all_curves(self._knots), np.ones(len(self._knots))])
+    def sum_of_squares(self, factors: Floats) -> float:
+        """Of the columns times broken lines with these values, as [column][knot]."""
         first, second = (factors[columns] for columns in self._pairs)
         products = (
             first[:, :-1] * second[:, :-1],
             first[:, :-1] * second[:, 1:] + first[:, 1:] * second[:, :-1],
             first[:, 1:] * second[:, 1:],
         )
-        known = float(np.sum(products * self._moments))
-        at_rows = [np.interp(self._times[self._rows], self._knots, one) for one in factors]
+        return float(np.sum(products * self._moments))
+
+    def follow(self, windows: Windows) -> bool:
+        """Whether every window holds many rows, so that no few that a sample lacks can count."""
+        least = LEAST_SPANS_PER_BANDWIDTH * np.diff(self.knots)
+        return all((one.bandwidths(self._times, self.knots[1:]) > least).all() for one in windows)
+
+
+class Scan:
+    def __init__(self, smoother: Smoother, lines: BrokenLines, n_scanned: int) -> None:
+        cohort, order = smoother.cohort, smoother.order
+        self.lines, self._n_rows = lines, cohort.n_rows
+        self._run = run = RUN_LENGTHS[n_scanned >= LEAST_RUNS * RUN_LENGTHS[1]]
+        starts = np.linspace(0, cohort.n_rows - run, max(n_scanned // run, 2)).astype(np.int64)
+        self._rows = rows = (starts[:, None] + np.arange(run)).ravel()
+        self._times = order.times[rows]
+        self._weights = smoother.weights[rows] * cohort.n_rows / len(rows)
+        self._values = kernels.gather(cohort.rows.columns, order.by_time[rows], cohort.threads).T
+
+    def score(self, estimate: LocalEstimate) -> Scanned:
+        """The loss is infinite if a window is singular."""
+        squares = estimate.scored_residuals(self._rows) ** 2
+        knots = self.lines.knots
+        # What multiplies each column, the response last, to give the broken lines' residuals.
+        factors = np.vstack([-estimate.all_curves(knots), np.ones(len(knots))])
+        known = self.lines.sum_of_squares(factors)
+        at_rows = [np.interp(self._times, knots, one) for one in factors]
         excess = self._weights * (squares - (at_rows * self._values).sum(axis=0) ** 2)
         # The difference can also swamp the sum, where a few knots have wild values.
-        if known < LEAST_UNEXPLAINED * self._moments[:, -1].sum() or excess.sum() < -known / 2:
+        if known < self.lines.least_squares or excess.sum() < -known / 2:
             known, excess = 0.0, self._weights * squares
         loss = known + float(excess.sum())
-        return Scanned(loss, excess.reshape(-1, RUN).sum(axis=1) / (loss or 1))
+        shares = excess.reshape(-1, self._run).sum(axis=1) / (loss or 1)
+        return Scanned(math.inf if math.isnan(loss) else loss, shares)
 
     def noise(self, shares: Floats) -> float:
         """The standard error of the rows times the log of a loss, or of a ratio of two."""
-        unsampled = max(1 - len(self._rows) / len(self._times), 0)
-        return len(self._times) * float(np.sqrt(unsampled * len(shares) * shares.var()))
-
-    def follows(self, windows: Windows) -> bool:
-        """Whether every window holds many rows, so that no few that the sample lacks can count."""
-        least = LEAST_SPANS_PER_BANDWIDTH * np.diff(self._knots)
-        return all((one.bandwidths(self._times, self._knots[1:]) > least).all() for one in windows)
+        unsampled = max(1 - len(self._rows) / self._n_rows, 0)
+        return self._n_rows * math.sqrt(unsampled * len(shares) * shares.var())

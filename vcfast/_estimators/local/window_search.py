@@ -13,7 +13,7 @@ from vcfast._estimators.local.componentwise import Baselines, ComponentwiseEstim
 from vcfast._estimators.local.estimate import LocalEstimate
 from vcfast._estimators.local.profiled import ProfiledEstimate
 from vcfast._estimators.local.records import RowOrder
-from vcfast._estimators.local.scan import Scan, Scanned
+from vcfast._estimators.local.scan import BrokenLines, Scan, Scanned
 from vcfast._estimators.local.smoother import Smoother
 from vcfast._estimators.local.window import EQUIVALENT_BANDWIDTH, Windows
 from vcfast._estimators.lone import LoneSubjects
@@ -33,7 +33,9 @@ LEAST_ROWS_PER_UNKNOWN = 2
 MOST_SCANNED_ROWS = 2**15
 SAMPLED_SHARE = 1 / 4
 USUAL_VISITS = 16
-# The scan's own minimum is taken if the standard error of its log size is under this.
+# A minimum is scanned again with this share of the rows, and is taken from that scan if the
+# standard error of its log size is small.
+RESCANNED_SHARE = 1 / 24
 MOST_SIZE_ERROR = 0.03
 # How many of the scan's minima are followed up, if they are within this of its best. In these
 # units, rows times the log of the score, a degree of freedom is worth about two.
@@ -83,7 +85,7 @@ class WindowSearch:
         self._least_degree = int(kernel != "gaussian4")
         self._free = free
         self._losses: dict[Windows, float] = {}
-        self._scanned: dict[Windows, Scanned] = {}
+        self._scanned: dict[tuple[Windows, Scan], Scanned] = {}
         self._unscored: list[Windows] = []  # that only the table needs
 
         n_rows = cohort.n_rows
@@ -98,7 +100,12 @@ class WindowSearch:
         self._bottom = min(math.log(LEAST_ROWS_PER_UNKNOWN * unknowns / n_rows / 2), self._top)
         visits = np.diff(cohort.rows.starts)
         most = MOST_SCANNED_ROWS / np.clip(visits @ visits / n_rows / USUAL_VISITS, 1, 16)
-        self._scan = Scan(model.smoother, int(SAMPLED_SHARE * most)) if n_rows > most else None
+        self._scan = self._rescan = None
+        if n_rows > most:
+            lines, size = BrokenLines(model.smoother), int(SAMPLED_SHARE * most)
+            self._scan = self._rescan = Scan(model.smoother, lines, size)
+            if RESCANNED_SHARE * n_rows > size:
+                self._rescan = Scan(model.smoother, lines, int(RESCANNED_SHARE * n_rows))
 
     @property
     def loss(self) -> float:
@@ -133,16 +140,12 @@ class WindowSearch:
             self._losses[windows] = math.inf if math.isnan(loss) else loss
         return self._losses[windows]
 
-    def _scanned_loss(self, windows: Windows) -> Scanned:
-        if self._scan is None:
+    def _scanned_loss(self, windows: Windows, scan: Scan | None) -> Scanned:
+        if scan is None:
             return Scanned(self._loss(windows), np.zeros(1))
-        if windows not in self._scanned:
-            found = self._scan.score(self._model.estimate(windows))
-            self._scanned[windows] = found._replace(loss=np.nan_to_num(found.loss, nan=math.inf))
-        return self._scanned[windows]
-
-    def _noise(self, shares: Floats) -> float:
-        return self._scan.noise(shares) if self._scan else 0.0
+        if (windows, scan) not in self._scanned:
+            self._scanned[windows, scan] = scan.score(self._model.estimate(windows))
+        return self._scanned[windows, scan]
 
     def _value(self, loss: float) -> float:
         return self._cohort.n_rows * math.log(loss + ROUNDING * self._cohort.total_weight)
@@ -159,11 +162,11 @@ class WindowSearch:
         scanned: list[Scanned] = []
         for log_size in lattice:
             advance(1)
-            scanned.append(self._scanned_loss(self._moved(positions, log_size)))
+            scanned.append(self._scanned_loss(self._moved(positions, log_size), self._scan))
             if math.isinf(scanned[-1].loss):  # a narrower window is singular too
                 break
         for index in self._minima(scanned):
-            if 0 < index < len(scanned) - 1 and self._settle(objective, positions, lattice[index]):
+            if self._settle(objective, positions, lattice[: len(scanned)], index):
                 continue
             index = _walk_downhill(index, lambda i: objective(lattice[i]), len(lattice))
             if math.isfinite(objective(lattice[index])) and (index or self._scan is None):
@@ -177,32 +180,43 @@ class WindowSearch:
         values = [self._value(one.loss) for one in scanned]
         padded, best = [math.inf, *np.round(values, 6), math.inf], int(np.argmin(values))
         dips = [i for i in range(len(values)) if padded[i] > padded[i + 1] <= padded[i + 2]]
-        noise = {i: self._noise(scanned[i].shares - scanned[best].shares) for i in dips}
+        differences = {i: scanned[i].shares - scanned[best].shares for i in dips}
+        noise = {i: self._scan.noise(differences[i]) if self._scan else 0 for i in dips}
         close = [i for i in dips if values[i] <= values[best] + RIVAL_MARGIN + 2 * noise[i]]
         return sorted(close, key=values.__getitem__)[:MOST_MINIMA] or [0]
 
     def _settle(
-        self, objective: Callable[[float], float], positions: Sequence[int], centre: float
+        self,
+        objective: Callable[[float], float],
+        positions: Sequence[int],
+        lattice: list[float],
+        index: int,
     ) -> bool:
-        """Whether the scan places a minimum precisely, and a score in full there bears it out."""
-        around = [self._moved(positions, centre + step) for step in (STEP, 0, -STEP)]
-        if self._scan is None or not self._scan.follows(around[-1]):
+        """Whether a scan places a minimum precisely, and a score in full there bears it out."""
+        scan = self._rescan
+        if scan is None or not scan.lines.follow(self._moved(positions, lattice[index] - STEP)):
             return False
-        wide, middle, narrow = map(self._scanned_loss, around)
-        wider, narrower = (self._value(s.loss) - self._value(middle.loss) for s in (wide, narrow))
-        error = STEP / 2 * self._noise(wide.shares - narrow.shares)
+
+        def value(log_size: float) -> float:
+            return self._value(self._scanned_loss(self._moved(positions, log_size), scan).loss)
+
+        def shares(log_size: float) -> Floats:
+            return self._scanned_loss(self._moved(positions, log_size), scan).shares
+
+        index = _walk_downhill(index, lambda i: value(lattice[i]), len(lattice))
+        if not 0 < index < len(lattice) - 1:
+            return False
+        wide, centre, narrow = lattice[index - 1 : index + 2]
+        wider, narrower = value(wide) - value(centre), value(narrow) - value(centre)
+        error = STEP / 2 * scan.noise(shares(wide) - shares(narrow))
         if not error < MOST_SIZE_ERROR * (wider + narrower) < math.inf:
             return False
-        vertex = centre + _vertex(wider, narrower)
-        expected = self._scanned_loss(self._moved(positions, vertex))
-        # The score is no parabola, so the centre may be better still.
-        gain = self._value(middle.loss) - self._value(expected.loss)
-        best, other = (vertex, centre) if gain > 0 else (centre, vertex)
-        if abs(gain) < 2 * self._noise(middle.shares - expected.shares):
+        # The score is no parabola, so the centre may be better than the vertex.
+        best, other = sorted([centre + _vertex(wider, narrower), centre], key=value)
+        if value(other) - value(best) < 2 * scan.noise(shares(other) - shares(best)):
             objective(other)
-        self._unscored += around[::2]
-        surprise = objective(best) - self._value(min(expected.loss, middle.loss))
-        return abs(surprise) < 1 + 3 * self._noise(expected.shares)
+        self._unscored += [self._moved(positions, wide), self._moved(positions, narrow)]
+        return abs(objective(best) - value(best)) < 1 + 3 * scan.noise(shares(best))
 
     def _refine(self, objective: Callable[[float], float], centre: float) -> None:
         level = objective(centre)
