@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vcfast._families.links import LINKS, to_means
 from vcfast._inference.uncertainty import Uncertainty
 from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats
+
+ANGLES = 24
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,38 @@ class Linearised(Uncertainty):
 
     def degrees_of_freedom(self, textbook: bool = False) -> Floats:
         return self.linear.degrees_of_freedom(textbook)
+
+
+@dataclass(frozen=True)
+class CurvedDifference(Linearised):
+    """Of the difference between two means that are nearly normal on a link's scale.
+
+    Its limits are its extremes over the confidence ellipse there. So they are skewed as the means
+    are, stay within their range, and exclude zero when the limits on the link's scale do.
+    """
+
+    link: str
+    find_means: Callable[[], tuple[Floats, Floats]]  # the two, and their standard errors
+
+    def limits(self, centre: Floats, widths: Floats) -> Floats:
+        (means, errors), error = self.find_means(), self.standard_errors()
+        predictors = LINKS[self.link].forward(means)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            correlation = (np.square(errors).sum(axis=0) - error**2) / (2 * errors.prod(axis=0))
+            reach = errors / to_means(self.link, predictors)[1] * widths / error
+        lag = np.arccos(np.nan_to_num(correlation).clip(-1, 1))
+        best = np.zeros((2, len(centre)))
+        for step in 2 * np.pi / ANGLES ** np.arange(1.0, 4) * [1, 2, 4]:  # ever finer, for each end
+            angles = best + step * np.arange(-ANGLES // 2, ANGLES // 2)[:, None, None]
+            moved = (
+                p + r * np.cos(angles - a)
+                for p, r, a in zip(predictors, reach, (0, lag), strict=True)
+            )
+            first, second = (to_means(self.link, one.clip(-700, 700))[0] for one in moved)
+            signed = (first - second) * [[-1], [1]]
+            best = np.take_along_axis(angles, signed.argmax(axis=0)[None], 0)[0]
+        ends = signed.max(axis=0) * [[-1], [1]]
+        return np.where(np.isfinite(ends), ends, super().limits(centre, widths))
 
 
 @dataclass(frozen=True)

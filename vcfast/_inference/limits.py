@@ -80,7 +80,7 @@ def around(
     if (freedom < FEW_FREEDOMS).any() and (ceilings := uncertainty.ceilings()) is not None:
         capped = np.minimum(widths, critical * np.maximum(errors, ceilings))
         widths = np.where(freedom < FEW_FREEDOMS, capped, widths)
-    return centre + np.outer([-1, 1], widths)
+    return centre + np.outer([-1, 1], widths) if textbook else uncertainty.limits(centre, widths)
 
 
 def _gaussian_suprema(correlation: Floats, seed: int, threads: int) -> Floats:

@@ -24,6 +24,10 @@ class Uncertainty(ABC):
         """Half-widths for a standard normal quantile of one, past which t quantiles do not go."""
         return None
 
+    def limits(self, centre: Floats, widths: Floats) -> Floats:
+        """The lower and upper limits that correspond to these symmetric half-widths."""
+        return centre + np.outer([-1, 1], widths)
+
     @abstractmethod
     def standard_errors(self) -> Floats: ...
 

@@ -14,7 +14,7 @@ from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import Conventions, Estimand, Estimate
 from vcfast._families.links import LINKS, to_means
 from vcfast._inference import hypotheses, rubin, wald
-from vcfast._inference.derived import Linearised, Summed
+from vcfast._inference.derived import CurvedDifference, Linearised, Summed
 from vcfast._inference.engine import CurveInference, Inference
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.hypotheses import HypothesisTest
@@ -32,6 +32,7 @@ class MeanEstimate:
     members: Sequence[StandardisedMeans]
     levels: Cohort  # whose terms are the levels
     scale: str
+    link: str  # on which each mean is nearly normal
     is_undersmoothed: bool = False
 
     @property
@@ -68,10 +69,21 @@ class MeanEstimate:
             return [self._of_slopes(one, kind) for one in estimands]
         linear = [one if self.scale == "identity" else self._linearised(one) for one in estimands]
         by_member = [one.uncertainties(self.is_undersmoothed, linear, kind) for one in self.members]
-        return [
-            Linearised(rubin.pooled(own, self._each(on_means)), partial(self._shift, one, on_means))
-            for one, on_means, *own in zip(estimands, linear, *by_member, strict=True)
-        ]
+        found: list[Uncertainty] = []
+        for one, on_means, *own in zip(estimands, linear, *by_member, strict=True):
+            parts = rubin.pooled(own, self._each(on_means)), partial(self._shift, one, on_means)
+            is_difference = sorted(one.weights[one.weights != 0]) == [-1, 1]
+            if is_difference and self.scale == "identity" != self.link:
+                found.append(CurvedDifference(*parts, self.link, partial(self._both, one, kind)))
+            else:
+                found.append(Linearised(*parts))
+        return found
+
+    def _both(self, difference: Estimand, kind: ErrorKind) -> tuple[Floats, Floats]:
+        """The two means of a difference, and their standard errors."""
+        each = [difference._replace(weights=1.0 * (difference.weights == k)) for k in (1, -1)]
+        errors = [one.standard_errors() for one in self.uncertainties(each, kind)]
+        return np.array([self.values(one) for one in each]), np.array(errors)
 
     def _each(self, estimand: Estimand) -> list[Floats]:
         return [member.of(self.is_undersmoothed).values(estimand) for member in self.members]

@@ -52,7 +52,7 @@ class Request(NamedTuple):
         if not (free or has_offset):
             return Population.of_one_row()
         if self.data is not None:
-            return Population.of_table(self.data, predictor, free, has_offset, self.subject)
+            return Population.of_table(self.data, contents, free, has_offset, self.subject)
         if not contents.cohort.store.has_rows:
             names = listed([*free, *[offset_name(contents)] * has_offset], MAX_TERMS)
             raise InputError(
@@ -137,7 +137,7 @@ def _observed_values(contents: Contents, request: Request, name: str) -> list[An
     elif name in predictor.codes:
         found = list(predictor.codes[name])
     elif request.data is not None:
-        table = Population.of_table(request.data, predictor, [name], False, None)
+        table = Population.of_table(request.data, contents, [name], False, None)
         found = table.values_of(name, MOST_NUMERIC_LEVELS)
     if found is None:
         raise InputError(f"A loaded fit does not hold the values of {name!r}. {remedy}")

@@ -7,63 +7,89 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vcfast._core import Column, Rows
 from vcfast._data.batch import Batch
+from vcfast._data.clusters import LABELS, Members, count_by_stratum, find_units, strata_of
 from vcfast._data.cohort import Cohort
 from vcfast._data.distinct import distinct_values, merge_values
 from vcfast._data.grouping import group_rows
 from vcfast._data.store import Merge, Result, add
 from vcfast._formula.parse import read_variables
-from vcfast._formula.predictor import Predictor
 from vcfast._formula.terms import Variables
+from vcfast._saved.document import Contents
 from vcfast._support.errors import InputError
 from vcfast._support.types import Floats, Indices
 from vcfast._tables.screen import Scanner, missing_rows, refuse_rows, take_rows
 from vcfast._tables.values import as_numbers, subject_ids, without_categories
+from vcfast._variance.strata import Strata
 
 
 class Covariates(NamedTuple):
-    """Whole subjects. Each counts once, times the mean of its rows' weights."""
+    """Whole independent units. Each subject counts once, times the mean of its rows' weights."""
 
     starts: Indices
     variables: Variables
     weights: Floats | None = None
     offset: Floats | None = None
+    members: Members | None = None
+    strata: Indices | None = None
     threads: int = 1
 
     @classmethod
     def of(cls, batch: Batch) -> "Covariates":
-        rows = batch.rows
-        return cls(rows.starts, batch.variables, rows.weight.values, batch.offset, batch.threads)
+        weights, units = batch.by_subject.rows.weight.values, (batch.members, batch.strata)
+        return cls(batch.rows.starts, batch.variables, weights, batch.offset, *units, batch.threads)
+
+    def blocks(self, most_rows: int) -> Iterator["Block"]:
+        weights, count = self.weights, len(self.starts) - 1
+        if self.members is not None:
+            visits = np.diff(self.members.starts)
+            weights = np.repeat(1 / visits, visits) * (1 if weights is None else weights)
+        cuts = np.searchsorted(self.starts, np.arange(0, self.starts[-1], most_rows))
+        for first, end in pairwise(np.union1d(cuts, count)):
+            own = slice(self.starts[first], self.starts[end])
+            weight, offset = (x if x is None else x[own] for x in (weights, self.offset))
+            variables: dict[str, Any] = {name: x[own] for name, x in self.variables.items()}
+            starts = self.starts[first : end + 1] - own.start
+            rows = Rows(starts, Column(), Column(weight), self.members is None, ())
+            strata = None if self.strata is None else self.strata[first:end]
+            yield Block(int(first), rows, variables, offset, strata, self.threads)
+
+
+class Block(NamedTuple):
+    first: int  # of its units, among those of its batch
+    rows: Rows  # as yet without columns
+    variables: Variables
+    offset: Floats | None
+    strata: Indices | None
+    threads: int
 
     @property
-    def n_rows(self) -> int:
-        return int(self.starts[-1])
-
-    @property
-    def subject_weights(self) -> Floats:
-        if self.weights is None:
-            return np.ones(len(self.starts) - 1)
-        return np.add.reduceat(self.weights, self.starts[:-1]) / np.diff(self.starts)
-
-    def blocks(self, most_rows: int, most_subjects: int) -> Iterator["Covariates"]:
-        n_subjects = len(self.starts) - 1
-        by_rows = np.searchsorted(self.starts, np.arange(0, self.n_rows, most_rows))
-        cuts = np.union1d(by_rows, np.r_[0:n_subjects:most_subjects, n_subjects])
-        for first, end in pairwise(cuts):
-            rows = slice(self.starts[first], self.starts[end])
-            weights, offset = (x if x is None else x[rows] for x in (self.weights, self.offset))
-            variables: dict[str, Any] = {name: x[rows] for name, x in self.variables.items()}
-            starts = self.starts[first : end + 1] - rows.start
-            yield Covariates(starts, variables, weights, offset, self.threads)
+    def unit_weights(self) -> Floats | None:
+        """None if all are one."""
+        weights, starts = self.rows.weight.values, self.rows.starts
+        if weights is None:
+            return None
+        totals = np.add.reduceat(weights, starts[:-1])
+        return totals / np.diff(starts) if self.rows.divide_by_visits else totals
 
 
 class Population(NamedTuple):
     source: Cohort | Covariates
-    n_sampled: int  # the subjects, if they are a sample, and zero if they are simply given
+    n_sampled: int  # the units, if they are a sample, and zero if they are simply given
+    strata: Strata | None = None
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.source, Covariates) or self.source.in_memory
+
+    @property
+    def freedom(self) -> int:
+        return self.strata.freedom if self.strata else self.n_sampled - 1
 
     @classmethod
     def fitted(cls, cohort: Cohort) -> "Population":
-        return cls(cohort, cohort.n_subjects)
+        return cls(cohort, cohort.n_subjects, cohort.strata)
 
     @classmethod
     def of_one_row(cls) -> "Population":
@@ -71,9 +97,10 @@ class Population(NamedTuple):
 
     @classmethod
     def of_table(
-        cls, data: Any, predictor: Predictor, free: list[str], has_offset: bool, subject: Any
+        cls, data: Any, contents: Contents, free: list[str], has_offset: bool, subject: Any
     ) -> "Population":
         """Of its complete rows. Without subjects, each row counts once and none is sampled."""
+        predictor, cohort = contents.predictor, contents.cohort
         table = predictor.table(data)
         if has_offset and predictor.offset_column is None:
             raise InputError("The fit was given its offset as values, so fix it: at={'offset': 0}.")
@@ -83,6 +110,9 @@ class Population(NamedTuple):
         if subject is not None:
             given = table.column_or_values(subject, "subject")
             roles["subject"] = without_categories(subject_ids(given))
+            for role, design in {"cluster": cohort.clustering, "strata": cohort.strata}.items():
+                if design is not None:
+                    roles[role] = table.column_or_values(design.name, role)
         if has_offset:
             roles["offset"] = as_numbers(table.column(predictor.offset_column))
         if predictor.weight_column in table.names:
@@ -94,16 +124,20 @@ class Population(NamedTuple):
         kept = np.arange(len(table.index)) if missing is None else np.flatnonzero(~missing)
         if len(kept) == 0:
             raise InputError("The table to average over has no complete row.")
-        starts = np.arange(len(kept) + 1)
+        starts, members, strata, codes = np.arange(len(kept) + 1), None, None, None
         if subject is not None:
-            order, starts, _ = group_rows(roles.pop("subject").take(kept), None, 1)
+            ids = {role: roles[role].take(kept) for role in ("subject", *LABELS) if role in roles}
+            sampled = find_units(group_rows(ids["subject"], None, 1), ids)
+            (order, starts, _), members, labels = sampled
             kept = kept if order is None else kept[order]
-        weight, offset = (
-            roles[name][kept] if name in roles else None for name in ("weight", "offset")
-        )
+            if labels is not None:
+                counts = count_by_stratum(sampled, None)
+                strata, known = strata_of(counts, str(labels.name), cohort.unit)
+                codes = known.get_indexer(labels)
+        weight, offset = (roles[k][kept] if k in roles else None for k in ("weight", "offset"))
         variables = {name: take_rows(values, kept) for name, values in variables.items()}
-        is_sample = subject is not None and len(starts) > 2
-        return cls(Covariates(starts, variables, weight, offset), (len(starts) - 1) * is_sample)
+        count = len(starts) - 1 if subject is not None and len(starts) > 2 else 0
+        return cls(Covariates(starts, variables, weight, offset, members, codes), count, strata)
 
     def reduce(
         self, function: Callable[[Covariates], Result], merge: Merge[Result] = add

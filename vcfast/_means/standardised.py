@@ -15,12 +15,13 @@ from vcfast._estimators.spline.space import HasCoefficients
 from vcfast._inference.derived import Linearised, WithSampling
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.uncertainty import Uncertainty
-from vcfast._means.passes import Averager, Case, Fixed
+from vcfast._means.passes import Averager, Case, Encoded, Fixed
 from vcfast._means.population import Population
 from vcfast._saved.document import Contents
 from vcfast._support.cached import cached_property
 from vcfast._support.errors import InputError
 from vcfast._support.types import Floats, Indices
+from vcfast._variance.strata import Squares
 
 BLOCK_TIMES = 512
 MOST_REMEMBERED = 8
@@ -44,8 +45,9 @@ class StandardisedMeans:
         self.contents = contents
         self.is_linear = link == "identity" and time_variable(contents) is None
         kind: type[_Means] = _LinearMeans if self.is_linear else _CurvedMeans
-        self._fit = kind(contents, contents.fitted.estimate, levels, population, link)
-        self._make = partial(kind, contents, levels=levels, population=population, link=link)
+        encoded = Encoded() if population.in_memory else None
+        self._make = partial(kind, contents, levels, population, link, encoded)
+        self._fit = self._make(contents.fitted.estimate)
         self._population, self.is_sampled = population, population.n_sampled > 0
         self._fit.averages.means  # noqa: B018  (refuses what cannot be encoded, now)
 
@@ -62,7 +64,7 @@ class StandardisedMeans:
     def uncertainties(
         self, undersmoothed: bool, estimands: list[Estimand], kind: ErrorKind
     ) -> list[Uncertainty]:
-        means, count = self.of(undersmoothed), self._population.n_sampled
+        means, freedom = self.of(undersmoothed), self._population.freedom
         linear = [means.linearised(one) for one in estimands]
         given = self.contents.inference.uncertainties(
             undersmoothed, self.contents.cohort, linear, kind
@@ -71,7 +73,7 @@ class StandardisedMeans:
         for one, on_terms, conditional in zip(estimands, linear, given, strict=True):
             shifted = Linearised(conditional, partial(means.shift, one, on_terms))
             sampling = partial(means.sampling, one)
-            found.append(WithSampling(shifted, sampling, count - 1) if count else shifted)
+            found.append(WithSampling(shifted, sampling, freedom) if self.is_sampled else shifted)
         return found
 
     def terms_moved(self, weights: Floats) -> Floats:
@@ -126,12 +128,22 @@ class _Averages:
     @cached_property
     def spread(self) -> Floats:
         """As [level][column][level][column]."""
-        find = partial(self._averager.spread, self._cases, self.means, None, True)
-        return self.variance_of_mean(self._population.reduce(find)).reshape(self.means.shape * 2)
+        found = self.variance(self._averager, self._cases, self.means, None, True)
+        return found.reshape(self.means.shape * 2)
 
-    def variance_of_mean(self, squares: Floats) -> Floats:
-        count = max(self._population.n_sampled, 2)
-        return squares * count / (count - 1) / self._sums[1] ** 2
+    def variance(
+        self,
+        averager: Averager,
+        cases: list[Case],
+        means: Floats,
+        weights: Floats | None,
+        full: bool,
+    ) -> Floats:
+        """Of the means of some cases, as `Averager.spread` combines them."""
+        population, squares = self._population, Squares(self._population.strata, full)
+        sums = population.reduce(partial(averager.spread, cases, means, weights, squares))
+        factor = 1 if population.strata else 1 + 1 / max(population.freedom, 1)
+        return squares.finished(*sums) * factor / self._sums[1] ** 2
 
 
 class _Means(ABC):
@@ -140,10 +152,11 @@ class _Means(ABC):
     def __init__(
         self,
         contents: Contents,
-        estimate: Estimate,
         levels: Sequence[Fixed],
         population: Population,
         link: str,
+        encoded: Encoded | None,
+        estimate: Estimate,
     ) -> None:
         self.estimate = estimate
         self._cohort = cohort = contents.cohort
@@ -160,7 +173,7 @@ class _Means(ABC):
             self._scales, self._n_coefficients = scales[self._places], space.size
             self._smooths = coefficients[self._places] * self._scales
         encoder = contents.predictor.encoder
-        self.averager = Averager(encoder, cohort.terms, bases, offset_name(contents), link)
+        self.averager = Averager(encoder, cohort.terms, bases, offset_name(contents), link, encoded)
         at_middle = [self._at_time(fixed, cohort.middle_time[0]) for fixed in levels]
         self.averages = _Averages(self.averager, at_middle, population)
 
@@ -254,8 +267,7 @@ class _CurvedMeans(_Means):
         if self._time_variable is None:
             curves = self._curves(times)
             cases = [Case(self._levels[level], curves) for level in used.tolist()]
-            find = partial(self.averager.spread, cases, means, weights.T[used], full)
-            return self.averages.variance_of_mean(self._population.reduce(find))
+            return self.averages.variance(self.averager, cases, means, weights.T[used], full)
         # Each pair of a level and a point that has any weight is a case of its own.
         levels, points = np.nonzero(weights.T[used])
         curves = self._curves(times)
@@ -263,10 +275,12 @@ class _CurvedMeans(_Means):
             Case(self._at_time(self._levels[level], times[point]), curves[:, [point]])
             for level, point in zip(used[levels], points, strict=True)
         ]
-        find = partial(self.averager.spread, cases, means[levels, points, None], None, True)
+        of_cases = self.averages.variance(
+            self.averager, cases, means[levels, points, None], None, True
+        )
         mix = np.zeros((len(times), len(cases)))
         mix[points, np.arange(len(cases))] = weights[points, used[levels]]
-        covariance = self.averages.variance_of_mean(mix @ self._population.reduce(find) @ mix.T)
+        covariance = mix @ of_cases @ mix.T
         return covariance if full else np.maximum(np.diag(covariance), 0)
 
     def _combined(self, estimand: Estimand) -> _AtTimes:

@@ -34,7 +34,6 @@ class Meaning(NamedTuple):
     scale: str = "identity"  # the link on which they are estimated, and their limits are made
     is_coefficient: bool = True  # on the scale of the family's link
     is_mean: bool = False  # and not an effect, for which zero would be a special value
-    reach: float = np.inf  # the greatest size that they can have
 
     def shown(self, values: Floats, derivative: int = 0) -> tuple[Floats, Floats]:
         """Values on the scale as the caller sees them, and the slope of that change."""
@@ -449,10 +448,9 @@ class Curves:
         }
         terms = np.repeat(np.array(names, dtype=object), n_times)
         times = query.labels[np.tile(np.arange(n_times), len(names))]
-        derivative, reach = query.estimand.derivative, self._meaning.reach
         for name, column in values.items():
-            shown = self._meaning.shown(query.in_caller_units(column).ravel(), derivative)[0]
-            values[name] = shown if derivative else shown.clip(-reach, reach)
+            in_units = query.in_caller_units(column).ravel()
+            values[name] = self._meaning.shown(in_units, query.estimand.derivative)[0]
         return self._with_labels(pd.DataFrame({"term": terms, "time": times, **values}))
 
     def _with_labels(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from vcfast._inference.uncertainty import Uncertainty
 from vcfast._support.errors import InputError
 from vcfast._support.types import Floats
 
-N_TIMES = 200
+N_TIMES = 100
 N_ZOOMS, ZOOMED_TIMES = 3, 24
 DRAWS = 4000
 

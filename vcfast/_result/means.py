@@ -11,6 +11,7 @@ from vcfast._data.store import ABSENT
 from vcfast._data.units import Units
 from vcfast._estimators.contract import Estimate, Fitted
 from vcfast._families.base import Family
+from vcfast._families.links import LINKS
 from vcfast._formula.terms import Terms
 from vcfast._inference.bands import Bonferroni
 from vcfast._inference.engine import Inference
@@ -74,13 +75,14 @@ class Means(SummarisedCurves):
         self._quantity = link_label(rows, family) if self._is_on_link else rows.response_name
         label = self._quantity if scale == "link" else _mean_label(first)
         # The limits of an inverse could pass through infinity.
-        on = "log" if family._link.is_falling and scale == "response" else self._link
+        self._normal_on = on = "log" if LINKS[self._link].is_falling else self._link
         meaning = Meaning(label, rows, on, self._is_on_link, is_mean=True)
         fitted, inference = self._on_scale(on)
         super().__init__(cohort, fitted, family, inference, levels.names, np.eye(count), meaning)
 
     def _on_scale(self, scale: str) -> tuple[Fitted[Estimate], MeanInference]:
-        estimate, given = MeanEstimate(self._members, self._cohort, scale), self._first.fitted
+        estimate = MeanEstimate(self._members, self._cohort, scale, self._normal_on)
+        given = self._first.fitted
         fitted = Fitted[Estimate](
             estimate, given.method, given.title, {}, given.search, [], estimate
         )
@@ -139,8 +141,7 @@ class Means(SummarisedCurves):
         """
         is_risk = self._family._is_probability and not self._is_on_link
         label = "risk difference" if is_risk else f"difference in {self._quantity}"
-        reach = 1.0 if is_risk else np.inf
-        meaning = Meaning(label, self._meaning.rows, "identity", self._is_on_link, reach=reach)
+        meaning = Meaning(label, self._meaning.rows, "identity", self._is_on_link)
         return self._comparison(a, "-", b, meaning)
 
     def ratio(self, a: Any, b: Any) -> Contrast:

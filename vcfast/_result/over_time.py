@@ -194,9 +194,7 @@ class SummarisedCurves(DrawnCurves):
         found = np.array([self._peak(row, kind, level, se) for row in self._weights]).reshape(-1, 6)
         self._explain_undefined(found)
         times = map(self._cohort.timescale.decode, found.T[:3])
-        heights = self._meaning.shown(found.T[3:])[0].clip(
-            -self._meaning.reach, self._meaning.reach
-        )
+        heights = self._meaning.shown(found.T[3:])[0]
         columns = zip([*PEAK_TIMES, "estimate", "lower", "upper"], [*times, *heights], strict=True)
         return self._series_if_one(pd.DataFrame(dict(columns), pd.Index(self._names, name="term")))
 
@@ -251,7 +249,6 @@ class SummarisedCurves(DrawnCurves):
     def _summary(self, rules: _Rules, scale: str, level: float, se: ErrorKind) -> pd.DataFrame:
         """Of a weighted sum of each curve's values, with limits that are made on the `scale`."""
         level, table = limits.check_level(level), np.empty((len(self._names), len(COLUMNS)))
-        reach = self._meaning.reach
         for row, weights in zip(table, self._weights, strict=True):
             fitted, plain = self._sum(weights, False, rules, scale, se)
             centre, uncertainty = self._sum(weights, True, rules, scale, se)
@@ -264,7 +261,6 @@ class SummarisedCurves(DrawnCurves):
                 error = error * slope
             is_testable = error[0] > 0 and not self._inference.obstacle(weights[None])
             row[4] = limits.t_pvalues(centre, error, freedom)[0] if is_testable else np.nan
-            row[2:4] = row[2:4].clip(-2 * reach, 2 * reach)
         self._explain_undefined(table[:, :4])
         return pd.DataFrame(table, pd.Index(self._names, name="term"), COLUMNS)
 

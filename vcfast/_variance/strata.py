@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vcfast._support.types import Counts, Floats, Indices
+from vcfast._variance.kinds import crossed
 
 
 class Strata(NamedTuple):
@@ -65,3 +66,23 @@ class Strata(NamedTuple):
         ranks, halves, is_odd = ranks[: len(strata)], sizes[strata] // 2, sizes[strata] % 2 == 1
         odd_one = np.where(is_tripled, ranks == 0, ranks == halves) & is_odd
         return (2 * (ranks < halves) + odd_one).astype(np.int32)
+
+
+class Squares(NamedTuple):
+    """The sum of the products of some units' scores, or if not `full` its diagonal, in one pass."""
+
+    strata: Strata | None
+    full: bool
+
+    def of(self, scores: Floats, strata: Indices | None) -> tuple[Floats, Floats | None]:
+        """Those of separate units add up."""
+        if self.strata is None or strata is None:
+            return crossed(scores, scores, self.full), None
+        scaled = self.strata.scaled(scores, strata)
+        return crossed(scaled, scaled, self.full), self.strata.totals(scores, strata)
+
+    def finished(self, products: Floats, totals: Floats | None) -> Floats:
+        if self.strata is None or totals is None:
+            return products
+        excess = self.strata.excess(totals)
+        return products - crossed(excess, excess, self.full)
