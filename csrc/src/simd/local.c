@@ -28,7 +28,8 @@ typedef struct {
     window_lanes lanes, others;
     own_rows own;
     system_lanes system;
-    window_run run;
+    window_run run, wrapped_run; /* the second is over one copy of the rows in cyclic time */
+    int wrapped_copy;
     vector widest_cell;
     vector *record; /* one record a lane, transposed */
     const vcf_tree *tree;
@@ -75,16 +76,22 @@ static void add_cell(local_state *state, const vcf_cell *cell, bit_vector mask)
                    mask);
 }
 
-/* Adds the rows that the windows reach across the seam of cyclic time. */
-static void add_copies(local_state *state, vector bandwidth)
+/* Adds the rows that the windows reach across the seam of cyclic time. Outside a run the block is
+ * -1. */
+static void add_copies(local_state *state, vector bandwidth, int block_of_run)
 {
     const copy_range copies = copies_in_reach(&state->lanes);
     const vector time = state->lanes.time;
-    for (int copy = copies.first; copy <= copies.last; copy++)
-        if (copy != 0) {
-            face_copy(&state->lanes, time, copy);
+    for (int copy = copies.first; copy <= copies.last; copy++) {
+        if (copy == 0)
+            continue;
+        face_copy(&state->lanes, time, copy);
+        if (copy == state->wrapped_copy && block_of_run >= 0 &&
+            block_of_run < state->wrapped_run.n_blocks)
+            sum_from_run(&state->wrapped_run, block_of_run, &state->lanes);
+        else
             add_cell(state, state->tree->cells, (bit_vector)(bandwidth > 0));
-        }
+    }
     state->lanes.time = time;
 }
 
@@ -93,7 +100,7 @@ static void sum_windows(local_state *state, vector time, vector bandwidth, preci
     place_windows(&state->lanes, time, bandwidth, care.reach);
     state->widest_cell = bandwidth * care.cell_width;
     add_cell(state, state->tree->cells, (bit_vector)(bandwidth > 0));
-    add_copies(state, bandwidth);
+    add_copies(state, bandwidth, -1);
     flush_sources(&state->lanes);
 }
 
@@ -266,9 +273,9 @@ static inline vector query_times(const local_state *state, const vcf_queries *qu
 }
 
 /* Starts a run at this query, if enough blocks can share one. */
-static void start_run(local_state *state, const vcf_queries *queries, int64_t first, int64_t end)
+static void start_run(const local_state *state, window_run *run, double shift,
+                      const vcf_queries *queries, int64_t first, int64_t end)
 {
-    window_run *run = &state->run;
     run->n_blocks = 0;
     for (; run->running && first < end; first += LANES) {
         int count = (int)vcf_min(LANES, end - first);
@@ -276,13 +283,25 @@ static void start_run(local_state *state, const vcf_queries *queries, int64_t fi
         if (queries->rows)
             prefetch_records(&state->tree->smoother, queries->rows[first] + 8 * LANES);
         if (any_lane(~(bit_vector)(bandwidth > 0)) ||
-            !extend_run(run, query_times(state, queries, first, count), bandwidth))
+            !extend_run(run, query_times(state, queries, first, count) - shift, bandwidth))
             break;
     }
     if (run->n_blocks < LEAST_RUN_BLOCKS)
         run->n_blocks = 0;
     else
         compress_run(run);
+}
+
+/* Over the copy of the rows that lies beyond the nearer seam. */
+static void start_wrapped_run(local_state *state, const vcf_queries *queries, int64_t first,
+                              int64_t end)
+{
+    const vcf_smoother *smoother = &state->tree->smoother;
+    const double middle =
+        (vcf_time_at(smoother, 0) + vcf_time_at(smoother, smoother->n_rows - 1)) / 2;
+    state->wrapped_copy = query_times(state, queries, first, 1)[0] < middle ? -1 : 1;
+    start_run(state, &state->wrapped_run, state->wrapped_copy * smoother->period, queries, first,
+              end);
 }
 
 static void solve_block(local_state *state, const vcf_queries *queries, int64_t first, int count,
@@ -296,7 +315,7 @@ static void solve_block(local_state *state, const vcf_queries *queries, int64_t 
 
     if (state->run.n_blocks) {
         place_windows(&state->lanes, time, bandwidth, 0);
-        add_copies(state, bandwidth);
+        add_copies(state, bandwidth, block_of_run);
         sum_from_run(&state->run, block_of_run, &state->lanes);
     } else {
         sum_windows(state, time, bandwidth, USUAL);
@@ -329,10 +348,16 @@ vcf_status KERNEL(local_solve)(const vcf_tree *tree, const vcf_queries *queries,
     state.own.record = VCF_NEW(&arena, vector, state.record_size);
     if (queries->leave_out)
         bound_rows(&state, queries, first_query, end_query);
+    const int64_t most_blocks = vcf_divide_up(end_query - first_query, LANES);
     if (can_slide(smoother))
-        state.run = new_window_run(tree, vcf_divide_up(end_query - first_query, LANES), &arena);
+        state.run = new_window_run(tree, most_blocks, &arena);
+    if (can_slide(smoother) && smoother->period > 0)
+        state.wrapped_run = new_window_run(tree, most_blocks, &arena);
     for (int64_t first = first_query; !arena.failed && first < end_query;) {
-        start_run(&state, queries, first, end_query);
+        start_run(&state, &state.run, 0, queries, first, end_query);
+        if (state.wrapped_run.running && state.run.n_blocks)
+            start_wrapped_run(&state, queries, first,
+                              vcf_min(first + state.run.n_blocks * LANES, end_query));
         int n_blocks = state.run.n_blocks ? state.run.n_blocks : BLOCKS_BETWEEN_TRIES;
         for (int block = 0; block < n_blocks && first < end_query; block++, first += LANES)
             solve_block(&state, queries, first, (int)vcf_min(LANES, end_query - first), block,

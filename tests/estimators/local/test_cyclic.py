@@ -73,6 +73,9 @@ def test_sliding_windows_and_a_heavy_subject_at_the_seam(isa, weight):
     direct = DirectFit(data, CURVES, 0.3, shifts=CYCLES)
     result = fit(data, vc.LocalPolynomial(0.3), "y ~ x2", period=1, sample_weight="w")
     assert_close(deleted_residuals(result)[own], direct.residuals(direct.w * ~own, own))
+    if weight == 1:
+        rows = slice(None, None, 40)
+        assert_close(result.residuals[rows], direct.residuals(rows=rows))
 
 
 @pytest.mark.parametrize(

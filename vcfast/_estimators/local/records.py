@@ -25,10 +25,14 @@ class RowOrder:
         self.period = cohort.period or 0.0
         self.by_time, self.times = _sorted(cohort)
         changes = self.times[1:] != self.times[:-1]
-        if not changes.all():
-            ranks = np.argsort(cohort.batch.canonical_order)[self._subject_of_row()[self.by_time]]
-            keys = np.r_[0, np.cumsum(changes)] * cohort.n_subjects + ranks
-            self.by_time = self.by_time[np.argsort(keys, kind="stable")]
+        if changes.all():
+            return
+        tied = np.flatnonzero(~(np.r_[True, changes] & np.r_[changes, True]))
+        rows, ranks = self.by_time[tied], np.empty(cohort.n_subjects, np.int64)
+        ranks[cohort.batch.canonical_order] = np.arange(cohort.n_subjects)
+        ties = np.cumsum(np.r_[True, changes][tied])
+        keys = ties * cohort.n_subjects + ranks[self._subject_of_row()[rows]]
+        self.by_time[tied] = rows[np.argsort(keys, kind="stable")]
 
     def _subject_of_row(self) -> Indices:
         return np.repeat(np.arange(self._cohort.n_subjects), self._cohort.batch.visits)
