@@ -89,3 +89,11 @@ def test_stopping_early_is_lost_in_the_errors(monkeypatch, family, correlation, 
     monkeypatch.setattr(driver, "MANY_SUBJECTS", len(data))
     exact = fit(data, quick.method, **options)
     assert (abs(quick.coef() - exact.coef()) / exact.se(kind="sandwich")).max().max() < 0.02
+
+
+def test_a_sample_leads_to_the_same_ar1(monkeypatch):
+    data = vc.datasets.cohort(1000).data.assign(w=lambda d: 1 + d["x1"])
+    expected = fit(data, correlation="ar1", sample_weight="w").correlation
+    monkeypatch.setattr("vcfast._estimators.gee.estimation.MOST_ROWS", 3000)
+    found = fit(data, correlation="ar1", sample_weight="w").correlation
+    assert found.rho == pytest.approx(expected.rho, rel=1e-4)

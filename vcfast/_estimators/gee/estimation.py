@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vcfast._core import Column, kernels
+from vcfast._core import Column, Rows, kernels
 from vcfast._core.structures import PairSums
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
@@ -28,10 +28,11 @@ from vcfast._estimators.gee.correlation import (
     require_distinct_times,
     visit_times,
 )
-from vcfast._estimators.gee.likelihood import Likelihood
+from vcfast._estimators.gee.likelihood import MOST_ROWS, Likelihood
 from vcfast._estimators.gee.residuals import (
     fastest_decay,
     find_dispersion,
+    first_subjects,
     root_weights,
     sum_squares,
 )
@@ -85,13 +86,17 @@ def ar1(cohort: Cohort, previous: AR1 | None) -> Estimated:
     def misfits(decays: Sequence[float]) -> list[tuple[float, float]]:
         if new := [decay for decay in decays if decay not in known]:
             for decay, sums in zip(new, _pair_sums(cohort, new), strict=True):
-                known[decay] = sums.cc - 2 * sums.zc, sums.dzc - sums.dcc
+                known[decay] = _misfit(sums)
         return [known[decay] for decay in decays]
 
     require_distinct_times(cohort, "ar1")
     slowest = 1e-4 / np.ptp(cohort.time_range)
     start = -math.log(previous.rho) / previous.lag if previous and previous.rho else None
-    decay = _best_decay(misfits, slowest, fastest_decay(cohort), start)
+    fastest, is_large = fastest_decay(cohort), cohort.n_rows > 2 * MOST_ROWS
+    if is_large and start is None:
+        sample = first_subjects(cohort, max(cohort.n_subjects * MOST_ROWS // cohort.n_rows, 100))
+        start = _best_decay(partial(_sample_misfits, sample), slowest, fastest, None, 1e-3)
+    decay = _best_decay(misfits, slowest, fastest, start, 1e-5 if is_large else 1e-12)
     if decay > slowest:
         return Estimated(_ar1_with(decay))
     return Estimated(
@@ -99,6 +104,17 @@ def ar1(cohort: Cohort, previous: AR1 | None) -> Estimated:
         "The least-squares estimate of the ar1 correlation reached 1, so it was estimated by "
         "normal likelihood instead.",
     )
+
+
+def _misfit(sums: PairSums, dispersion: float = 1.0) -> tuple[float, float]:
+    return sums.cc - 2 * sums.zc / dispersion, sums.dzc / dispersion - sums.dcc
+
+
+def _sample_misfits(sample: Rows, decays: Sequence[float]) -> list[tuple[float, float]]:
+    values, weights = sample.columns[0], sample.weight.values
+    dispersion = float(np.average(np.square(np.asarray(values.values)), weights=weights)) or 1.0
+    columns = sample.time, Column(None if weights is None else np.sqrt(weights)), values
+    return [_misfit(kernels.sum_pairs(sample.starts, *columns, x, 1), dispersion) for x in decays]
 
 
 def _ar1_with(decay: float) -> AR1:
@@ -111,6 +127,7 @@ def _best_decay(
     slowest: float,
     fastest: float,
     near: float | None,
+    tolerance: float,
 ) -> float:
     """Minimise a misfit that also returns a multiple of its slope, if possible `near` a decay."""
     from scipy.optimize import brentq
@@ -120,7 +137,9 @@ def _best_decay(
         if not falling < 0 < rising:
             return None
         return float(
-            brentq(lambda decay: misfits([decay])[0][1], low, high, xtol=1e-13 * low, rtol=1e-12)
+            brentq(
+                lambda decay: misfits([decay])[0][1], low, high, xtol=1e-13 * low, rtol=tolerance
+            )
         )
 
     if near and (root := root_between(max(near / 1.2, slowest), min(near * 1.2, fastest))):
