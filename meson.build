@@ -49,7 +49,7 @@ install_subdir(
   exclude_files: [
     '_core/_handles.pyx', '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxd',
     '_core/gee.pxi', '_core/local.pxi', '_core/means.pxi', '_core/smoother.pxd', '_core/table.c',
-    '_core/search.pxi', '_core/views.pxi',
+    '_core/search.pxi', '_core/shares.pxi', '_core/views.pxi',
   ],
   exclude_directories: caches,
 )

@@ -1,5 +1,5 @@
 /* The interface between the numerical core and its binding. It is private and may change.
- * gee.h, search.h, smoother.h and averages.h continue it.
+ * gee.h, search.h, shares.h, smoother.h and averages.h continue it.
  *
  * Callers own all memory and vouch for its layout. Matrices are row-major. Every call is
  * reentrant, and its result does not depend on the number of threads. VCF_SINGULAR here means that
@@ -198,6 +198,11 @@ vcf_status vcf_solve(const vcf_context *context, const vcf_envelope *envelope, i
 /* Multiplies each of `count` vectors by its own matrix, or by the only one if `shared`. */
 void vcf_multiply(const vcf_envelope *envelope, int count, int shared, const double *matrices,
                   const double *vectors, double *products_out);
+
+/* Multiplies [unknown][width] by one matrix. The width is a multiple of eight. */
+vcf_status vcf_multiply_block(const vcf_context *context, const vcf_envelope *envelope,
+                              const double *matrix, int64_t width, const double *vectors,
+                              double *products_out);
 
 /* The entries of the inverse that lie within the envelope. */
 vcf_status vcf_invert_within(const vcf_envelope *envelope, const double *factor,

@@ -5,6 +5,7 @@
 #include "core.h"
 #include "gee.h"
 #include "search.h"
+#include "shares.h"
 #include "smoother.h"
 
 typedef struct vcf_moment_plan vcf_moment_plan;
@@ -45,7 +46,7 @@ typedef vcf_status vcf_product_kernel(const vcf_subject_plan *plan, const vcf_se
     X(summarize, summarize)                                                                   \
     X(moment, accumulate) X(solve, solve) X(subject, subject_pass) X(product, cross_products) \
         X(response, response_pass) X(factor, factor) X(run, mark_runs) X(fold, score_folds)   \
-            X(fingerprint, fingerprint) X(supremum, find_suprema) VCF_SEARCH_KERNELS(X)       \
+            X(fingerprint, fingerprint) X(supremum, find_suprema) VCF_SEARCH_KERNELS(X) VCF_SHARE_KERNELS(X)       \
                 VCF_GEE_KERNELS(X) VCF_LOCAL_KERNELS(X) VCF_MEAN_KERNELS(X)
 
 #define VCF_MEMBER(type, name) vcf_##type##_kernel *name;

@@ -8,7 +8,6 @@
 #include <string.h>
 
 #include "design.h"
-#include "dispatch.h"
 #include "envelope.h"
 
 enum { BLOCK_DOUBLES = 1 << 19 };
@@ -109,8 +108,7 @@ static vcf_status add_gradient(const unit_block *block, double *gradient, vcf_ar
     for (int64_t i = 0; i < size; i++)
         for (int64_t at = i * width; at < (i + 1) * width; at++)
             moves[at] = block->unknowns[i] - moves[at];
-    vcf_kernels_for(block->context->isa)
-        ->multiply_banded(envelope, block->penalty, width, moves, pulls);
+    VCF_TRY(vcf_multiply_block(block->context, envelope, block->penalty, width, moves, pulls));
     for (int64_t i = 0; i < size; i++)
         for (int64_t at = i * width; at < (i + 1) * width; at++)
             gradient[i] += 2 * adjoints[at] * pulls[at];

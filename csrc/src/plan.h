@@ -3,6 +3,7 @@
 
 #include "design.h"
 #include "moments.h"
+#include "shares.h"
 
 /* A row of the design matrix is held as quads of four adjacent entries: one quad for a term of
  * degree up to 3, two for a higher degree. Entries past a term's last function are zero. */
@@ -81,6 +82,13 @@ struct vcf_response_plan {
     int64_t width; /* of a row of responses */
     int64_t n_pairs;
     const double *coefficients, *directions; /* padded */
+};
+
+struct vcf_share_plan {
+    vcf_subject_plan subjects; /* with the absorption in place of an inverse */
+    const vcf_shares *given;
+    int64_t group_width;
+    const double *directions; /* [coefficient][group][group_width] */
 };
 
 static inline int64_t vcf_largest_subject(const vcf_rows *rows, int64_t first, int64_t end)

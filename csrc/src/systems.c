@@ -81,6 +81,17 @@ vcf_status vcf_solve(const vcf_context *context, const vcf_envelope *envelope, i
     return vcf_run(context, &job);
 }
 
+vcf_status vcf_multiply_block(const vcf_context *context, const vcf_envelope *envelope,
+                              const double *matrix, int64_t width, const double *vectors,
+                              double *products_out)
+{
+    const vcf_kernels *kernels = vcf_kernels_for(context->isa);
+    if (!kernels || width % 8 != 0)
+        return VCF_INVALID_ARGUMENT;
+    kernels->multiply_banded(envelope, matrix, width, vectors, products_out);
+    return VCF_OK;
+}
+
 typedef struct {
     const vcf_envelope *envelope;
     const vcf_folds *folds;

@@ -25,6 +25,7 @@ INSTRUCTION_SETS: tuple[str, ...]
 MAX_DEGREE: int
 MAX_LOCAL_DEGREE: int
 MAX_RANK: int
+MOST_SHARED_ROWS: int
 NEARLY_STRAIGHT: float
 PROFILE_STEP: float
 TILE_ROWS: int
@@ -60,6 +61,16 @@ def factor(
 ) -> tuple[Floats, Floats]: ...
 def solve(row_starts: Indices, factors: Floats, vectors: Floats, n_threads: int) -> Floats: ...
 def multiply(row_starts: Indices, matrices: Floats, vectors: Floats) -> Floats: ...
+def multiply_block(row_starts: Indices, matrix: Floats, vectors: Floats) -> Floats: ...
+def find_shares(
+    rows: Rows,
+    design: Design,
+    edges: Floats,
+    coefficients: Floats,
+    directions: Floats,
+    absorption: Floats,
+    n_threads: int,
+) -> tuple[Floats, Floats, Floats]: ...
 def invert_within(row_starts: Indices, factor: Floats) -> Floats: ...
 def score_folds(
     row_starts: Indices,

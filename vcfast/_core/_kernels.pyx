@@ -23,6 +23,7 @@ include "gee.pxi"
 include "local.pxi"
 include "means.pxi"
 include "search.pxi"
+include "shares.pxi"
 
 cdef extern object vcf_new_capsule()
 
@@ -232,6 +233,23 @@ def multiply(row_starts, matrices, vectors):
     with nogil:
         vcf_multiply(&envelope, count, shared, entries, values, products_out)
     return products
+
+
+def multiply_block(row_starts, matrix, vectors):
+    """One matrix times [unknown][vector]."""
+    cdef Call call = Call(1)
+    cdef vcf_envelope envelope = view_envelope(row_starts)
+    count = vectors.shape[1]
+    cdef int64_t width = (count + 7) // 8 * 8
+    padded, products = np.zeros((2, envelope.size, width))
+    padded[:, :count] = vectors
+    cdef const double *entries = doubles(matrix, (row_starts[-1],))
+    cdef const double *values = doubles(padded, padded.shape)
+    cdef double *products_out = doubles(products, padded.shape)
+    with nogil:
+        status = vcf_multiply_block(&call.context, &envelope, entries, width, values, products_out)
+    call.finish(status)
+    return products[:, :count]
 
 
 def invert_within(row_starts, factor):

@@ -161,6 +161,9 @@ cdef extern from "core.h" nogil:
     vcf_status vcf_solve(
         const vcf_context *, const vcf_envelope *, int, const double *, int, double *)
     void vcf_multiply(const vcf_envelope *, int, int, const double *, const double *, double *)
+    vcf_status vcf_multiply_block(
+        const vcf_context *, const vcf_envelope *, const double *, int64_t, const double *, double *
+    )
     vcf_status vcf_invert_within(const vcf_envelope *, const double *, double *)
     vcf_status vcf_score_folds(const vcf_context *, const vcf_envelope *, const vcf_folds *)
     int vcf_row_limit(const vcf_design *, const vcf_mesh *)

@@ -18,6 +18,7 @@ from vcfast._variance.representatives import MOST_UNSAMPLED
 NEGLIGIBLE_SHARE = 0.00093
 # Without a subject of this share, the design gives every term at least ten degrees of freedom.
 DOMINANT_SHARE = 0.087
+BLOCK_ROWS = 4096
 
 
 class Influential(NamedTuple):
@@ -29,19 +30,21 @@ class Influential(NamedTuple):
     @classmethod
     def of(cls, cohort: Cohort, terms: list[int], least: float | None = None) -> "Influential":
         """By default every subject of a small study, and those who are not negligible otherwise."""
-        if least is None and cohort.n_subjects <= MOST_UNSAMPLED:
-            return cls(np.empty((0, 0)), -np.inf)
+        if least is None:
+            least = -np.inf if cohort.n_subjects <= MOST_UNSAMPLED else NEGLIGIBLE_SHARE
         in_time = ~np.array(cohort.terms.smooth)
         gram = cohort.products_by_time.sum(axis=0)[:-2, :-2] * np.outer(in_time, in_time)
         # A smooth is informed by all the rows, as the intercept is.
         weights = np.where(in_time[terms, None], cohort.units.mixing[terms], cohort.units.intercept)
         solved = np.linalg.pinv(gram, hermitian=True) @ weights.T
         loadings = solved / np.sqrt(np.einsum("ij,ji->i", weights, solved))
-        return cls(loadings, NEGLIGIBLE_SHARE if least is None else least)
+        return cls(loadings, least)
 
     def among(self, batch: Batch) -> Indices:
-        if self.least < 0:
-            return np.arange(batch.n_subjects)
+        return np.arange(batch.n_subjects) if self.least < 0 else self.shares(batch)[0]
+
+    def shares(self, batch: Batch) -> tuple[Indices, Floats]:
+        """The subjects, and their shares as [subject][term]."""
         batch = batch.origin or batch
         rows, bound = batch.rows, np.square(np.abs(self.loadings).sum(axis=0)).max()
         if rows.weight.values is None and not rows.divide_by_visits:
@@ -49,16 +52,26 @@ class Influential(NamedTuple):
         elif rows.weight.values is not None:
             bound *= np.add.reduceat(np.asarray(batch.sampling_weights), rows.starts[:-1]).max()
         if bound <= self.least:  # since no standardised covariate exceeds one
-            return np.empty(0, np.int64)
-        # A regression on the covariates gives each row's part, without a matrix of all the rows.
-        shares = np.zeros(batch.n_subjects)
-        for direction in self.loadings.T:
-            parts = np.zeros(batch.n_rows)
-            for column, loading in zip(rows.columns, direction, strict=False):
-                parts += loading * batch.values(column)
-            parts *= parts if batch.sampling_weights is None else parts * batch.sampling_weights
-            np.maximum(shares, np.add.reduceat(parts, rows.starts[:-1]), out=shares)
-        return np.flatnonzero(shares > self.least)
+            return np.empty(0, np.int64), np.empty((0, self.loadings.shape[1]))
+        # A regression on the covariates gives each row's part, a block of subjects at a time.
+        step = max(1, BLOCK_ROWS * batch.n_subjects // batch.n_rows)
+        subjects, shares, weights = [], [], batch.sampling_weights
+        for first in range(0, batch.n_subjects, step):
+            starts = rows.starts[first : first + step + 1]
+            own = slice(starts[0], starts[-1])
+            columns = np.ones((len(self.loadings), own.stop - own.start))
+            for values, column in zip(columns, rows.columns, strict=False):
+                if column.values is not None:
+                    np.subtract(column.values[own], column.shift, out=values)
+                    values *= column.scale
+            parts = np.square(self.loadings.T @ columns)
+            if weights is not None:
+                parts *= weights[own]
+            sums = np.add.reduceat(parts, starts[:-1] - starts[0], axis=1)
+            kept = np.flatnonzero(sums.max(axis=0) > self.least)
+            subjects.append(first + kept)
+            shares.append(sums.T[kept])
+        return np.concatenate(subjects), np.concatenate(shares)
 
     def count(self, batch: Batch) -> int:
         return len(self.among(batch))

@@ -50,3 +50,12 @@ def term_groups(cohort: Cohort) -> list[list[int]]:
 
 def group_of(cohort: Cohort, terms: list[int]) -> list[int]:
     return next((group for group in term_groups(cohort) if {*terms} <= {*group}), terms)
+
+
+def lone_peers(cohort: Cohort, terms: list[int]) -> list[int]:
+    """Where terms are too many to project together: for one of them, all that have its shapes."""
+    kinds = list(zip(cohort.terms.smooth, cohort.terms.constant, strict=True))
+    if len(terms) > 1 or cohort.terms.smooth[terms[0]] or terms not in term_groups(cohort):
+        return []
+    peers = [term for term, kind in enumerate(kinds) if kind == kinds[terms[0]]]
+    return peers if len(peers) > 1 else []

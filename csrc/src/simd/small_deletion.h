@@ -82,13 +82,20 @@ static inline void order_by_time(const row_tile *rows, int n_spans, int *order_o
         order_out[next[rows->span[j] >> shift]++] = j;
 }
 
-/* `count` vectors of every row of U A^-1, from column `done` on. */
+typedef struct {
+    const double *matrix; /* [coefficient][width] */
+    int64_t width;
+    double *out; /* [tile row][width]: U times the matrix */
+} projection;
+
+/* `count` vectors of every row of a projection, from column `done` on. */
 SPECIALIZED void project_stretch(int count, int64_t done, const vcf_subject_plan *plan, int n_rows,
-                                 const int *order, const small_scratch scratch)
+                                 const int *order, const small_scratch scratch,
+                                 const projection onto)
 {
-    const int64_t width = plan->width, n_quads = plan->n_quads;
+    const int64_t width = onto.width, n_quads = plan->n_quads;
     const vcf_quad *quads = plan->quads;
-    const double *inverse = plan->inverse + done;
+    const double *inverse = onto.matrix + done;
     for (int position = 0; position < n_rows; position++) {
         int64_t j = order[position];
         const double *entries = (const double *)(scratch.entries + j * n_quads);
@@ -100,22 +107,19 @@ SPECIALIZED void project_stretch(int count, int64_t done, const vcf_subject_plan
                     sums[v] += entries[i] * ((const vector *)row)[v];
         }
         UNROLLED_FOR (int v = 0; v < count; v++)
-            ((vector *)(scratch.projected + j * width + done))[v] = sums[v];
+            ((vector *)(onto.out + j * width + done))[v] = sums[v];
     }
 }
 
-/* The work that the subjects of a tile share. */
-static inline void prepare_small_deletions(const vcf_subject_plan *plan, const design_tile *tile,
-                                           const small_scratch *scratch)
+static inline void project_tile(const vcf_subject_plan *plan, const design_tile *tile,
+                                const small_scratch *scratch, const projection onto)
 {
-    whiten_tile(plan, tile, *scratch);
-    if (!plan->inverse)
-        return;
     int order[VCF_TILE_ROWS];
     order_by_time(&tile->rows, plan->moments.n_spans, order);
-#define PROJECT(n_vectors) project_stretch(n_vectors, done, plan, tile->rows.count, order, *scratch)
-    for (int64_t done = 0; done < plan->width; done += 8 * LANES) {
-        switch ((plan->width - done) / LANES) {
+#define PROJECT(n_vectors) \
+    project_stretch(n_vectors, done, plan, tile->rows.count, order, *scratch, onto)
+    for (int64_t done = 0; done < onto.width; done += 8 * LANES) {
+        switch ((onto.width - done) / LANES) {
         case 1: PROJECT(1); break;
         case 2: PROJECT(2); break;
         case 3: PROJECT(3); break;
@@ -127,6 +131,16 @@ static inline void prepare_small_deletions(const vcf_subject_plan *plan, const d
         }
     }
 #undef PROJECT
+}
+
+/* The work that the subjects of a tile share. */
+static inline void prepare_small_deletions(const vcf_subject_plan *plan, const design_tile *tile,
+                                           const small_scratch *scratch)
+{
+    whiten_tile(plan, tile, *scratch);
+    if (plan->inverse)
+        project_tile(plan, tile, scratch,
+                     (projection){plan->inverse, plan->width, scratch->projected});
 }
 
 static inline void project_by_factor(const vcf_subject_plan *plan, int n, int stride,

@@ -13,6 +13,7 @@ from vcfast._estimators.contract import Estimand, Kind
 from vcfast._estimators.estimate import RowEstimate
 from vcfast._estimators.lone import LoneSubjects, rests_on
 from vcfast._estimators.settings import caller_score, dispersion, is_rounding
+from vcfast._estimators.shapes import lone_peers
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.diagnose import essential_fold, essential_subjects
 from vcfast._estimators.spline.lone import find_lone_subjects
@@ -53,6 +54,7 @@ class SplineEstimate(RowEstimate):
         self.added_meat = added_meat
         self._design = system.design
         self.unpenalised = unpenalised or system.design
+        self._projections: dict[tuple[int, ...], Projections] = {}
         self._surface_meats: dict[Kind, Floats] = {}
 
     @property
@@ -77,7 +79,14 @@ class SplineEstimate(RowEstimate):
         return self._scores(self._functionals(estimand), deleted)
 
     def projections(self, terms: list[int]) -> Projections:
-        return project(self.system, partial(self.covariance_of, kind="sandwich", full=True), terms)
+        if (key := tuple(terms)) not in self._projections:
+            sandwich = partial(self.covariance_of, kind="sandwich", full=True)
+            peers = lone_peers(self._cohort, terms) if self.system.is_dense else []
+            found = project(self.system, sandwich, peers or terms, apart=bool(peers))
+            if not peers:
+                return found[0]
+            self._projections |= {(term,): own for term, own in zip(peers, found, strict=True)}
+        return self._projections[key]
 
     def saved_state(self, cohort: Cohort, times: Floats, gives_limits: bool) -> Document:
         return SplineWriter(self, cohort, times).document(gives_limits)

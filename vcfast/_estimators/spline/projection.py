@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from vcfast._core import Column, Rows
+from vcfast._core import Column, Rows, kernels
 from vcfast._data.batch import Batch, select_subjects
 from vcfast._data.leverage import DOMINANT_SHARE, Influential
 from vcfast._estimators.contract import Estimand
@@ -21,24 +22,25 @@ class Projector:
     """Projects some terms, in the caller's units, for any response on one system.
 
     The subjects who are singled out in a large study are those who matter to the terms `among`.
+    Without those, each term is projected as if it were alone, though all in one pass.
     """
 
-    def __init__(self, system: SplineSystem, terms: list[int], among: list[int]) -> None:
+    def __init__(self, system: SplineSystem, terms: list[int], among: list[int] | None) -> None:
         cohort = system.cohort
-        constant = all(cohort.terms.constant[term] for term in among)
+        self.n_groups = 1 if among else len(terms)
+        self._system, self._among = system, among or terms
+        constant = all(cohort.terms.constant[term] for term in self._among)
         self.shapes = Shapes.of(cohort.along(terms[0]), constant)
-        self._system, self._among = system, among
         self.functionals = self._functionals(terms)
         self._solved = system.solve(self.functionals)
         self.directions = system.design.coefficients(self._solved)
-        self.influential = Influential.of(cohort, among)
-        self._dominant = Influential.of(cohort, among, DOMINANT_SHARE)
+        self.influential = Influential.of(cohort, self._among)
 
     def _functionals(self, terms: list[int]) -> Floats:
         """As [coefficient][projection]."""
         estimand = Estimand(self._system.cohort.units.mixing[terms], self.shapes.times)
         at_times = self._system.design.functionals(estimand)
-        by_term = at_times.reshape(len(at_times), len(terms), -1) @ self.shapes.loadings
+        by_term = at_times.reshape(-1, len(self.shapes.times)) @ self.shapes.loadings
         return by_term.reshape(len(at_times), -1)
 
     def levels(self, by_term: Floats) -> Floats:
@@ -51,87 +53,134 @@ class Projector:
 
     def design(self) -> tuple[ProjectionDesign, Floats]:
         """With the influences of the system's own response, as [subject][projection]."""
-        system, subject_pass = self._system, self._system.subject_pass(False)
-        absorption, singled_out = self._absorption(), (self.influential, self._dominant)
-        find = partial(_subject_parts, subject_pass, self.directions, absorption, *singled_out)
-        shares, influences, is_dominant, absorbed = system.cohort.reduce(find, _merged_parts)
-        n_shapes, n_subjects = self.shapes.loadings.shape[1], system.cohort.n_subjects
-        n_units = n_subjects if len(shares) == n_subjects else np.inf
-        variance, dominant = self._solved.T @ system.times_gram(self._solved), shares[is_dominant]
-        design = ProjectionDesign(n_shapes, n_units, variance, absorbed, shares, dominant)
-        return design, influences
+        return self.designs()[0]
 
-    def _absorption(self) -> Floats:
-        """A root of 2A⁻¹ - A⁻¹ U'WU A⁻¹, by which the fit takes variance from a subject's score.
+    def designs(self) -> list[tuple[ProjectionDesign, Floats]]:
+        """The same for each group of projections."""
+        system, n_subjects = self._system, self._system.cohort.n_subjects
+        directions = self.directions.reshape(len(self.directions), self.n_groups, -1)
+        fit = _Fit(
+            system.subject_pass(False), np.ascontiguousarray(directions), *self._absorption()
+        )
+        parts = system.cohort.reduce(partial(_subject_parts, fit, self.influential), _Parts.merged)
+        variances, designs = self._solved.T @ system.times_gram(self._solved), []
+        for group, own in enumerate(_blocks(len(variances), self.n_groups)):
+            greatest = parts.greatest_shares[:, group]
+            kept = greatest > self.influential.least
+            shares = parts.shares[kept, group]
+            design = ProjectionDesign(
+                n_shapes=self.shapes.loadings.shape[1],
+                n_units=n_subjects if len(shares) == n_subjects else np.inf,
+                variance=variances[own, own],
+                absorbed=parts.absorbed[group],
+                shares=shares,
+                dominant=shares[greatest[kept] > DOMINANT_SHARE],
+            )
+            designs.append((design, parts.influences[kept, group]))
+        return designs
 
-        For a very large system only its part along the projections is kept.
-        """
+    def _absorption(self) -> tuple[Floats, bool]:
+        """The system's absorption, and whether it is whole. For a very large system only its part
+        along the projections is kept, as a root."""
         system = self._system
         if system.is_dense:
-            solved = system.solve(np.eye(system.design.size))
-            matrix = 2 * system.inverse - solved.T @ system.times_gram(solved)
-            values, vectors = np.linalg.eigh(matrix)
-            return vectors * np.sqrt(np.maximum(values, 0))
+            return system.absorption, True
         functionals = self._functionals(self._among)
         directions = system.design.coefficients(system.solve(functionals))
         values, vectors = np.linalg.eigh(functionals.T @ directions)
         kept = values > 1e-10 * values[-1]
-        return directions @ vectors[:, kept] / np.sqrt(values[kept])
+        return directions @ vectors[:, kept] / np.sqrt(values[kept]), False
 
 
 def project(
-    system: SplineSystem, sandwich: Callable[[Floats], Floats], terms: list[int]
-) -> Projections:
-    """`sandwich` gives the covariance of some [coefficient][functional]."""
+    system: SplineSystem, sandwich: Callable[[Floats], Floats], terms: list[int], apart: bool
+) -> list[Projections]:
+    """Of all the terms together, or of each `apart`. `sandwich` gives the covariance of some
+    [coefficient][functional]."""
     units = system.cohort.units
     system.cohort.verify()
-    projector = Projector(system, terms, terms)
-    design, influences = projector.design()
+    projector = Projector(system, terms, None if apart else terms)
+    designs = projector.designs()
     offsets = projector.levels(units.offset[terms])
     values = system.coefficients @ projector.functionals + offsets
     explained = projector.explained(system.unknowns[:, None]) + offsets
     covariance = sandwich(projector.functionals)
-    return Projections(design, values[None], explained, covariance[None], influences[None])
+    return [
+        Projections(
+            design, values[None, own], explained[:, own], covariance[None, own, own], moves[None]
+        )
+        for (design, moves), own in zip(designs, _blocks(len(values), len(designs)), strict=True)
+    ]
 
 
-_Parts = tuple[Floats, Floats, Mask, Floats]
+def _blocks(size: int, count: int) -> list[slice]:
+    return [slice(first, first + size // count) for first in range(0, size, size // count)]
 
 
-def _subject_parts(
-    subject_pass: SubjectPass,
-    directions: Floats,
-    absorption: Floats,
-    influential: Influential,
-    dominant: Influential,
-    batch: Batch,
-) -> _Parts:
-    """The influential subjects' shares and influences, which of them are dominant, and the
-    variance that the fit absorbs."""
-    design, size = subject_pass.design, directions.shape[1]
-    subjects = influential.among(batch)
-    shares, influences = np.empty((len(subjects), size, size)), np.empty((len(subjects), size))
-    absorbed, step = np.zeros((size, size)), max(1, BLOCK_DOUBLES // (size * design.size))
-    for first in range(0, len(subjects), step):
-        block = slice(first, first + step)
-        rows = select_subjects(batch.rows, subjects[block])
-        scores = _scores(design, rows, subject_pass.coefficients, batch.threads)
-        influences[block] = scores @ directions
-        # With a response of zero, a subject's score is minus its U'WU times the coefficients.
-        zeros = Column(np.zeros(rows.starts[-1]))
-        rows = rows._replace(columns=(*rows.columns[:-1], zeros))
-        products = np.vstack([_scores(design, rows, -one, batch.threads) for one in directions.T])
-        shares[block] = (products @ directions).reshape(size, -1, size).swapaxes(0, 1)
-        roots = (products @ absorption).reshape(size, -1)
-        absorbed += roots @ roots.T
-    return shares, influences, np.isin(subjects, dominant.among(batch)), absorbed
+class _Fit(NamedTuple):
+    subject_pass: SubjectPass
+    directions: Floats  # [coefficient][group][projection]
+    absorption: Floats
+    is_whole: bool
+
+
+class _Parts(NamedTuple):
+    """The first three are of the influential subjects, as [subject][group]."""
+
+    greatest_shares: Floats  # of the information on any of the group's terms
+    influences: Floats
+    shares: Floats
+    absorbed: Floats  # by group: the variance that the fit takes from its influential subjects
+
+    def merged(self, other: "_Parts") -> "_Parts":
+        stacked = map(np.concatenate, zip(self[:3], other[:3], strict=True))
+        return _Parts._make([*stacked, self.absorbed + other.absorbed])
+
+
+def _subject_parts(fit: _Fit, influential: Influential, batch: Batch) -> _Parts:
+    n_coefficients, n_groups, size = fit.directions.shape
+    subjects, by_term = influential.shares(batch)
+    greatest = by_term if n_groups > 1 else by_term.max(axis=1, keepdims=True)
+    influences = np.empty((len(subjects), n_groups, size))
+    shares, absorbed = np.empty((*influences.shape, size)), np.zeros((n_groups, size, size))
+    is_short: Mask = (batch.visits[subjects] <= kernels.MOST_SHARED_ROWS) & fit.is_whole
+    for find, chosen, width in (
+        (_in_rows, np.flatnonzero(is_short), size),
+        (_in_coefficients, np.flatnonzero(~is_short), n_coefficients),
+    ):
+        step = max(1, BLOCK_DOUBLES // (n_groups * size * width))
+        for block in (chosen[first : first + step] for first in range(0, len(chosen), step)):
+            is_all = len(block) == batch.n_subjects
+            rows = batch.rows if is_all else select_subjects(batch.rows, subjects[block])
+            influences[block], shares[block], own = find(fit, rows, batch.threads)
+            absorbed += np.einsum("sg,sgij->gij", 1.0 * (greatest[block] > influential.least), own)
+    return _Parts(greatest, influences, shares, absorbed)
+
+
+def _in_rows(fit: _Fit, rows: Rows, threads: int) -> tuple[Floats, Floats, Floats]:
+    """Each subject's influences, shares and absorbed variance."""
+    design, coefficients = fit.subject_pass[:2]
+    return kernels.find_shares(
+        rows, design, design.edges, coefficients, fit.directions, fit.absorption, threads
+    )
+
+
+def _in_coefficients(fit: _Fit, rows: Rows, threads: int) -> tuple[Floats, Floats, Floats]:
+    """The same, at a cost that is linear in a subject's rows."""
+    design, coefficients = fit.subject_pass[:2]
+    influences = np.tensordot(_scores(design, rows, coefficients, threads), fit.directions, 1)
+    shares, absorbed = np.empty((2, *influences.shape, influences.shape[2]))
+    # With a response of zero, a subject's score is minus its U'WU times the coefficients.
+    rows = rows._replace(columns=(*rows.columns[:-1], Column(np.zeros(rows.starts[-1]))))
+    for group, directions in enumerate(fit.directions.swapaxes(0, 1)):
+        products = np.stack([_scores(design, rows, -one, threads) for one in directions.T], axis=1)
+        shares[:, group] = np.tensordot(products, directions, 1)
+        taken = np.tensordot(products, fit.absorption, 1)
+        absorbed[:, group] = taken @ (products if fit.is_whole else taken).swapaxes(1, 2)
+    return influences, shares, absorbed
 
 
 def _scores(design: SplineDesign, rows: Rows, coefficients: Floats, threads: int) -> Floats:
     scores = np.empty((len(rows.starts) - 1, design.size))
     SubjectPass(design, coefficients).run(rows, threads, scores_out=scores)
     return scores
-
-
-def _merged_parts(first: _Parts, second: _Parts) -> _Parts:
-    shares, influences = map(np.concatenate, zip(first[:2], second[:2], strict=True))
-    return shares, influences, np.concatenate([first[2], second[2]]), first[3] + second[3]

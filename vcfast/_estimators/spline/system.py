@@ -99,12 +99,22 @@ class SplineSystem:
 
     def times_gram(self, unknowns: Floats) -> Floats:
         """U'WU times [unknown][vector]."""
-        return kernels.multiply(self.design.row_starts, self.total.grams, unknowns.T.copy()).T
+        return kernels.multiply_block(self.design.row_starts, self.total.grams[0], unknowns)
 
     @cached_property
     def inverse(self) -> Floats:
         """The inverse of the penalised equations, as [coefficient][coefficient]."""
-        return self.design.coefficients(self.solve(np.eye(self.design.size)))
+        return self.design.coefficients(self._solved_coefficients)
+
+    @cached_property
+    def _solved_coefficients(self) -> Floats:
+        return self.solve(np.eye(self.design.size))
+
+    @cached_property
+    def absorption(self) -> Floats:
+        """2A⁻¹ - A⁻¹ U'WU A⁻¹, by which the fit takes variance from a subject's score."""
+        twice = self.factors.solve(self.times_gram(self._solved_coefficients)[None])[0]
+        return 2 * self.inverse - self.design.coefficients(twice)
 
     @cached_property
     def inverse_within(self) -> Floats:

@@ -1,0 +1,33 @@
+/* Plans and schedules the subjects' shares; the arithmetic is in simd/shares.c. */
+#include "parallel.h"
+#include "plan.h"
+
+enum { CHUNK_ROWS = 1024 };
+
+static vcf_status share_chunk(vcf_job_task task)
+{
+    return task.kernels->find_shares(task.data, task.first, task.end);
+}
+
+vcf_status vcf_find_shares(const vcf_context *context, const vcf_rows *rows,
+                           const vcf_design *design, const vcf_mesh *mesh, const vcf_shares *shares)
+{
+    if (vcf_largest_subject(rows, 0, rows->n_subjects) > VCF_MOST_SHARED_ROWS)
+        return VCF_INVALID_ARGUMENT;
+    vcf_arena arena = {0};
+    vcf_share_plan plan = {.given = shares, .group_width = vcf_pad(shares->group_size)};
+    vcf_subject_plan *subjects = &plan.subjects;
+    vcf_status status = vcf_plan_init(subjects, rows, design, mesh, &arena);
+    if (status != VCF_OK)
+        return vcf_finish(&arena, status);
+    const int64_t size = subjects->n_coefficients, n_groups = shares->n_groups;
+    vcf_plan_coefficients(subjects, shares->coefficients, &arena);
+    subjects->inverse = vcf_padded(shares->absorption, size, size, &arena);
+    plan.directions = vcf_padded(shares->directions, size * n_groups, shares->group_size, &arena);
+    if (arena.failed)
+        return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
+    const double width = (double)(size + n_groups * plan.group_width);
+    const vcf_chunks chunks = vcf_cut_subjects(rows->n_subjects, rows->starts, CHUNK_ROWS);
+    const double cost = (double)chunks.size * (100 + width * (4 + 0.5 * subjects->n_quads));
+    return vcf_finish(&arena, vcf_run_chunks(context, chunks, cost, share_chunk, &plan));
+}

@@ -1,0 +1,93 @@
+/* Each subject's shares, worked out in its rows.
+ *
+ * With U and e whitened and Z = UD, they are Z'e, Z'Z and Z'(UQU')Z. The matrix in the middle is
+ * the only costly one, and serves every group of directions. */
+#include "small_deletion.h"
+
+typedef struct {
+    const vcf_share_plan *plan;
+    design_tile tile;
+    small_scratch small;
+    vcf_whitening whitening;
+    int64_t width;
+    double *along;    /* Z: [tile row][width] */
+    double *absorbed; /* -UQU'Z: [subject's row][width] */
+} share_state;
+
+/* Writes `sign` times left'right, for one group of one subject's rows. */
+static void cross(const share_state *state, int n, const double *left, int64_t left_width,
+                  int n_left, const double *right, double sign, double *out)
+{
+    const int size = state->plan->given->group_size;
+    for (int a = 0; a < n_left; a++)
+        for (int done = 0; done < size; done += 8) {
+            vector sums[LINE_VECTORS] = {{0}};
+            for (int j = 0; j < n; j++)
+                UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
+                    sums[v] += left[j * left_width + a] *
+                               ((const vector *)(right + j * state->width + done))[v];
+            for (int b = 0; b < 8 && done + b < size; b++)
+                out[a * size + done + b] = sign * ((const double *)sums)[b];
+        }
+}
+
+static int share_subject(share_state *state, int64_t subject, int first, int n)
+{
+    const vcf_subject_plan *plan = &state->plan->subjects;
+    const vcf_shares *given = state->plan->given;
+    const small_scratch own = own_part(plan, &state->small, first);
+    const int stride = padded_to_lanes(n), size = given->group_size;
+    const int64_t width = state->width;
+    double *along = state->along + first * width, *root = state->whitening.root;
+    fill_matrix(plan->n_quads, plan->width, n, stride, own);
+    for (int j = 0; j < n; j++)
+        own.whitened[j] = own.root_weight[j] * state->tile.residual[first + j];
+    if (plan->moments.rows->correlation) {
+        if (!vcf_correlation_root(plan->moments.rows, subject, root))
+            return 0;
+        whiten_both_sides(root, n, stride, own.matrix);
+        whiten_rows(root, n, width, along);
+        vcf_root_solve(root, n, own.whitened);
+    }
+    KERNEL(multiply_dense)(
+        &(vcf_product){own.matrix, along, stride, 1, n, width, 0, state->absorbed}, 0, n);
+    for (int group = 0; group < given->n_groups; group++) {
+        const int64_t column = group * state->plan->group_width;
+        const int64_t at = (subject * given->n_groups + group) * size;
+        const double *z = along + column;
+        cross(state, n, own.whitened, 1, 1, z, 1, given->influences + at);
+        cross(state, n, z, width, size, z, 1, given->shares + at * size);
+        cross(state, n, z, width, size, state->absorbed + column, -1, given->absorbed + at * size);
+    }
+    return 1;
+}
+
+vcf_status KERNEL(find_shares)(const vcf_share_plan *plan, int64_t first_subject,
+                               int64_t end_subject)
+{
+    const vcf_subject_plan *subjects = &plan->subjects;
+    const vcf_rows *rows = subjects->moments.rows;
+    vcf_arena arena = {0};
+    share_state state = {.plan = plan, .tile = new_design_tile(subjects, &arena)};
+    state.small = new_small_scratch(subjects, VCF_MOST_SHARED_ROWS, &arena);
+    if (rows->correlation)
+        state.whitening = vcf_new_whitening(rows->correlation, VCF_MOST_SHARED_ROWS, &arena);
+    state.width = plan->given->n_groups * plan->group_width;
+    state.along = VCF_NEW(&arena, double, VCF_TILE_ROWS *state.width);
+    state.absorbed = VCF_NEW(&arena, double, VCF_MOST_SHARED_ROWS *state.width);
+
+    int is_definite = 1;
+    for (int64_t first = first_subject; !arena.failed && is_definite && first < end_subject;) {
+        const int count = subjects_in_tile(rows, first, end_subject, VCF_MOST_SHARED_ROWS);
+        const int64_t *starts = rows->starts + first;
+        load_subjects(&state.tile, subjects, first, count, subjects->coefficients);
+        prepare_small_deletions(subjects, &state.tile, &state.small);
+        project_tile(subjects, &state.tile, &state.small,
+                     (projection){plan->directions, state.width, state.along});
+        for (int i = 0; i < count; i++)
+            is_definite &= share_subject(&state, first + i, (int)(starts[i] - starts[0]),
+                                         (int)(starts[i + 1] - starts[i]));
+        first += count;
+    }
+    return vcf_finish(&arena, is_definite ? VCF_OK : VCF_SINGULAR);
+}
