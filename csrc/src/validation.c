@@ -67,16 +67,29 @@ static int drop_all(vcf_search *search, double drop)
     return is_inside;
 }
 
-static vcf_status scan_together(vcf_search *search, int stops_early)
+static vcf_status score_drop(vcf_search *search, int steps, double *values)
 {
-    double values[VCF_MOST_SCANNED] = {0};
-    int count = 0;
-    while (count < VCF_MOST_SCANNED && (drop_all(search, count * VCF_SCAN_STEP) || !count)) {
-        VCF_TRY(vcf_evaluate(search, search->logs, VCF_LOSS_ONLY, &values[count]));
+    drop_all(search, steps * VCF_SCAN_STEP);
+    return vcf_evaluate(search, search->logs, VCF_LOSS_ONLY, &values[steps]);
+}
+
+/* A sparing scan starts at about six degrees of freedom a curve, and goes only downhill. */
+static vcf_status scan_together(vcf_search *search, int is_sparing)
+{
+    double values[VCF_MOST_SCANNED];
+    int count = 1;
+    while (count < VCF_MOST_SCANNED && drop_all(search, count * VCF_SCAN_STEP))
         count++;
-        if (stops_early && count > 4 && values[count - 1] > values[count - 2])
-            break;
-    }
+    for (int i = 0; i < VCF_MOST_SCANNED; i++)
+        values[i] = INFINITY;
+    const int middle = (int)vcf_min(3, count - 1);
+    VCF_TRY(score_drop(search, middle, values));
+    for (int step = -1; step <= 1; step += 2)
+        for (int i = middle + step; i >= 0 && i < count; i += step) {
+            VCF_TRY(score_drop(search, i, values));
+            if (is_sparing && values[i] > values[i - step])
+                break;
+        }
     const int best = vcf_first_best(count, values);
     drop_all(search, best * VCF_SCAN_STEP);
     search->value = values[best];

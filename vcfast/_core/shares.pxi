@@ -1,4 +1,4 @@
-# The binding of shares.h.
+# The binding of shares.h and score_test.h.
 
 cdef extern from "shares.h" nogil:
     const int VCF_MOST_SHARED_ROWS
@@ -17,6 +17,21 @@ cdef extern from "shares.h" nogil:
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const vcf_shares *,
     )
+
+cdef extern from "score_test.h" nogil:
+    ctypedef struct vcf_test_design:
+        int size
+        int64_t n_units
+        int64_t n_dominant
+        const double *shares
+        const double *dominant
+        const double *absorbed
+
+    void vcf_keep_free(int, double *, const double *, int32_t *)
+    vcf_status vcf_test_moments(
+        const vcf_context *, const vcf_test_design *, int, int, double *, double *
+    )
+    vcf_status vcf_pseudo_inverses(int64_t, int, const double *, int, int, double *)
 
 MOST_SHARED_ROWS = VCF_MOST_SHARED_ROWS
 
@@ -43,3 +58,45 @@ def find_shares(rows, design, edges, coefficients, directions, absorption, int n
         status = vcf_find_shares(&call.context, &view, &terms, &mesh, &wanted)
     call.finish(status)
     return influences, shares, absorbed
+
+
+def keep_free(variance, floors):
+    count, spoilt = len(floors), variance.copy()
+    kept = np.empty(count, np.int32)
+    vcf_keep_free(
+        count, doubles(spoilt, (count, count)), doubles(floors, (count,)),
+        <int32_t *> address(kept, np.int32, (count,)),
+    )
+    return kept != 0
+
+
+def null_moments(shares, dominant, absorbed, int first, int end):
+    cdef Call call = Call(1)
+    size = len(absorbed)
+    require(0 <= first < end <= size, "the tested projections")
+    cdef vcf_test_design design = vcf_test_design(
+        size=size,
+        n_units=len(shares),
+        n_dominant=len(dominant),
+        shares=doubles(shares, (len(shares), size, size)),
+        dominant=doubles(dominant, (len(dominant), size, size)),
+        absorbed=doubles(absorbed, (size, size)),
+    )
+    cdef double scale = 0, fourth = 0
+    with nogil:
+        status = vcf_test_moments(&call.context, &design, first, end, &scale, &fourth)
+    call.finish(status)
+    return scale, fourth
+
+
+def pseudo_inverses(matrices, int first, int end):
+    cdef int64_t count = len(matrices)
+    cdef int size = matrices.shape[1]
+    require(0 <= first < end <= size, "the inverted block")
+    inverses = np.empty((count, end - first, end - first))
+    cdef const double *values = doubles(matrices, (count, size, size))
+    cdef double *inverses_out = doubles(inverses, inverses.shape)
+    with nogil:
+        status = vcf_pseudo_inverses(count, size, values, first, end, inverses_out)
+    Call(1).finish(status)
+    return inverses

@@ -13,11 +13,14 @@ A shift and a trend are the commonest effects. So each of the first two shapes i
 the first three together, and the p-values are combined by Cauchy's rule.
 """
 
+from collections import Counter
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from vcfast._core import kernels
 from vcfast._support.types import Floats, Indices
 
 NULLS = ("zero", "constant", "linear")
@@ -64,12 +67,25 @@ class Projections(NamedTuple):
     def combined(self, weights: Floats) -> "Projections":
         """Of the sums of the curves with these [sum][curve] weights."""
         design = self.design
+        if weights.shape[0] == 1 == np.count_nonzero(weights) == weights.sum():
+            return self._only(int(weights.argmax()))
         mix = np.kron(weights, np.eye(design.n_shapes)).astype(np.float64)
         both_sides = partial(_between, mix.T)
         mixed = ProjectionDesign(*design[:2], *map(both_sides, design[2:]))
         values, explained = self.values @ mix.T, self.explained @ mix.T
         sandwich, influences = both_sides(self.sandwich), self.influences @ mix.T
         return Projections(mixed, values, explained, sandwich, influences)
+
+    def _only(self, curve: int) -> "Projections":
+        design = self.design
+        own = slice(curve * design.n_shapes, (curve + 1) * design.n_shapes)
+        return Projections(
+            ProjectionDesign(*design[:2], *(matrices[..., own, own] for matrices in design[2:])),
+            self.values[:, own],
+            self.explained[:, own],
+            self.sandwich[:, own, own],
+            self.influences[..., own],
+        )
 
 
 class Statistics(NamedTuple):
@@ -93,20 +109,11 @@ class _Reference(NamedTuple):
     n_effective: float  # the units of a balanced design with the same variance
 
     @classmethod
-    def of(cls, shares: Floats, dominant: Floats, absorbed: Floats, n_units: float) -> "_Reference":
-        """From a design in units that give the projections a variance of one."""
-        df = len(absorbed)
-        stacked = shares.reshape(-1, df)
-        squares = stacked.T @ stacked
-        scale = float(np.clip(1 - np.trace(absorbed - squares) / df, 0.05, 1))
-        # A unit's contribution is divided by a sum that includes it, so it counts for less
-        # than its share would suggest.
-        values, vectors = np.linalg.eigh(squares / scale)
-        relief = _relief(shares, dominant, vectors) if len(dominant) else 1
-        damping = vectors * np.sqrt(relief / (scale * (1 + 2 * values))) @ vectors.T
-        damped = (stacked @ damping).reshape(shares.shape)
-        traces = np.einsum("sii->s", damped)
-        fourth = traces @ traces + 2 * np.einsum("sij,sji->", damped, damped)
+    def of(cls, design: tuple[Floats, Floats, Floats], part: slice, n_units: float) -> "_Reference":
+        """From the shares, the dominant ones and the absorbed variance, in units that give the
+        projections a variance of one."""
+        df = part.stop - part.start
+        scale, fourth = kernels.null_moments(*design, part.start, part.stop)
         n_effective = min(df * (df + 2) / max(fourth, 1e-12) - 2, n_units * scale)
         return cls(df, scale, 2 * (df - fourth), n_units * scale, n_effective)
 
@@ -131,32 +138,8 @@ class _Reference(NamedTuple):
         if np.isinf(greatest) or mean * (greatest - mean) <= 1.5 * variance:
             return np.asarray(gammaincc(mean**2 / variance, statistics * mean / variance), float)
         size = (mean * (greatest - mean) / variance - 1) / greatest
-        shares: Floats = np.clip(statistics / greatest, 0, 1)
+        shares: Floats = np.minimum(np.maximum(statistics / greatest, 0), 1)
         return np.asarray(betaincc(size * mean, size * (greatest - mean), shares), np.float64)
-
-
-def _relief(shares: Floats, dominant: Floats, directions: Floats) -> Floats:
-    """For each direction, the factor by which a few units lower the statistic's variance less
-    than equal units with the same sum of squared shares would.
-
-    One unit with half the information, beside many small ones, leaves the statistic a long tail.
-    The exact Σ E[w²], where w is a unit's part in the sum of squares, is an integral over `rates`.
-    The units that are not dominant are taken as equal.
-    """
-    own, every = (np.einsum("id,sij,jd->sd", directions, s, directions) for s in (dominant, shares))
-    squares = np.square(every).sum(axis=0)
-    rest = np.maximum(1 - own.sum(axis=0), 1e-9)
-    size = np.clip((squares - np.square(own).sum(axis=0)) / rest, 1e-9, rest)
-    sizes, counts = np.vstack([own, size]), np.vstack([np.ones_like(own), rest / size])
-    step = 0.25
-    rates = np.exp(np.arange(-6, 14, step))[:, None]
-    growth = 2 * rates[..., None] * sizes
-    density = rates**2 * np.exp(-(counts * np.log1p(growth)).sum(axis=1) / 2)
-    exact = step * (density * (counts * np.square(sizes / (1 + growth))).sum(axis=1)).sum(axis=0)
-    # A level of a few equal units beside many has 0.88, and holds its size without any relief.
-    # Far below that, the power brings the factor back to the ratio itself.
-    ratios = exact * (1 + 2 * squares) / np.maximum(squares, 1e-300)
-    return np.minimum(ratios / 0.88, 1) ** 1.3
 
 
 class ScoreTest:
@@ -172,8 +155,7 @@ class ScoreTest:
         self._shares, absorbed = _between(basis, design.shares), _between(basis, design.absorbed)
         dominant = _between(basis, design.dominant)
         for part, weight in _subtests(shape_of):
-            own = self._shares[:, part, part], dominant[:, part, part], absorbed[part, part]
-            reference = _Reference.of(*own, design.n_units)
+            reference = _Reference.of((self._shares, dominant, absorbed), part, design.n_units)
             too_few = self._subtests and self._subtests[0][1].is_bounded
             if too_few or (self._subtests and reference.spread < LEAST_SPREAD):
                 self._weights[-1] += weight
@@ -187,10 +169,10 @@ class ScoreTest:
             return Statistics(np.full(len(projections.values), np.nan), 0, np.nan)
         basis, pvalues = self._basis, []
         values, fitted = projections.values @ basis, projections.influences @ basis
-        under_null = fitted + np.tensordot(projections.explained @ basis, self._shares, (1, 2))
+        under_null = fitted + _times_each(projections.explained @ basis, self._shares)
         variance = _between(basis, projections.sandwich) + _squares(under_null) - _squares(fitted)
         for part, reference in self._subtests:
-            precision = reference.scale * _pseudo_inverses(variance[:, part, part])
+            precision = reference.scale * kernels.pseudo_inverses(variance, part.start, part.stop)
             statistics = np.einsum("ri,rij,rj->r", values[:, part], precision, values[:, part])
             found = reference.pvalues(statistics)
             if imputations is not None:
@@ -218,7 +200,7 @@ def cauchy_combination(pvalues: list[Floats], weights: list[float]) -> Floats:
         return pvalues[0]
     with np.errstate(divide="ignore", over="ignore"):
         quantiles = 1 / np.tan(np.pi * np.minimum(pvalues, GREATEST_COMBINED))
-    return np.arctan2(1, np.average(quantiles, axis=0, weights=weights)) / np.pi
+    return np.arctan2(1, (quantiles.T @ weights).T / sum(weights)) / np.pi
 
 
 def f_statistic(pvalue: Floats | float, df: float, denominator: float) -> Floats:
@@ -238,10 +220,10 @@ def _between(basis: Floats, matrices: Floats) -> Floats:
     return (halves.reshape(-1, size) @ basis).reshape(*matrices.shape[:-2], count, count)
 
 
-def _pseudo_inverses(matrices: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(matrices)
-    kept = np.abs(values) > 1e-10 * np.abs(values).max(axis=1, keepdims=True)
-    return vectors / np.where(kept, values, np.inf)[:, None] @ vectors.swapaxes(1, 2)
+def _times_each(vectors: Floats, matrices: Floats) -> Floats:
+    """Symmetric matrices times vectors, as [vector][matrix][row]."""
+    size = vectors.shape[1]
+    return (vectors @ matrices.reshape(-1, size).T).reshape(len(vectors), len(matrices), size)
 
 
 def _squares(contributions: Floats) -> Floats:
@@ -254,12 +236,9 @@ def _testable(design: ProjectionDesign, first_shape: int) -> tuple[Indices, Indi
     by_curve = np.arange(len(design.variance)).reshape(-1, design.n_shapes)
     order = by_curve[:, first_shape:].T.ravel()
     floors = LEAST_VARIANCE * np.diag(design.variance)[by_curve].sum(axis=1)
-    rest, kept = design.variance[np.ix_(order, order)], []
-    for position, projection in enumerate(order):
-        if rest[position, position] > floors[projection // design.n_shapes]:
-            kept.append(projection)
-            rest = rest - np.outer(rest[position], rest[position]) / rest[position, position]
-    used = np.array(kept, np.int64)
+    used = order[
+        kernels.keep_free(design.variance[order][:, order], floors[order // design.n_shapes])
+    ]
     return used, used % design.n_shapes
 
 
@@ -267,7 +246,7 @@ def _efficient_basis(variance: Floats, used: Indices) -> Floats:
     """Uncorrelated sums of the projections, of variance one. The first few are what the fit of
     only the first few shapes would estimate."""
     backward = used[::-1]
-    root = np.linalg.cholesky(variance[np.ix_(backward, backward)])
+    root = np.linalg.cholesky(variance[backward][:, backward])
     basis = np.zeros((len(variance), len(used)))
     basis[backward] = np.linalg.inv(root).T[:, ::-1]
     return basis
@@ -275,7 +254,7 @@ def _efficient_basis(variance: Floats, used: Indices) -> Floats:
 
 def _subtests(shape_of: Indices) -> list[tuple[slice, float]]:
     """The projections that each test takes, and its weight. With few shapes some tests coincide."""
-    borders = [0, *np.cumsum(np.unique(shape_of, return_counts=True)[1]).tolist()]
+    borders = [0, *accumulate(Counter(shape_of.tolist()).values())]
     weights: dict[tuple[int, int], float] = {}
     for first, last, weight in SUBTESTS:
         if len(taken := borders[first : last and last + 1]) > 1:

@@ -82,6 +82,8 @@ static inline void order_by_time(const row_tile *rows, int n_spans, int *order_o
         order_out[next[rows->span[j] >> shift]++] = j;
 }
 
+enum { SHARING_ROWS = 4, LEAST_SHARING_QUADS = 3 };
+
 typedef struct {
     const double *matrix; /* [coefficient][width] */
     int64_t width;
@@ -111,13 +113,69 @@ SPECIALIZED void project_stretch(int count, int64_t done, const vcf_subject_plan
     }
 }
 
+/* The same for several rows whose entries lie in the same columns, and so share their loads. */
+SPECIALIZED void project_together(int count, int64_t done, const vcf_subject_plan *plan,
+                                  const int *rows, const small_scratch scratch,
+                                  const projection onto)
+{
+    const int64_t width = onto.width, n_quads = plan->n_quads;
+    const int32_t *columns = scratch.columns + rows[0] * n_quads;
+    const double *entries[SHARING_ROWS];
+    vector sums[SHARING_ROWS][HELD_VECTORS] = {{{0}}};
+    UNROLLED_FOR (int j = 0; j < SHARING_ROWS; j++)
+        entries[j] = (const double *)(scratch.entries + rows[j] * n_quads);
+    for (int q = 0; q < n_quads; q++) {
+        const double *row = onto.matrix + columns[q] * width + done;
+        for (int at = q * VCF_QUAD, end = at + plan->quads[q].count; at < end; at++, row += width)
+            UNROLLED_FOR (int j = 0; j < SHARING_ROWS; j++)
+                UNROLLED_FOR (int v = 0; v < count; v++)
+                    sums[j][v] += entries[j][at] * ((const vector *)row)[v];
+    }
+    UNROLLED_FOR (int j = 0; j < SHARING_ROWS; j++)
+        UNROLLED_FOR (int v = 0; v < count; v++)
+            ((vector *)(onto.out + rows[j] * width + done))[v] = sums[j][v];
+}
+
+/* Moves whole sets of rows that share their columns to `sets_out`, the last of a run being filled
+ * up with repeats. Returns how many places those take, and leaves the other rows in `order`. */
+static inline int find_sharing_rows(const vcf_subject_plan *plan, const int32_t *columns,
+                                    int *order, int *n_rows, int *sets_out)
+{
+    const size_t n_quads = (size_t)plan->n_quads;
+    int n_alone = 0, n_placed = 0;
+    for (int first = 0, count; first < *n_rows; first += count) {
+        const int32_t *own = columns + (size_t)order[first] * n_quads;
+        for (count = 1; count < SHARING_ROWS && first + count < *n_rows; count++)
+            if (memcmp(own, columns + (size_t)order[first + count] * n_quads,
+                       n_quads * sizeof *own))
+                break;
+        if (count == 1)
+            order[n_alone++] = order[first];
+        for (int j = 0; count > 1 && j < SHARING_ROWS; j++)
+            sets_out[n_placed++] = order[first + vcf_min(j, count - 1)];
+    }
+    *n_rows = n_alone;
+    return n_placed;
+}
+
 static inline void project_tile(const vcf_subject_plan *plan, const design_tile *tile,
                                 const small_scratch *scratch, const projection onto)
 {
-    int order[VCF_TILE_ROWS];
+    int order[VCF_TILE_ROWS], sets[SHARING_ROWS / 2 * VCF_TILE_ROWS];
+    int n_alone = tile->rows.count, n_placed = 0;
     order_by_time(&tile->rows, plan->moments.n_spans, order);
-#define PROJECT(n_vectors) \
-    project_stretch(n_vectors, done, plan, tile->rows.count, order, *scratch, onto)
+    if (plan->n_quads >= LEAST_SHARING_QUADS)
+        n_placed = find_sharing_rows(plan, scratch->columns, order, &n_alone, sets);
+    for (int64_t done = 0, end; done < onto.width; done = end) {
+        end = end_of_block(done, onto.width, LANES);
+        for (const int *rows = sets; rows < sets + n_placed; rows += SHARING_ROWS)
+            switch ((end - done) / LANES) {
+            case 1: project_together(1, done, plan, rows, *scratch, onto); break;
+            case 2: project_together(2, done, plan, rows, *scratch, onto); break;
+            default: project_together(HELD_VECTORS, done, plan, rows, *scratch, onto);
+            }
+    }
+#define PROJECT(n_vectors) project_stretch(n_vectors, done, plan, n_alone, order, *scratch, onto)
     for (int64_t done = 0; done < onto.width; done += 8 * LANES) {
         switch ((onto.width - done) / LANES) {
         case 1: PROJECT(1); break;

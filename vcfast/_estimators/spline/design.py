@@ -97,14 +97,18 @@ class SplineDesign(SplineSpace):
     def row_of_entry(self) -> Indices:
         return np.repeat(np.arange(self.size), np.diff(self.row_starts))
 
+    @cached_property
+    def column_of_entry(self) -> Indices:
+        rows = self.row_of_entry
+        return rows - (self.row_starts[rows + 1] - 1 - np.arange(self.n_entries))
+
     def entry(self, rows: Indices, columns: Indices) -> Indices:
         """Where entries of the lower triangle are stored."""
         return self.row_starts[rows + 1] - 1 - (rows - columns)
 
     def square(self, entries: Floats) -> Floats:
         """The full symmetric matrix with these entries in its envelope."""
-        rows = self.row_of_entry
-        columns = rows - (self.row_starts[rows + 1] - 1 - np.arange(self.n_entries))
+        rows, columns = self.row_of_entry, self.column_of_entry
         matrix = np.zeros((self.size, self.size))
         matrix[rows, columns] = matrix[columns, rows] = entries
         return matrix

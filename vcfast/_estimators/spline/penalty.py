@@ -15,10 +15,11 @@ from vcfast._estimators.spline.subject_pass import runs_without
 from vcfast._estimators.spline.sums import Equations, RowSums, cross_products, row_information
 from vcfast._estimators.spline.system import FoldScorer, SplineSystem
 from vcfast._support.cached import cached_property
-from vcfast._support.types import Floats
+from vcfast._support.types import Floats, Indices
 
 # Stands for an infinite strength: curvature falls below rounding, and nothing overflows.
 STRAIGHT = 1e24
+CUBIC_PAIRS = np.tril_indices(4)
 
 
 class PenalizedProblem:
@@ -55,9 +56,7 @@ class PenalizedProblem:
         ranges = np.array([np.ptp(basis.knots) for basis in design.bases])
         self._units = np.diag(self.cross_products) * ranges**3
         self._term_of_entry = design.term_of_unknown[design.row_of_entry]
-        self._roughness = np.zeros(design.n_entries)
-        for term in bases:
-            self._roughness += _roughness(design, term) * self._units[term]
+        self._roughness = _roughness(design, list(bases)) * self._units[self._term_of_entry]
         self._in_gaps = self._gap_penalty(gap_penalties)
 
     def _gap_penalty(self, sizes: Floats) -> Floats:
@@ -67,7 +66,7 @@ class PenalizedProblem:
         for term, size in zip(self.curves, sizes, strict=True):
             for start, end in self.cohort.along(term).gaps if size else ():
                 factor = size * scales[term] ** 2 * (end - start) ** 3
-                total += factor * _roughness(self.design, term, start, end)
+                total += factor * _roughness(self.design, [term], start, end)
         return total
 
     @cached_property
@@ -168,21 +167,28 @@ def _subject_score(
 
 
 def _roughness(
-    design: SplineDesign, term: int, start: float = -np.inf, end: float = np.inf
+    design: SplineDesign, terms: list[int], start: float = -np.inf, end: float = np.inf
 ) -> Floats:
-    """One term's penalty matrix between two times. A cubic's second derivative is linear on a
-    span, so its square integrates exactly from its value and slope at the middle."""
-    basis = design.bases[term]
+    """The terms' penalty matrix between two times."""
+    total = np.zeros(design.n_entries)
+    for basis in dict.fromkeys(design.bases[term] for term in terms):
+        first, second, products = _curvature_products(basis, start, end)
+        offsets = design.offsets[[term for term in terms if design.bases[term] is basis], None]
+        a, b = (design.unknown_of[offsets + own].astype(np.int64) for own in (first, second))
+        entries = design.entry(np.maximum(a, b), np.minimum(a, b))
+        total += np.bincount(entries.ravel(), np.tile(products, len(offsets)), design.n_entries)
+    return total
+
+
+def _curvature_products(basis: Basis, start: float, end: float) -> tuple[Indices, Indices, Floats]:
+    """Pairs of interior functions, and the integral of their second derivatives' product on each
+    span. Those are linear there, so it follows from their values and slopes at the middle."""
     edges = np.unique(basis.knots.clip(start, end))
     widths = np.diff(edges)[:, None]
     indices, at_left = basis.evaluate(edges[:-1], 2)
     slopes = basis.evaluate(edges[:-1], 3)[1]
     values = at_left + slopes * widths / 2
-    i, j = np.tril_indices(4)
+    i, j = CUBIC_PAIRS
     products = widths * values[:, i] * values[:, j] + widths**3 / 12 * slopes[:, i] * slopes[:, j]
-
     interior = (indices[:, j] > 0) & (indices[:, i] < basis.size - 1)  # the ends are the line
-    unknowns = design.unknown_of[design.offsets[term] + indices].astype(np.int64)
-    a, b = unknowns[:, i][interior], unknowns[:, j][interior]
-    entries = design.entry(np.maximum(a, b), np.minimum(a, b))
-    return np.bincount(entries, products[interior], design.n_entries).astype(np.float64)
+    return indices[:, i][interior], indices[:, j][interior], products[interior]

@@ -21,6 +21,8 @@ LEAST_MARGIN = 1e-11
 VANISHING_DIAGONAL = 1e-9
 # Beyond this many coefficients no dense square matrix is formed.
 MOST_DENSE = 1200
+# With more entries a row than this, the whole inverse is quicker to find than its band alone.
+WIDE_BAND = 40
 
 
 class Factors(NamedTuple):
@@ -118,6 +120,10 @@ class SplineSystem:
 
     @cached_property
     def inverse_within(self) -> Floats:
+        design = self.design
+        if self.is_dense and design.n_entries > WIDE_BAND * design.size:
+            inverse = self.factors.solve(np.eye(design.size)[None])[0]
+            return inverse[design.row_of_entry, design.column_of_entry]
         return kernels.invert_within(self.design.row_starts, self.factors.entries[0])
 
     @cached_property
