@@ -13,6 +13,7 @@ import trend
 from numpy.testing import assert_allclose
 
 import vcfast as vc
+from vcfast.capi import VERSION
 
 KNOTS, TIMES = [0.25, 0.5, 0.75], np.array([0.1, 0.5, 0.9])
 DATA = vc.datasets.cohort(3000).data
@@ -29,7 +30,7 @@ def fit(formula, method):
 def test_the_c_program(program):
     rows = DATA[["id", "t", "x2", "y"]].to_csv(sep=" ", header=False, index=False)
     printed = subprocess.run(program, input=rows, capture_output=True, text=True, check=True).stdout
-    expected = fit("y ~ x2", vc.RegressionSpline(KNOTS))
+    expected = fit("y ~ x2", None)
     curves, errors = np.loadtxt(printed.splitlines()).T.reshape(2, 3, 2)
     assert_allclose(curves, expected.coef(TIMES), rtol=1e-10)
     assert_allclose(errors, expected.se(TIMES), rtol=1e-10)
@@ -55,11 +56,13 @@ def test_a_module_built_for_a_later_version_fails_at_import(name, tmp_path):
     shutil.copytree(Path(__file__).with_name(name), tmp_path, dirs_exist_ok=True)
     headers = Path(shutil.copytree(vc.get_include(), tmp_path / "later"))
     text = (headers / "vcfast.h").read_text()
-    (headers / "vcfast.h").write_text(text.replace("VCF_API_VERSION 1", "VCF_API_VERSION 99"))
+    (headers / "vcfast.h").write_text(
+        text.replace(f"VCF_API_VERSION {VERSION}", "VCF_API_VERSION 99")
+    )
     options = {"cwd": tmp_path, "capture_output": True, "text": True}
     build = [sys.executable, "setup.py", "build_ext", "--inplace", "--force"]
     subprocess.run(build, env=os.environ | {"CFLAGS": f"-O0 -I{headers}"}, check=True, **options)
     module = {"cython": "smoother", "extension": "trend"}[name]
     message = subprocess.run([sys.executable, "-c", f"import {module}"], **options).stderr
     assert "ImportError: This module was built for version 99" in message
-    assert "installed vcfast has version 1. Upgrade vcfast" in message
+    assert f"installed vcfast has version {VERSION}. Upgrade vcfast" in message

@@ -65,6 +65,14 @@ cdef extern from "vcfast_python.h" nogil:
         const double *knots
         double penalty
 
+    ctypedef struct vcf_smoothing:
+        size_t size
+        const int64_t *is_constant
+        int64_t n_folds
+
+    ctypedef struct vcf_choice:
+        pass
+
     ctypedef struct vcf_sums:
         pass
 
@@ -100,6 +108,12 @@ cdef extern from "vcfast_python.h" nogil:
         const vcf_fit *fit, int derivative, int64_t n_times, const double *times,
         const double *covariance, double *estimates_out, double *errors_out)
     void vcf_fit_destroy(vcf_fit *fit)
+
+    vcf_status vcf_choice_create(
+        const vcf_data *data, const vcf_smoothing *smoothing, const vcf_options *options,
+        vcf_choice **choice_out)
+    vcf_status vcf_choice_spline(const vcf_choice *choice, int64_t term, vcf_spline *spline_out)
+    void vcf_choice_destroy(vcf_choice *choice)
 
     vcf_status vcf_local_create(
         const vcf_data *data, vcf_window window, int degree, const vcf_options *options,

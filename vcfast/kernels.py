@@ -13,6 +13,6 @@ far from zero. ``threads`` is as in :func:`vcfast.fit`.
 (2, 2)
 """
 
-from vcfast._api.kernels import Data, LocalSmoother, Solution, Spline, Sums, Sweep
+from vcfast._api.kernels import Data, LocalSmoother, Solution, Spline, Sums, Sweep, choose_splines
 
-__all__ = ["Data", "LocalSmoother", "Solution", "Spline", "Sums", "Sweep"]
+__all__ = ["Data", "LocalSmoother", "Solution", "Spline", "Sums", "Sweep", "choose_splines"]

@@ -16,7 +16,7 @@
 #include <stdint.h>
 
 /* Rises by one whenever this header gains anything. */
-#define VCF_API_VERSION 1
+#define VCF_API_VERSION 2
 
 #if defined(VCF_BUILDING_LIBRARY) && defined(_WIN32)
 #define VCF_PUBLIC __declspec(dllexport)
@@ -137,6 +137,32 @@ VCF_PUBLIC vcf_status vcf_fit_curves(const vcf_fit *fit, int derivative, int64_t
                                      const double *times, const double *covariance,
                                      double *estimates_out, double *errors_out);
 VCF_PUBLIC void vcf_fit_destroy(vcf_fit *fit);
+
+/* ---- Choosing the smoothing (since version 2) ---- */
+
+/* A null pointer to this stands for zeros. */
+typedef struct vcf_smoothing {
+    size_t size;
+    const int64_t
+        *is_constant; /* [term]: non-zero for a constant, in place of a curve; may be null */
+    /* One leaves out each subject in turn, and more leave out that many folds of subjects. Zero is
+     * the former with at most 20,000 rows or 50 subjects, and otherwise ten folds. */
+    int64_t n_folds;
+} vcf_smoothing;
+
+/* The knots and penalties that vc.fit chooses by cross-validation, given divide_by_visits. They
+ * differ only where vc.fit makes a repair: for stray visits, for curves that swing in gaps between
+ * visits, or for a subject that cannot be left out. The last is VCF_SINGULAR here. */
+typedef struct vcf_choice vcf_choice;
+
+/* It needs at least one curve and two subjects. */
+VCF_PUBLIC vcf_status vcf_choice_create(const vcf_data *data, const vcf_smoothing *smoothing,
+                                        const vcf_options *options, vcf_choice **choice_out);
+/* A term's spline, for vcf_sums_create. Set the `size` of `spline_out` first. A straight line has
+ * degree 1 and no knots. The knots last as long as the choice. */
+VCF_PUBLIC vcf_status vcf_choice_spline(const vcf_choice *choice, int64_t term,
+                                        vcf_spline *spline_out);
+VCF_PUBLIC void vcf_choice_destroy(vcf_choice *choice);
 
 /* ---- Local polynomials ---- */
 

@@ -38,6 +38,11 @@ typedef struct vcf_table {
                                const vcf_options *, double *);
     vcf_status (*local_residuals)(const vcf_local *, double, int, const vcf_options *, double *);
     void (*local_destroy)(vcf_local *);
+    /* Since version 2: */
+    vcf_status (*choice_create)(const vcf_data *, const vcf_smoothing *, const vcf_options *,
+                                vcf_choice **);
+    vcf_status (*choice_spline)(const vcf_choice *, int64_t, vcf_spline *);
+    void (*choice_destroy)(vcf_choice *);
 } vcf_table;
 
 #ifndef VCF_PROVIDES_TABLE
@@ -89,6 +94,9 @@ static inline int vcf_import(void)
 #define vcf_local_curves(...) VCF_CALL(local_curves, __VA_ARGS__)
 #define vcf_local_residuals(...) VCF_CALL(local_residuals, __VA_ARGS__)
 #define vcf_local_destroy(local) VCF_DESTROY(local_destroy, local)
+#define vcf_choice_create(...) VCF_CALL(choice_create, __VA_ARGS__)
+#define vcf_choice_spline(...) VCF_CALL(choice_spline, __VA_ARGS__)
+#define vcf_choice_destroy(choice) VCF_DESTROY(choice_destroy, choice)
 
 #endif
 #endif

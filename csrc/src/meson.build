@@ -54,7 +54,7 @@ core_library = static_library(
     'pairs.c', 'parallel.c', 'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c',
     'summarize.c', 'suprema.c', 'surface.c', 'systems.c', 'tree.c', 'whitening.c',
     'bends.c', 'descent.c', 'expansion.c', 'leave_out.c', 'marginal.c', 'matrices.c',
-    'score_test.c', 'shares.c', 'validation.c',
+    'score_test.c', 'share_pass.c', 'validation.c',
   ),
   c_args: core_args,
   include_directories: public_headers,
@@ -72,4 +72,5 @@ core_dependency = declare_dependency(
 
 interface_sources = files(
   'api/arguments.c', 'api/fit.c', 'api/local.c', 'api/model.c', 'api/sums.c',
+  'api/candidate.c', 'api/choice.c', 'api/folds.c', 'api/knots.c',
 )

@@ -37,10 +37,27 @@ static inline vcf_data simulate(int n_subjects, double noise)
 typedef struct {
     double gram[SIZE * SIZE], sandwich[SIZE * SIZE], jackknife[SIZE * SIZE], loss, deleted_loss;
     double curves[TIMES * TERMS], errors[TIMES * TERMS], local[TIMES * TERMS], basis[TIMES * 4];
+    double penalties[TERMS];
     double residuals[MOST_ROWS], local_residuals[MOST_ROWS];
 } analysis;
 
 #define STEP(call) (status = status == VCF_OK ? (call) : status)
+
+static inline vcf_status choose(const vcf_data *data, int n_folds, const vcf_options *options,
+                                double *penalties_out)
+{
+    static const int64_t is_constant[TERMS] = {0, 0, 1};
+    const vcf_smoothing smoothing = {sizeof smoothing, is_constant, n_folds};
+    vcf_choice *choice = NULL;
+    vcf_status status = vcf_choice_create(data, &smoothing, options, &choice);
+    for (int term = 0; term < TERMS; term++) {
+        vcf_spline spline = {.size = sizeof spline};
+        STEP(vcf_choice_spline(choice, term, &spline));
+        penalties_out[term] = spline.penalty;
+    }
+    vcf_choice_destroy(choice);
+    return status;
+}
 
 static inline vcf_status analyse(const vcf_data *data, const vcf_options *options, analysis *out)
 {
@@ -60,6 +77,7 @@ static inline vcf_status analyse(const vcf_data *data, const vcf_options *option
     STEP(vcf_fit_leave_out(fit, data, options, out->jackknife, &out->deleted_loss, out->residuals));
     STEP(vcf_fit_curves(fit, 0, TIMES, asked, out->jackknife, out->curves, out->errors));
     vcf_fit_destroy(fit);
+    STEP(choose(data, 3, options, out->penalties));
     STEP(vcf_local_create(data, VCF_EPANECHNIKOV, 2, options, &local));
     STEP(vcf_local_curves(local, 0.3, TIMES, asked, options, out->local));
     STEP(vcf_local_residuals(local, 0.3, 1, options, out->local_residuals));

@@ -203,6 +203,29 @@ static void test_bad_calls(void)
     vcf_local_destroy(NULL);
 }
 
+static void test_the_automatic_choice(void)
+{
+    /* These sizes take exact scores, expansions of them, and folds. */
+    const int sizes[] = {20, 250, 250}, folds[] = {0, 0, 4};
+    for (int i = 0; i < 3; i++) {
+        vcf_data data = simulate(sizes[i], 0.02);
+        double penalties[TERMS];
+        CHECK(choose(&data, folds[i], NULL, penalties) == VCF_OK);
+        CHECK(penalties[1] > 0 && penalties[2] == 0);
+    }
+    vcf_data data = simulate(20, 1);
+    vcf_choice *choice;
+    vcf_spline spline = {.size = sizeof spline}, unsized = {0};
+    CHECK(vcf_choice_create(&data, NULL, NULL, NULL) == VCF_INVALID_ARGUMENT);
+    CHECK(vcf_choice_create(NULL, NULL, NULL, &choice) == VCF_INVALID_ARGUMENT && !choice);
+    CHECK(vcf_choice_create(&data, &(vcf_smoothing){0}, NULL, &choice) == VCF_INVALID_ARGUMENT);
+    CHECK(vcf_choice_create(&data, NULL, NULL, &choice) == VCF_OK);
+    CHECK(vcf_choice_spline(choice, TERMS, &spline) == VCF_INVALID_ARGUMENT);
+    CHECK(vcf_choice_spline(choice, 0, &unsized) == VCF_INVALID_ARGUMENT);
+    vcf_choice_destroy(choice);
+    vcf_choice_destroy(NULL);
+}
+
 int main(void)
 {
     CHECK(vcf_api_version() == VCF_API_VERSION);
@@ -215,5 +238,6 @@ int main(void)
     test_the_structures_of_a_later_header();
     test_bad_data();
     test_bad_calls();
+    test_the_automatic_choice();
     return 0;
 }

@@ -1,13 +1,14 @@
 /* Fits y = b0(t) + b1(t) x to lines of "id t x y" on standard input, with each subject's lines
- * together and t from 0 to 1. Prints the curves and their jackknife errors. */
+ * together and t from 0 to 1. It chooses the smoothing, and prints the curves and their
+ * jackknife errors. */
 #include <stdio.h>
 #include <stdlib.h>
 
 #include <vcfast.h>
 
-enum { MOST_ROWS = 100000, TERMS = 2, SIZE = TERMS * 7, TIMES = 3 };
+enum { MOST_ROWS = 100000, TERMS = 2, TIMES = 3 };
 
-static double t[MOST_ROWS], x[MOST_ROWS], y[MOST_ROWS], covariance[SIZE * SIZE];
+static double t[MOST_ROWS], x[MOST_ROWS], y[MOST_ROWS];
 static int64_t starts[MOST_ROWS + 1];
 
 static void check(vcf_status status)
@@ -43,9 +44,19 @@ int main(void)
                      .response = y,
                      .divide_by_visits = 1};
     vcf_options options = {.size = sizeof options, .n_threads = 2};
-    const double knots[] = {0.25, 0.5, 0.75}, times[TIMES] = {0.1, 0.5, 0.9};
-    vcf_spline cubic = {.size = sizeof cubic, .end = 1, .degree = 3, .n_knots = 3, .knots = knots};
-    vcf_spline splines[TERMS] = {cubic, cubic};
+    const double times[TIMES] = {0.1, 0.5, 0.9};
+
+    vcf_choice *choice;
+    vcf_spline splines[TERMS];
+    size_t n_coefficients = 0;
+    check(vcf_choice_create(&data, NULL, &options, &choice));
+    for (int term = 0; term < TERMS; term++) {
+        splines[term].size = sizeof(vcf_spline);
+        check(vcf_choice_spline(choice, term, &splines[term]));
+        n_coefficients += (size_t)(splines[term].n_knots + splines[term].degree + 1);
+    }
+    double *covariance = calloc(n_coefficients * n_coefficients, sizeof(double));
+    check(covariance ? VCF_OK : VCF_OUT_OF_MEMORY);
 
     vcf_sums *sums;
     vcf_fit *fit;
@@ -59,5 +70,7 @@ int main(void)
         printf("%.17g %.17g\n", curves[i], errors[i]);
     vcf_fit_destroy(fit);
     vcf_sums_destroy(sums);
+    vcf_choice_destroy(choice);
+    free(covariance);
     return 0;
 }

@@ -3,6 +3,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import vcfast as vc
@@ -92,12 +93,57 @@ def test_bad_arrays_are_refused(data):
             call()
 
 
+def _scheduled(table):
+    """Every subject has the same times, so that the covariates decide the folds."""
+    table = table.assign(t=table.groupby("id").cumcount() / 4)
+    return table[table["t"] <= 1]
+
+
+def _wiggly(table):
+    return table.assign(y=table["y"] + 9 * np.sin(45 * table["t"]))
+
+
+@pytest.mark.parametrize(
+    ("subjects", "cv", "change"),
+    [
+        (40, "auto", pd.DataFrame.copy),
+        (150, "auto", _wiggly),
+        (2100, "auto", _wiggly),
+        (60, 5, _scheduled),
+        (60, 5, lambda table: _scheduled(table).assign(w=lambda rows: 1 + rows["x2"] ** 2)),
+        (60, "subject", lambda table: table.assign(t=2e3 * table["t"] ** 2, x2=1e5 * table["x2"])),
+    ],
+)
+def test_the_automatic_choice_is_that_of_fit(subjects, cv, change):
+    table = change(vc.datasets.cohort(subjects).data)
+    data = as_data(table, weight=table.get("w"), divide_by_visits=True)
+    splines = kernels.choose_splines(data, constant=[3], cv=cv)
+    expected = vc.fit(
+        "y ~ x1 + x2 + const(x3)", table, subject="id", time="t", method=vc.SmoothingSpline(cv=cv),
+        sample_weight=table.get("w"),
+    )  # fmt: skip
+    times = np.linspace(table["t"].min(), table["t"].max(), 20)
+    curves = kernels.Sums(splines).add(data).solve().curves(times)
+    assert_close(curves[:, :3], expected.coef(times).iloc[:, :3], 1e-6)
+    assert (splines[0].size > 16) == (change is _wiggly)
+
+
+def test_the_automatic_choice_refuses_what_it_cannot_do():
+    table = vc.datasets.cohort(20).data
+    for options in ({"constant": range(4)}, {"constant": [4]}, {"cv": 21}, {"cv": "all"}):
+        with pytest.raises(vc.InputError):
+            kernels.choose_splines(as_data(table), **options)
+    for change in ({"t": 1.0}, {"x1": table["x2"]}, {"x1": 1.0 * (table["id"] == 0)}):
+        with pytest.raises(vc.IdentificationError):
+            kernels.choose_splines(as_data(table.assign(**change)))
+
+
 def test_the_header_the_table_and_the_pxd_declare_the_same():
     folder = Path(vc.get_include())
     header, for_python = ((folder / name).read_text() for name in ("vcfast.h", "vcfast_python.h"))
     declarations = Path(vcfast.capi.__file__).with_suffix(".pxd").read_text()
     functions = set(re.findall(r"VCF_PUBLIC [\w *]+?(vcf_\w+)\(", header))
-    assert len(functions) == 19
+    assert len(functions) == 22
     assert set(re.findall(r"#define (vcf_\w+)\(", for_python)) == functions
     assert set(re.findall(r"(vcf_\w+)\(", declarations)) == functions | {"vcf_import"}
     assert set(re.findall(r"(VCF_\w+) = \d", header)) < set(declarations.split())

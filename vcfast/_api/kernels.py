@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vcfast._core import _handles, kernels
+from vcfast._estimators.settings import check_cv
 from vcfast._support.errors import InputError, choose, whole_number
 from vcfast._support.limits import check_array
 from vcfast._support.threads import resolve_threads
@@ -166,6 +167,51 @@ class Spline:
         values = np.empty((len(times), self._values.degree + 1))
         _handles.evaluate(self._values, _order(derivative), times, first, values)
         return first, values
+
+
+def choose_splines(
+    data: Data, constant: Sequence[int] = (), cv: str | int = "auto", threads: int | None = None
+) -> list[Spline]:
+    """Choose each term's knots and penalty by cross-validation, as :func:`vcfast.fit` does.
+
+    It makes none of that function's repairs: for stray visits, for curves that swing in the gaps
+    between visits, or for a subject that cannot be left out.
+
+    Parameters
+    ----------
+    data : Data
+        All the subjects. The default weights of :func:`vcfast.fit` need `divide_by_visits`.
+    constant : sequence of int, optional
+        The positions of the terms whose coefficients are constant. By default all are curves.
+    cv : {"auto", "subject"} or int, optional
+        What is left out, as in :class:`vcfast.SmoothingSpline`.
+    threads : int, optional
+        The number of threads, by default all that the process may use. The result does not
+        depend on it.
+
+    Returns
+    -------
+    list of Spline
+        One for each term. A straight line has degree 1 and no knots.
+
+    Examples
+    --------
+    >>> import numpy as np, vcfast as vc
+    >>> from vcfast import kernels
+    >>> table = vc.datasets.cohort(200).data
+    >>> starts = np.r_[0, np.cumsum(np.bincount(table["id"]))]
+    >>> data = kernels.Data(starts, table["t"], [None, table["x2"], table["x3"]], table["y"])
+    >>> splines = kernels.choose_splines(data, constant=[2])
+    >>> kernels.Sums(splines).add(data).solve().curves([0.25, 0.5]).shape
+    (2, 3)
+    """
+    check_cv(cv)
+    n_terms = len(data._arrays.covariates)
+    is_constant = np.zeros(max(n_terms, 1), np.int64)
+    is_constant[[whole_number("A constant's position", i, 0, n_terms - 1) for i in constant]] = 1
+    n_folds = {"auto": 0, "subject": 1}[cv] if isinstance(cv, str) else cv
+    found = _handles.choose(data._arrays, is_constant, n_folds, resolve_threads(threads))
+    return [Spline(*values) for values in found]
 
 
 class Sums:

@@ -8,6 +8,9 @@ from vcfast._support.types import Floats, Indices
 def evaluate(
     spline: Any, derivative: int, times: Floats, first_out: Indices, values_out: Floats
 ) -> None: ...
+def choose(
+    data: Any, is_constant: Indices, n_folds: int, n_threads: int
+) -> list[tuple[float, float, list[float], int, float]]: ...
 
 class Sums:
     def __init__(self, splines: Sequence[Any]) -> None: ...

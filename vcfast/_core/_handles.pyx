@@ -78,6 +78,29 @@ def evaluate(spline, int derivative, times, int64_t[::1] first_out, values_out):
         Call().finish(status)
 
 
+def choose(data, const int64_t[::1] is_constant, int64_t n_folds, n_threads):
+    """Each term's start, end, knots, degree and penalty."""
+    cdef Call call = Call(n_threads, data)
+    cdef vcf_smoothing smoothing = vcf_smoothing(
+        size=sizeof(vcf_smoothing), is_constant=&is_constant[0], n_folds=n_folds
+    )
+    cdef vcf_choice *choice = NULL
+    cdef vcf_spline spline
+    spline.size = sizeof(vcf_spline)
+    with nogil:
+        status = vcf_choice_create(&call.data, &smoothing, &call.options, &choice)
+    call.finish(status)
+    try:
+        found = []
+        for term in range(call.data.n_terms):
+            call.finish(vcf_choice_spline(choice, term, &spline))
+            knots = [spline.knots[k] for k in range(spline.n_knots)]
+            found.append((spline.start, spline.end, knots, spline.degree, spline.penalty))
+        return found
+    finally:
+        vcf_choice_destroy(choice)
+
+
 cdef class Sums:
     cdef vcf_sums *handle
 

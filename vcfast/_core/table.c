@@ -22,6 +22,9 @@ static const vcf_table table = {
     .local_curves = vcf_local_curves,
     .local_residuals = vcf_local_residuals,
     .local_destroy = vcf_local_destroy,
+    .choice_create = vcf_choice_create,
+    .choice_spline = vcf_choice_spline,
+    .choice_destroy = vcf_choice_destroy,
 };
 
 PyObject *vcf_new_capsule(void) { return PyCapsule_New((void *)&table, VCF_CAPSULE_NAME, NULL); }

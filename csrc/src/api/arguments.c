@@ -27,8 +27,7 @@ const char *vcf_status_message(vcf_status status)
     return "The status is not one that this version knows.";
 }
 
-/* A later header's larger structure is accepted while its new members are zero. */
-static vcf_status check_size(const void *structure, size_t known)
+vcf_status vcf_check_size(const void *structure, size_t known)
 {
     if (!structure)
         return VCF_INVALID_ARGUMENT;
@@ -58,7 +57,7 @@ vcf_status vcf_read_options(const vcf_options *options, vcf_context *context_out
 {
     *context_out = (vcf_context){.n_threads = 1};
     if (options) {
-        VCF_TRY(check_size(options, sizeof *options));
+        VCF_TRY(vcf_check_size(options, sizeof *options));
         if (options->n_threads < 0)
             return VCF_INVALID_ARGUMENT;
         context_out->n_threads = (int)vcf_max(1, vcf_min(options->n_threads, MOST_THREADS));
@@ -102,7 +101,7 @@ static vcf_status check_values(const vcf_rows *rows, const vcf_context *context,
 vcf_status vcf_read_data(const vcf_data *data, const vcf_context *context, double start, double end,
                          vcf_arena *arena, vcf_rows *rows_out)
 {
-    VCF_TRY(check_size(data, sizeof *data));
+    VCF_TRY(vcf_check_size(data, sizeof *data));
     if (data->n_subjects < 0 || data->n_terms < 1 || data->n_terms > VCF_MAX_TERMS ||
         !data->starts || !data->covariates || !data->time || !data->response || !starts_rise(data))
         return VCF_INVALID_ARGUMENT;
@@ -124,7 +123,7 @@ vcf_status vcf_read_data(const vcf_data *data, const vcf_context *context, doubl
 
 vcf_status vcf_read_spline(const vcf_spline *spline, vcf_arena *arena, vcf_basis *basis_out)
 {
-    VCF_TRY(check_size(spline, sizeof *spline));
+    VCF_TRY(vcf_check_size(spline, sizeof *spline));
     if (spline->degree < 0 || spline->degree > VCF_MAX_DEGREE || spline->n_knots < 0 ||
         spline->n_knots > VCF_MAX_KNOTS || (spline->n_knots && !spline->knots) ||
         spline->penalty < 0 || (spline->penalty > 0 && spline->degree != 3))

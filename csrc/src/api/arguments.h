@@ -7,6 +7,11 @@ enum { VCF_MAX_TERMS = 1000, VCF_MAX_KNOTS = 1 << 20 };
 
 /* The least eigenvalue of a unit-diagonal matrix that still leaves five good digits. */
 #define VCF_LEAST_MARGIN 1e-11
+/* A basis function this much weaker than the strongest barely touches the data. */
+#define VCF_VANISHING_DIAGONAL 1e-9
+
+/* A later header's larger structure is accepted while its new members are zero. */
+vcf_status vcf_check_size(const void *structure, size_t known);
 
 vcf_status vcf_read_options(const vcf_options *options, vcf_context *context_out);
 

@@ -3,12 +3,8 @@
 
 #include "../deboor.h"
 #include "../envelope.h"
+#include "../leave_out.h"
 #include "model.h"
-
-/* Beyond this many coefficients no dense inverse is formed. */
-enum { MOST_DENSE = 1200 };
-/* A basis function this much weaker than its term's strongest barely touches the data. */
-static const double VANISHING_DIAGONAL = 1e-9;
 
 struct vcf_fit {
     vcf_model model;
@@ -39,7 +35,7 @@ static vcf_status find_margin(vcf_fit *fit, const vcf_context *context, vcf_aren
             int64_t at = vcf_row_offset(envelope, row) + column;
             fit->factor[at] = fit->matrix[at] * scales[row] * scales[column];
         }
-    VCF_TRY(vcf_factor(context, envelope, 1, VANISHING_DIAGONAL, fit->factor, &fit->margin));
+    VCF_TRY(vcf_factor(context, envelope, 1, VCF_VANISHING_DIAGONAL, fit->factor, &fit->margin));
     return fit->margin > VCF_LEAST_MARGIN ? VCF_OK : VCF_SINGULAR;
 }
 
@@ -113,27 +109,6 @@ static vcf_status solve_transposed(const vcf_fit *fit, const vcf_context *contex
     return VCF_OK;
 }
 
-static vcf_status prepare_deletion(const vcf_fit *fit, const vcf_context *context, vcf_arena *arena,
-                                   vcf_deletion *deletion_out)
-{
-    const vcf_model *model = &fit->model;
-    const int64_t size = model->size;
-    double *within = VCF_NEW(arena, double, vcf_entry_count(&model->design.envelope));
-    double *inverse = size <= MOST_DENSE ? VCF_NEW(arena, double, size *size) : NULL;
-    if (arena->failed)
-        return VCF_OUT_OF_MEMORY;
-    *deletion_out = (vcf_deletion){fit->matrix,
-                                   fit->factor,
-                                   within,
-                                   inverse,
-                                   vcf_row_limit(&model->design, &model->mesh),
-                                   fmin(fmax(1e-14 / fit->margin, 1e-8), 1e-5)};
-    VCF_TRY(vcf_invert_within(&model->design.envelope, fit->factor, within));
-    for (int64_t c = 0; inverse && c < size; c++)
-        inverse[c * size + c] = 1;
-    return inverse ? solve_transposed(fit, context, inverse, arena) : VCF_OK;
-}
-
 typedef struct {
     int leave_out;
     double *covariance, *loss, *residuals;
@@ -151,7 +126,8 @@ static vcf_status run_pass(const vcf_fit *fit, const vcf_data *data, const vcf_o
     VCF_TRY(vcf_read_options(options, &context));
     VCF_TRY(vcf_model_read_data(model, data, &context, arena, &rows));
     if (asked.leave_out)
-        VCF_TRY(prepare_deletion(fit, &context, arena, &deletion));
+        VCF_TRY(vcf_deletion_init(&deletion, &context, &model->design, &model->mesh, fit->matrix,
+                                  fit->factor, fit->margin, arena));
     if (asked.covariance && !(outputs.meat = VCF_NEW(arena, double, size *size)))
         return VCF_OUT_OF_MEMORY;
     VCF_TRY(vcf_subject_pass(&context, &rows, &model->design, &model->mesh, fit->coefficients,

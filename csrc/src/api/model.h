@@ -21,6 +21,10 @@ struct vcf_sums {
 vcf_status vcf_model_init(vcf_model *model, int64_t n_terms, const vcf_spline *splines,
                           vcf_arena *arena);
 
+/* Writes each penalised term as the line through its end values plus interior functions. The
+ * penalty then has exact zeros for the line, which survives a penalty of any size. */
+vcf_status vcf_model_split_lines(vcf_model *model, vcf_arena *arena);
+
 vcf_status vcf_model_read_data(const vcf_model *model, const vcf_data *data,
                                const vcf_context *context, vcf_arena *arena, vcf_rows *rows_out);
 
