@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import os
 import subprocess
 import tempfile
 import time
@@ -38,35 +39,41 @@ def study(rows: int, curves: int, family: str) -> pd.DataFrame:
     return data[["id", "t", *(f"x{j}" for j in range(1, curves)), "y"]]
 
 
-def own_seconds(data: pd.DataFrame, family: str, penalty: str) -> float:
+def own_seconds(data: pd.DataFrame, family: str, penalty: str, threads: int) -> float:
+    """On one thread it is processor time, so that other work on the machine matters less."""
+    clock = time.process_time if threads == 1 else time.perf_counter
     formula = "y ~ " + (" + ".join(data.columns[2:-1]) or "1")
-    options = {"family": family, "method": vc.SmoothingSpline(penalty), "threads": THREADS}
+    options = {"family": family, "method": vc.SmoothingSpline(penalty), "threads": threads}
     times: list[float] = []
     while sum(times) < LEAST_SECONDS and len(times) < 5:
-        start = time.perf_counter()
+        start = clock()
         vc.fit(formula, data, subject="id", time="t", **options).summary()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 
-def bam_seconds(studies: Sequence[pd.DataFrame], family: str) -> list[float]:
+def bam_seconds(studies: Sequence[pd.DataFrame], family: str, threads: int) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         paths = [f"{folder}/{index}" for index in range(len(studies))]
         for data, path in zip(studies, paths, strict=True):
             data.drop(columns="id").to_numpy(float).T.tofile(path)
         curves = str(studies[0].shape[1] - 2)
-        command = ["Rscript", "grid.R", family, curves, str(BAM_LIMIT), *paths]
-        done = subprocess.run(command, cwd=HERE, capture_output=True, text=True, check=True)
+        command = ["Rscript", "grid.R", family, curves, str(BAM_LIMIT), str(threads), *paths]
+        # Threads of the BLAS would compete with bam's own.
+        options = {"cwd": HERE, "env": os.environ | {"OPENBLAS_NUM_THREADS": "1"}}
+        done = subprocess.run(command, capture_output=True, text=True, check=True, **options)
     return [float(word) for word in done.stdout.split()]
 
 
-def measure(family: str, curves: int, sizes: Sequence[int], contenders: Sequence[str]) -> Times:
+def measure(
+    family: str, curves: int, sizes: Sequence[int], contenders: Sequence[str], threads: int
+) -> Times:
     studies, times = [study(rows, curves, family) for rows in sizes], {}
     for name in contenders:
         if name == "bam":
-            found = bam_seconds(studies, family)
+            found = bam_seconds(studies, family, threads)
         else:
-            found = [own_seconds(data, family, name) for data in studies]
+            found = [own_seconds(data, family, name, threads) for data in studies]
         times |= {f"{name} {family} {curves} {n}": t for n, t in zip(sizes, found, strict=True)}
     return times
 
@@ -108,6 +115,7 @@ def main() -> None:
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     contenders = ["bam", *PENALTIES]
     parser.add_argument("--only", nargs="+", choices=contenders, default=contenders)
+    parser.add_argument("--threads", type=int, default=THREADS)
     parser.add_argument("--times", type=Path, help="a JSON file that collects several runs")
     parser.add_argument("--figure", type=Path, help="where to draw the heat map")
     options = parser.parse_args()
@@ -120,7 +128,7 @@ def main() -> None:
     print(f"{'':10}{'curves':>6}{'rows':>11}{'bam, s':>9}{'default':>16}{'REML':>16}")
     for family in options.families:
         for curves in options.curves:
-            times |= measure(family, curves, options.rows, options.only)
+            times |= measure(family, curves, options.rows, options.only, options.threads)
             for rows in options.rows:
                 seconds = {
                     n: times.get(f"{n} {family} {curves} {rows}", math.nan) for n in contenders

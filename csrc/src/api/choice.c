@@ -40,9 +40,8 @@ static vcf_status standardize(chooser *state, vcf_rows *rows, vcf_arena *arena)
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
     given[0] = rows->time;
-    memcpy(given + 1, rows->columns, (size_t)n_terms * sizeof *given);
-    given[count - 2] = rows->weight;
-    given[count - 1] = rows->columns[n_terms];
+    given[1] = rows->weight;
+    memcpy(given + 2, rows->columns, (size_t)rows->n_columns * sizeof *given);
     for (int c = 0; c < count; c++) {
         scaled[c] = given[c];
         if (scaled[c].values)
@@ -54,7 +53,7 @@ static vcf_status standardize(chooser *state, vcf_rows *rows, vcf_arena *arena)
     if (!isfinite(found[0].greatest - found[0].least))
         return VCF_NOT_FINITE;
     for (int c = 0; c <= n_terms; c++) {
-        const vcf_column_summary own = found[c < n_terms ? c + 1 : count - 1];
+        const vcf_column_summary own = found[c + 2];
         int exponent = 0;
         frexp(fmax(-own.least, own.greatest), &exponent);
         scaled[c] = rows->columns[c];
