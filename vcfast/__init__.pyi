@@ -14,6 +14,7 @@ from ._estimators.step.method import StepSpline
 from ._families.binomial import Binomial
 from ._families.gamma import Gamma
 from ._families.gaussian import Gaussian
+from ._families.negative_binomial import NegativeBinomial
 from ._families.poisson import Poisson
 from ._files.read import read_table
 from ._inference.bands import Bonferroni
@@ -57,6 +58,7 @@ __all__ = [
     "LocalPolynomial",
     "Means",
     "Mixed",
+    "NegativeBinomial",
     "Poisson",
     "Pooled",
     "RegressionSpline",

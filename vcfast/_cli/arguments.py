@@ -55,6 +55,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--weights", choices=["auto", "subject", "observation"], default="auto")
     add("--sample-weight", metavar="COLUMN")
     add("--offset", metavar="COLUMN")
+    add("--theta", type=float, help="for the negative binomial; default: estimated")
+    add("--cluster", metavar="COLUMN", help="the independent units, if not the subjects")
+    add("--strata", metavar="COLUMN")
+    add("--domain", metavar="COLUMN", help="1 or true for the rows to fit")
+    add("--period", type=value_of, help="of cyclic time: a number, or for dates such as 24h")
     add("--missing", choices=["drop", "raise"], default="drop", help="for incomplete rows")
 
 
@@ -137,18 +142,28 @@ def method_of(options: argparse.Namespace) -> Method:
 def family_of(options: argparse.Namespace) -> Family:
     kind = FAMILIES[options.family]
     values = {"link": options.link, "trials": options.trials and value_of(options.trials)}
+    values["theta"] = options.theta
     return kind(**_given_settings(kind, values, f"--family {options.family}"))
 
 
 def request_of(options: argparse.Namespace) -> Request:
     trials = options.trials if isinstance(value_of(options.trials or "1"), str) else None
-    roles = options.subject, options.time, options.sample_weight, options.offset, trials
-    columns = dict.fromkeys([*filter(None, roles), *formula_columns(options.formula)])
+    roles: tuple[Any, ...] = (
+        options.subject,
+        options.time,
+        options.sample_weight,
+        options.offset,
+        trials,
+    )
+    roles += (options.domain,)
+    covariates = formula_columns(options.formula)
+    labels = [name for name in (options.cluster, options.strata) if name and name not in covariates]
+    columns = dict.fromkeys([*filter(None, roles), *labels, *covariates])
     response = formula_columns(f"{options.formula.partition('~')[0]} ~ 1")
     shared, by_column = _missing_codes(options.na)
     return Request(
         columns=tuple(columns),
-        text=(options.subject, *options.text),
+        text=(options.subject, *labels, *options.text),
         numeric=tuple(options.numeric),
         missing=shared,
         missing_by_column=by_column,

@@ -23,8 +23,8 @@ def fit(options: Namespace) -> None:
         raise InputError("--forecast needs --correlation mixed, and the Gaussian family.")
     to_forecast = options.forecast and _new_rows(options, options.forecast, with_subject=True)
     to_predict = options.predict and _new_rows(options, options.predict, with_subject=False)
-    roles = "subject", "time", "sample_weight", "offset"
-    passed = (*roles, "correlation", "weights", "missing", "threads")
+    roles = "subject", "time", "sample_weight", "offset", "cluster", "strata", "domain"
+    passed = (*roles, "period", "correlation", "weights", "missing", "threads")
     result = fitting.fit(
         options.formula, _data(options), method=method, family=family,
         **{name: getattr(options, name) for name in passed},
@@ -73,7 +73,9 @@ def _data(options: Namespace) -> pd.DataFrame | Path:
     table = read_file(options.file, request)
     for name in (table.columns[position_of(given, table.columns)] for given in options.fill):
         table[name] = baseline_rows.filled(table, options.subject, name)
-    covariates = table.columns.difference(list(request.measures))
+    covariates = table.columns.difference(
+        [*request.measures, *filter(None, [options.cluster, options.strata])]
+    )
     for name in baseline_rows.given_once(table, options.subject, covariates):
         warn(
             f"Each subject has {name!r} on one row only, so the other rows are incomplete. If it "

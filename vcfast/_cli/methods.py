@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 from vcfast._cli.tables import Compared, Settings
 from vcfast._result.fit import Fit
-from vcfast._result.summary import describe_data, describe_smoothing, number_text
+from vcfast._result.summary import describe_data, describe_smoothing, describe_units, number_text
 
 
 def methods_paragraph(fit: Fit, compared: Compared | None, settings: Settings) -> str:
@@ -28,12 +28,13 @@ def _model(fit: Fit) -> list[str]:
     return [
         f"We fitted the time-varying coefficient model {fit._model} to {facts['Data']}, with "
         f"{facts['Time']}, using vcfast {version('vcfast')}.",
+        *[f"The design had {facts.get('Design')}."] * ("Design" in facts),
         f"The model had the family {facts['Family']}{offset}.",
         f"The working correlation within a subject was "
         f"{correlation._describe() if correlation else 'independence'}, and the weights were "
         f"{facts['Weights']}.",
         f"The estimator was {fitted.title[0].lower()}{fitted.title[1:]}, with the smoothing "
-        f"{describe_smoothing(fitted.search)}{f' ({smoothing})' if smoothing else ''}.",
+        f"{describe_smoothing(fitted.search, cohort.unit)}{f' ({smoothing})' if smoothing else ''}.",
     ]
 
 
@@ -48,7 +49,7 @@ def _limits(fit: Fit, settings: Settings) -> list[str]:
     return [
         f"Pointwise intervals and simultaneous ({band}) bands have a confidence level of "
         f"{100 * settings.level:g}%. They use {se or 'jackknife'} standard errors{bias}, with "
-        f"subjects as the independent units.",
+        f"{describe_units(fit._cohort)} as the independent units.",
         test,
     ]
 

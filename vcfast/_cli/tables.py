@@ -74,7 +74,7 @@ def forecasts(fit: Fit, new: pd.DataFrame, subject: str, level: float) -> pd.Dat
 
 
 def _first_subject(batch: Batch) -> object:
-    return batch.subjects[0]
+    return batch.by_subject.subjects[0]
 
 
 def _like(ids: pd.Series, example: object) -> pd.Series:

@@ -18,6 +18,7 @@ from vcfast._data.store import Memory, Merge, Result, Store, Transform, add
 from vcfast._data.strays import Strays, find_strays
 from vcfast._data.timescale import TimeScale
 from vcfast._data.units import Units
+from vcfast._formula.modulated import argument_name
 from vcfast._formula.terms import Terms
 from vcfast._support.cached import cached_property
 from vcfast._support.limits import MAX_KNOTS
@@ -159,7 +160,7 @@ class Cohort:
             term: replace(
                 self,
                 store=self.store.mapped(partial(_along, term)),
-                timescale=TimeScale(self.terms.names[term].removeprefix("smooth(")[:-1], "numbers"),
+                timescale=TimeScale(argument_name(self.terms.sources[term]), "numbers"),
                 time_range=ends,
                 shown_range=None,
                 clock_range=None,

@@ -5,7 +5,7 @@ with the `ColumnRanges` of all batches in place of each one's own.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -194,7 +194,7 @@ def cohort_of(
     if column_ranges.n_members:
         clustering = Clustering(labels["cluster"], column_ranges.n_members, divide, weighted)
         divide, weighted = False, weighted or divide
-    return Cohort(
+    cohort = Cohort(
         store=store,
         terms=column_ranges.terms,
         units=column_ranges.standardized(options.family._is_linear)[1],
@@ -216,6 +216,20 @@ def cohort_of(
         clock_range=ranges.get("clock"),
         lags_matter=options.in_time_order,
     )
+    return _with_free_levels(cohort) if cohort.terms.modulated else cohort
+
+
+def _with_free_levels(cohort: Cohort) -> Cohort:
+    """A function that multiplies x is centred only if other terms already give x a coefficient."""
+    terms, gram = cohort.terms, cohort.products_by_time.sum(axis=0)
+    known, free = [term for term, smooth in enumerate(terms.smooth) if not smooth], []
+    for term in terms.modulated:
+        crossed = gram[known, term]
+        explained = crossed @ np.linalg.lstsq(gram[np.ix_(known, known)], crossed)[0]
+        if explained < (1 - 1e-8) * gram[term, term]:
+            known.append(term)
+            free.append(term)
+    return replace(cohort, terms=replace(terms, uncentred=tuple(free)))
 
 
 def screen(
@@ -292,7 +306,9 @@ def group(screened: Screened, formula: Formula, options: Options) -> Grouped:
     names = screened.names | dict.fromkeys(("observed", "response"), model.response_name)
     names["clock"] = names["time"]
     summaries = {key: scanner[values] for key, values in arrays.items()}
-    labels = {key: model.terms.names[key] if isinstance(key, int) else names[key] for key in arrays}
+    labels = {
+        key: model.terms.column_names[key] if isinstance(key, int) else names[key] for key in arrays
+    }
     labels |= {role: names[role] for role in (*LABELS, "domain") if role in names}
 
     times = arrays.get("clock", arrays["time"]) if options.in_time_order else None
@@ -330,7 +346,7 @@ def _model_arrays(
         given |= {"time": screened.timescale.phases(given["time"]), "clock": given["time"]}
     made = {term: values for term, values in enumerate(model.covariates) if values is not None}
     scanner.scan([*made.values(), response])
-    names = [*(model.terms.names[term] for term in made), model.response_name]
+    names = [*(model.terms.column_names[term] for term in made), model.response_name]
     for name, values in zip(names, [*made.values(), response], strict=True):
         if not scanner[values].finite:
             remedy = "Change the transform, or drop those rows."

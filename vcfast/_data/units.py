@@ -18,7 +18,7 @@ from vcfast._support.types import Floats
 FAR_FROM_ZERO = 1e3
 LARGEST_MAGNITUDE = 1e60
 
-Key: TypeAlias = str | int  # one of the model's arrays: a role, or the position of a term
+Key: TypeAlias = str | int  # one of the model's arrays: a role, or the position of a column
 
 
 class Scaling(NamedTuple):
@@ -96,7 +96,9 @@ class ColumnRanges(NamedTuple):
 
         columns, constant = [], terms.constant
         for index in range(n_terms):
-            if index not in ranges or terms.smooth[index]:
+            if (multiplier := terms.multiplier_of(index)) is not None:
+                columns.append(scaled(multiplier, False))
+            elif index not in ranges or terms.smooth[index]:
                 columns.append(Scaling())
             elif index == intercept:
                 columns.append(Scaling(None, 0.0, 1 / ranges[index][0]))

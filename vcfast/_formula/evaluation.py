@@ -25,7 +25,8 @@ def _exp10(values: Any) -> Any:
     return np.power(10.0, values)
 
 
-def _smooth(values: Any) -> Any:
+def _smooth(values: Any, *, by: Any = None) -> Any:
+    """What it is multiplied `by` is read apart."""
     is_column = type(values) in {pd.Series, np.ndarray} and values.ndim == 1
     if not (is_column and values.dtype.kind in "fiub"):
         raise TypeError("smooth() takes one column of numbers")

@@ -105,8 +105,11 @@ def _is_allowed(node: ast.AST, callee: bool) -> bool:
             return len(node.args) <= getattr(getattr(np, name, None), "nin", 2 + (name != "round"))
         case ast.Call(func=ast.Name(id="Q")):
             return column_named(node) is not None
-        case ast.Call(func=ast.Name(id="I" | "smooth" | "abs")):
-            return not node.keywords and not any(map(_is_sequence, node.args))
+        case ast.Call(func=ast.Name(id="I" | "smooth" | "abs" as name)):
+            keywords = {keyword.arg for keyword in node.keywords}
+            return keywords <= ({"by"} if name == "smooth" else set()) and not any(
+                map(_is_sequence, node.args)
+            )
         case ast.Call():
             return not _asks_too_much(node)
         case ast.BinOp():

@@ -16,6 +16,7 @@ from vcfast._formula.column_types import ColumnType
 from vcfast._formula.evaluation import called, column_named, evaluate, parse_expression
 from vcfast._formula.expressions import is_learning, unsafe_part
 from vcfast._formula.materializer import Materializer, as_frame, functions_for
+from vcfast._formula.modulated import Modulation, modulated
 from vcfast._formula.other_rows import reads_other_rows
 from vcfast._formula.syntax import explained, factors_of, parse_sides
 from vcfast._formula.tally import Levels, Moments, Tally
@@ -61,6 +62,7 @@ class GeneralFormula:
         right = self._sides.right
         parts = [parse_expression(f.expr, self.variables) for f in factors_of(right, "python")]
         parts += self._coded(right)
+        parts += [k.value for call in self._calls("smooth", right) for k in call.keywords]
         named = {name for name in map(column_named, parts) if name}
         return named | {factor.expr for factor in factors_of(right, "lookup")}
 
@@ -127,7 +129,28 @@ class GeneralFormula:
         types = {column: ColumnType.of(variables[column]) for column in self._sides.inputs}
         encoder = GeneralEncoder(self._text, spec, self._sides.inputs, self._kinds, types)
         encoder = replace(encoder, unrepeatable=encoder.find_unrepeatable(variables, n_rows))
-        return ModelColumns(name, response, terms, [*_columns(matrix)], encoder)
+        model = ModelColumns(name, response, terms, [*_columns(matrix)], encoder)
+        found = (
+            self._modulation(at, term, variables) for at, term in enumerate(owners) if smooth[term]
+        )
+        return modulated(model, list(filter(None, found)), variables, n_rows)
+
+    def _modulation(self, position: int, term: Any, variables: Variables) -> Modulation | None:
+        given = next((k.value for k in next(self._calls("smooth", [term])).keywords), None)
+        if given is None:
+            return None
+        is_coded = isinstance(given, ast.Call) and called(given) == "C" and len(given.args) == 1
+        name = column_named(given.args[0] if isinstance(given, ast.Call) and is_coded else given)
+        values = None if name is None else variables[name]
+        if name is None or (is_coded and isinstance(values, np.ndarray)):
+            raise InputError(
+                f"In '{term}', by= must name a column. Add it as one, and for a function of each "
+                "level make it text or a category."
+            )
+        if isinstance(values, pd.Categorical) and len(values.categories) < 2:
+            raise one_level(term)
+        levels = values.categories.tolist() if isinstance(values, pd.Categorical) else ()
+        return Modulation(position, name, tuple(levels))
 
     def _matrix(self, side: Any, variables: Variables, n_rows: int) -> Any:
         spec = self._settled.applied_to(side) if self._settled else side

@@ -22,6 +22,8 @@ class Terms:
     sources: tuple[str, ...]  # the formula term behind each: "arm" for "arm[T.b]"
     constant: tuple[bool, ...]
     smooth: tuple[bool, ...]  # a function of its own variable, not a coefficient of it
+    modulated: tuple[int, ...] = ()  # the smooths that multiply a covariate
+    uncentred: tuple[int, ...] = ()  # those of them whose level no other term can take up
 
     def __post_init__(self) -> None:
         if not self.names:
@@ -38,6 +40,19 @@ class Terms:
     @property
     def smooths(self) -> list[int]:
         return [index for index, smooth in enumerate(self.smooth) if smooth]
+
+    @property
+    def centred(self) -> list[int]:
+        return [index for index in self.smooths if index not in self.uncentred]
+
+    @property
+    def column_names(self) -> list[str]:
+        """Of the encoded columns."""
+        return [*self.names, *(self.names[term] for term in self.modulated)]
+
+    def multiplier_of(self, term: int) -> int | None:
+        """Where a smooth's covariate stands among the encoded columns, if it has one."""
+        return len(self.names) + self.modulated.index(term) if term in self.modulated else None
 
     @property
     def functions(self) -> list[int]:
@@ -85,7 +100,10 @@ def unknown_levels(factor: str, unknown: Iterable[object], known: Iterable[objec
 
 
 class Encoder(Protocol):
-    """Makes the fitted model's covariates from new data. None stands for the intercept."""
+    """Makes the fitted model's covariates from new data. None stands for the intercept.
+
+    A smooth's column is its own variable. Any that multiply smooths follow the terms' columns.
+    """
 
     @property
     def variables(self) -> tuple[str, ...]: ...

@@ -21,10 +21,11 @@ BATCH_COUNTS = 2**22
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """The settings of a bootstrap that resamples whole subjects.
+    """The settings of a bootstrap that resamples whole subjects, or whole clusters.
 
     Pass it as a kind of standard error, wherever ``"bootstrap"`` is accepted. The smoothing is held
-    at the values fitted to all the data.
+    at the values fitted to all the data. With ``strata``, each replicate takes half of each
+    stratum twice.
 
     Parameters
     ----------
@@ -107,7 +108,8 @@ def replicate(
     n_subjects, wanted = cohort.n_subjects, bootstrap.replicates
     size = len(estimand.weights) * len(estimand.times)
     check_array(wanted * size, "replicates", "Ask for fewer replicates or times.")
-    order = cohort.memory("The bootstrap").batch.canonical_order
+    batch = cohort.memory("The bootstrap").batch
+    order, strata = batch.canonical_order, cohort.strata
     generator = np.random.default_rng(bootstrap.seed)
     step = max(cohort.threads, min(BATCH_ROWS // cohort.n_rows, BATCH_COUNTS // n_subjects))
     values = np.empty((wanted, size))
@@ -115,8 +117,11 @@ def replicate(
         for start in range(0, wanted, step):
             counts = np.empty((min(step, wanted - start), n_subjects), np.int32)
             for row in counts:
-                draws = generator.integers(n_subjects, size=n_subjects)
-                row[order] = np.bincount(draws, minlength=n_subjects)
+                if strata and batch.strata is not None:
+                    row[order] = strata.resampled(batch.strata[order], generator)
+                else:
+                    draws = generator.integers(n_subjects, size=n_subjects)
+                    row[order] = np.bincount(draws, minlength=n_subjects)
             values[start : start + step] = estimate.resampled(estimand, counts)
             advance(len(counts))
 

@@ -65,7 +65,9 @@ class Inference(CurveInference):
             raise IdentificationError(obstacle)
         self.require_jackknife(weights)
         # A centred function is zero exactly when it is constant.
-        first = int(weights[:, self._cohort.terms.smooths].any())
+        if null == "linear" and self._cohort.along(int(np.argmax(weights.any(axis=0)))).period:
+            raise NothingToTest("A cyclic curve can be linear only by being constant. Test that.")
+        first = int(weights[:, self._cohort.terms.centred].any())
         *narrower, own = NULLS[first : max(NULLS.index(null), first) + 1]
         test = self._test_alone(weights, names, own)
         for other in narrower:

@@ -9,7 +9,7 @@ import numpy as np
 from vcfast._data.cohort import Cohort
 from vcfast._data.leverage import has_dominant_subjects
 from vcfast._data.time_only import time_only_notes, untestable
-from vcfast._estimators.contract import Estimand, EstimateWithErrors, Fitted
+from vcfast._estimators.contract import Conventions, Estimand, EstimateWithErrors, Fitted
 from vcfast._estimators.estimate import RowEstimate
 from vcfast._estimators.shapes import group_of
 from vcfast._inference.bootstrap import Bootstrap, BootstrapUncertainty
@@ -46,7 +46,10 @@ class FitInference(Inference):
     facts: Facts
 
     def __init__(self, cohort: Cohort, fitted: Fitted[EstimateWithErrors]) -> None:
-        super().__init__(cohort, fitted.estimate, fitted.method._conventions())
+        conventions = fitted.method._conventions()
+        if cohort.clustering or cohort.strata:  # a method's own assume a simple sample of subjects
+            conventions = Conventions(n_drawn_times=conventions.n_drawn_times)
+        super().__init__(cohort, fitted.estimate, conventions)
         self._fitted = fitted
         self._latest: tuple[list[int], Projections] | None = None
 
@@ -60,8 +63,9 @@ class FitInference(Inference):
         own = resolved(kind, estimate, axis)
         if isinstance(own, Bootstrap):
             return BootstrapUncertainty.of_each(estimate, axis, estimands, own)
+        counts = axis.n_subjects, axis.freedom
         return [
-            FormulaUncertainty(estimate, one, own, axis.n_subjects, self._caps, self._ceilings)
+            FormulaUncertainty(estimate, one, own, *counts, self._caps, self._ceilings)
             for one in estimands
         ]
 
@@ -165,4 +169,5 @@ class RowInference(FitInference):
         self._with_rows = fitted
 
     def _project(self, terms: list[int]) -> Projections:
-        return self._with_rows.tested.projections(terms)
+        found, strata = self._with_rows.tested.projections(terms), self._cohort.strata
+        return strata.as_simple_sample(found) if strata else found

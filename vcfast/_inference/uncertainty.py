@@ -48,6 +48,7 @@ class FormulaUncertainty(Uncertainty):
     estimand: Estimand
     kind: Kind
     n_units: int
+    most_freedom: int  # which strata make less than the units less one
     find_caps: Callable[[Estimand], Floats]
     find_ceilings: Callable[[Estimand], Floats | None]
 
@@ -67,4 +68,6 @@ class FormulaUncertainty(Uncertainty):
         # A loaded fit lacks the subjects' joint influences on curves and smooth() terms.
         parts = estimand._replace(on_coefficients=None).in_blocks(max(1, BLOCK_POINTS // n_curves))
         concentrations = estimand.joined([self.estimate.concentrations(part) for part in parts])
-        return np.minimum(t_freedom(concentrations, self.n_units), self.find_caps(estimand))
+        count = self.most_freedom + 1
+        freedom = t_freedom(concentrations * (self.n_units / count), count)
+        return np.minimum(freedom, self.find_caps(estimand))

@@ -139,7 +139,10 @@ class Averager(NamedTuple):
         covariates = self._covariates(case.fixed, block)
         columns = [covariates[term] for term in self.in_time]
         for term, basis in self.bases.items():
-            columns += list(_basis_values(self.terms.names[term], basis, covariates[term]).T)
+            values, by = _basis_values(self.terms.names[term], basis, covariates[term]).T, None
+            if (position := self.terms.multiplier_of(term)) is not None:
+                by = covariates[position]
+            columns += list(values if by is None else values * by)
         offset = block.offset
         if offset is None or self.offset_name in case.fixed:
             value = float(case.fixed.get(self.offset_name, 0))

@@ -90,7 +90,7 @@ def residuals(
     return figure
 
 
-def influence(table: pd.DataFrame, ax: Any) -> Figure:
+def influence(table: pd.DataFrame, unit: str, ax: Any) -> Figure:
     figure, (axes,) = new_panels(1, ax=ax)
     ranked = table.sort_values("cooks_distance", ascending=False)
     shown = pd.concat(
@@ -105,7 +105,7 @@ def influence(table: pd.DataFrame, ax: Any) -> Figure:
             str(subject), (row["leverage"], row["cooks_distance"]), xytext=(side, 0), ha=alignment,
             va="center", textcoords="offset points", fontsize="small", parse_math=False,
         )  # fmt: skip
-    axes.set(xlabel="leverage of the subject", ylabel="Cook's distance")
+    axes.set(xlabel=f"leverage of the {unit}", ylabel="Cook's distance")
     return figure
 
 

@@ -29,7 +29,13 @@ from vcfast._inference.limits import check_level
 from vcfast._result.partial_residuals import PartialResiduals
 from vcfast._result.query import answerable_times
 from vcfast._result.subject_curves import SubjectCurves, has_subject_curves
-from vcfast._result.summary import Summary, describe_data, describe_smoothing, report
+from vcfast._result.summary import (
+    Summary,
+    describe_data,
+    describe_smoothing,
+    describe_units,
+    report,
+)
 from vcfast._result.terms import TermResults
 from vcfast._result.variogram import variogram
 from vcfast._saved.archive import MALFORMED, NewerFormat, read_archive, write_archive
@@ -155,8 +161,8 @@ class Fit(TermResults):
         1.93
         """
         if folds is not None:
-            folds = whole_number("folds", folds, 2, self.n_subjects)
-        if folds in (None, self.n_subjects):
+            folds = whole_number("folds", folds, 2, self._cohort.n_subjects)
+        if folds in (None, self._cohort.n_subjects):
             return self._contents.fitted.estimate.cv_score()
         return with_rows(self._fitted.estimate, "A score over folds").cv_score(folds)
 
@@ -229,7 +235,7 @@ class Fit(TermResults):
         """
         bins = whole_number("bins", bins, 1, 10_000)
         self._cohort.memory("Fit.variogram")
-        return variogram(self._rows.pearson_rows().batch, bins)
+        return variogram(self._rows.pearson_rows().in_real_time.batch, bins)
 
     @serial_blas
     def covariance(
@@ -267,8 +273,8 @@ class Fit(TermResults):
         elif knots is not None:
             whole_number("knots", knots, 0, MOST_KNOTS)
         self._cohort.verify()
-        surface = estimate_surface(self._rows.pearson_rows(), knots)
-        return CovarianceSurface._of(surface.project() if project else surface, self._cohort)
+        surface = estimate_surface(residuals := self._rows.pearson_rows(), knots)
+        return CovarianceSurface._of(surface.project() if project else surface, residuals)
 
     def variance_components(self) -> pd.DataFrame:
         """Return the variances between subjects and of the noise, over time.
@@ -400,7 +406,7 @@ class Fit(TermResults):
 
     @serial_blas
     def influence(self) -> pd.DataFrame:
-        """Measure each subject's influence on the fit.
+        """Measure each subject's influence on the fit, or each cluster's if there are clusters.
 
         Returns
         -------
@@ -427,7 +433,7 @@ class Fit(TermResults):
         if np.isnan(distances).any():
             warn(
                 f"Cook's distance is undefined for {listed(cohort.subjects[np.isnan(distances)])}: "
-                "the fit cannot be made without each of these subjects."
+                f"the fit cannot be made without each of these {cohort.unit}s."
             )
         columns = {
             "rows": cohort.batch.visits,
@@ -460,18 +466,20 @@ class Fit(TermResults):
         notes, errors, search = self.notes, "jackknife", self._fitted.search
         correlation = self._correlation._describe() if self._correlation else "independence"
         facts = {"Model": self._model, **describe_data(self._cohort, self._family, correlation)}
-        facts["Smoothing"] = describe_smoothing(search)
+        facts["Smoothing"] = describe_smoothing(search, self._cohort.unit)
         has_own_test = self._inference.conventions.test is not None
         scored = "squared error" if self._family._is_linear else "one-step deviance"
         try:
-            facts["CV score"] = f"{self.cv_score():.6g} ({scored} of each subject left out)"
+            facts["CV score"] = (
+                f"{self.cv_score():.6g} ({scored} of each {self._cohort.unit} left out)"
+            )
         except IdentificationError as error:
             if lone := self._fitted.estimate.lone_note:
                 notes.append(lone)
             else:
                 errors, omitted = "sandwich", "" if has_own_test else " Tests are left out."
                 notes.append(f"{error}{omitted} Sandwich standard errors may be too small.")
-        facts["Errors"] = f"{errors} over subjects"
+        facts["Errors"] = f"{errors} over {describe_units(self._cohort)}"
         with_tests = errors == "jackknife" or has_own_test
         terms, components = self._cohort.terms, None
         if has_subject_curves(self._contents):
@@ -560,13 +568,16 @@ class Fit(TermResults):
             errors = self._rows.pearson_rows().batch.response / cohort.units.response_scale
             if kind == "subjects":
                 distances = self.influence()["cooks_distance"]
+                if batch.members:  # each subject is ranked as its cluster is
+                    units = np.searchsorted(batch.rows.starts, batch.members.starts[:-1], "right")
+                    batch, distances = batch.by_subject, distances.iloc[units - 1]
                 return diagnostic_plots.subjects(cohort.timescale, batch, errors, distances, ax)
             known, fitted = ~np.isnan(errors), batch.observed - self._residuals
             return diagnostic_plots.residuals(
                 cohort.timescale, batch.times[known], fitted[known], errors[known], ax
             )
         if kind == "influence":
-            return diagnostic_plots.influence(self.influence(), ax)
+            return diagnostic_plots.influence(self.influence(), cohort.unit, ax)
         if kind == "variogram":
             working = self._correlation._for_rows(cohort) if self._correlation else None
             return diagnostic_plots.variogram(self.variogram(), working, cohort.timescale, ax)

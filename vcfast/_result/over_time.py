@@ -14,7 +14,8 @@ from vcfast._inference.derived import Summed
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._result import extremes, quadrature
 from vcfast._result.drawn import DrawnCurves
-from vcfast._result.query import END_TOLERANCE
+from vcfast._result.quadrature import Rule
+from vcfast._result.query import END_TOLERANCE, wrapped
 from vcfast._support.blas import serial_blas
 from vcfast._support.errors import IdentificationError, InputError, choose, warn
 from vcfast._support.types import Floats
@@ -22,9 +23,8 @@ from vcfast._support.types import Floats
 COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
 PEAK_TIMES = ["time", "time_lower", "time_upper"]
 
-_Rule = tuple[Floats, Floats]  # times, and the weights of a curve's values there
 # An estimate's rule for the value, and a rule with few enough times for its variance.
-_Rules = Callable[[Estimate], tuple[_Rule, _Rule]]
+_Rules = Callable[[Estimate], tuple[Rule, Rule]]
 
 
 class SummarisedCurves(DrawnCurves):
@@ -127,7 +127,10 @@ class SummarisedCurves(DrawnCurves):
         >>> print(fit.curve("x2").change(0.25, 0.75)["estimate"].round())
         -2.0
         """
-        rule = np.array(self._range(a, b, must_rise=False)), np.array([-1.0, 1.0])
+        ends = wrapped(self._cohort, np.array(self._range(a, b, must_rise=False)))
+        if self._cohort.period and not np.ptp(ends % self._cohort.period):
+            raise InputError("A cyclic curve does not change over whole periods. Give other times.")
+        rule = ends, np.array([-1.0, 1.0])
         return self._series_if_one(self._summary(lambda _: (rule, rule), "identity", level, se))
 
     def periods(self, level: float = 0.95, *, se: ErrorKind = None) -> pd.DataFrame:
@@ -180,7 +183,8 @@ class SummarisedCurves(DrawnCurves):
         pandas.Series or pandas.DataFrame
             The ``time`` with its limits ``time_lower`` and ``time_upper``, and the height as
             ``estimate``, ``lower`` and ``upper``: a Series for a single curve, or a row for each of
-            several. The limits of the height allow for its having been picked as the extreme.
+            several. The limits of the height allow for its having been picked as the extreme. For
+            a cyclic curve the time is a phase, whose limits may lie beyond the ends of the period.
 
         Examples
         --------
@@ -204,15 +208,22 @@ class SummarisedCurves(DrawnCurves):
         estimand = Estimand(weights[None] @ cohort.units.mixing, times)
 
         def values(estimate: Estimate, at: Floats) -> Floats:
-            return estimate.values(estimand._replace(times=at)) + weights @ cohort.units.offset
+            asked = estimand._replace(times=wrapped(cohort, at))
+            return estimate.values(asked) + weights @ cohort.units.offset
 
         curve = values(fitted.estimate, times)
         if np.isnan(curve).all():
             return np.full(6, np.nan)
-        is_level = self._meaning.is_mean or bool(weights @ cohort.units.intercept)
+        is_level = self._meaning.is_mean or weights @ cohort.units.intercept or cohort.period
         is_high = is_level or np.nanmax(curve) >= -np.nanmin(curve)
         sign = 1 if kind == "max" or (kind == "auto" and is_high) else -1
         time, height = extremes.maximum(lambda at: sign * values(fitted.estimate, at), times)
+        if cohort.period:  # so that the seam lies opposite the peak
+            times = times + time - cohort.period / 2
+            time, height = extremes.maximum(lambda at: sign * values(fitted.estimate, at), times)
+            turns = time - wrapped(cohort, np.array([time]))[0] % cohort.period
+            time, times = time - turns, times - turns
+            estimand = estimand._replace(times=wrapped(cohort, times))
         uncertainty = self._inference.uncertainty(True, cohort, estimand, se)
         centre = sign * values(fitted.centre, times)
         when, heights = extremes.limits_of(centre, uncertainty, times, level, cohort.threads)
@@ -229,6 +240,9 @@ class SummarisedCurves(DrawnCurves):
             if pd.api.types.is_list_like(given):
                 raise InputError(f"Give the first and the last time separately, not {given!r}.")
             (time,) = scale.encode(given)
+            if cohort.period and np.isfinite(time):
+                ends[position] = float(time)
+                continue
             if not least - slack <= time <= most + slack:
                 raise InputError(
                     f"{scale.name} {given} lies outside the fitted range, "
@@ -240,10 +254,9 @@ class SummarisedCurves(DrawnCurves):
             raise InputError(f"The range from {scale.name} {first} to {last} is empty.")
         return ends[0], ends[1]
 
-    def _averaging_rules(self, start: float, end: float, estimate: Estimate) -> tuple[_Rule, _Rule]:
-        edges = quadrature.edges_of(estimate, start, end, not self._meaning.is_coefficient)
-        exact, coarse = map(quadrature.averaging_rule, (edges, quadrature.coarsened(edges)))
-        return exact, coarse
+    def _averaging_rules(self, start: float, end: float, estimate: Estimate) -> tuple[Rule, Rule]:
+        is_curved, period = not self._meaning.is_coefficient, self._cohort.period
+        return quadrature.averaging_rules(estimate, start, end, is_curved, period)
 
     @serial_blas
     def _summary(self, rules: _Rules, scale: str, level: float, se: ErrorKind) -> pd.DataFrame:

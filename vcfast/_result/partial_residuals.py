@@ -39,8 +39,11 @@ class PartialResiduals:
         cohort, units = self._cohort, self._cohort.units
         times = cohort.along(term).times[self._shown]
         curve = self._estimate.values(Estimand(units.mixing[[term]], times)) + units.offset[term]
-        added = self._working if cohort.terms.smooth[term] else self._changes(term)
-        return times, curve + added[self._shown]
+        if not cohort.terms.smooth[term]:
+            return times, curve + self._changes(term)[self._shown]
+        by = self._batch.values(self._batch.rows.columns[term]) / units.covariate_scales[term]
+        added, informs = self._working * by / np.mean(by[by != 0] ** 2), by[self._shown] != 0
+        return times[informs], (curve + added[self._shown])[informs]
 
     def _changes(self, term: int) -> Floats:
         batch, curves, units = self._batch, self._cohort.terms.curves, self._cohort.units

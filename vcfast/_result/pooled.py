@@ -13,7 +13,7 @@ from vcfast._inference.bands import Bonferroni
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.rubin import Member, PooledEstimate, PooledInference
 from vcfast._result.fit import Fit
-from vcfast._result.summary import Summary, describe_data, report
+from vcfast._result.summary import Summary, describe_data, describe_units, report
 from vcfast._result.terms import TermResults
 from vcfast._support.errors import InputError, listed
 
@@ -79,7 +79,8 @@ class Pooled(TermResults):
         True
         """
         facts = {"Model": self._model, **describe_data(self._cohort, self._family)}
-        facts["Errors"] = f"jackknife over subjects, and Rubin's rules over {self._n_fits} fits"
+        units = describe_units(self._cohort)
+        facts["Errors"] = f"jackknife over {units}, and Rubin's rules over {self._n_fits} fits"
         return report(self, self._cohort.terms, self._fitted, facts, "jackknife", [], True)
 
     def plot(
@@ -188,7 +189,9 @@ def _traits(fit: Fit) -> dict[str, object]:
         "method": type(fit._fitted.method).__name__,
         "use of an offset": fit._contents.predictor.has_offset,
         "weights": describe_data(cohort, fit.family)["Weights"],
-        "number of subjects": cohort.n_subjects,
+        "clusters, strata or domain": describe_data(cohort, fit.family).get("Design", "none"),
+        "period": cohort.period,
+        "number of subjects": fit.n_subjects,
         "number of rows": cohort.n_rows,
         "range of times": list(cohort.timescale.decode(np.array(cohort.time_range))),
     }

@@ -13,6 +13,7 @@ from vcfast._estimators.spline.space import HasCoefficients
 from vcfast._families.links import to_means
 from vcfast._formula.parse import read_variables
 from vcfast._formula.predictor import Predictor
+from vcfast._formula.terms import Terms
 from vcfast._inference import limits, rubin
 from vcfast._inference.derived import Linearised
 from vcfast._inference.error_kinds import ErrorKind
@@ -35,7 +36,7 @@ class NewRows:
         self, predictor: Predictor, cohort: Cohort, data: Any, time: Any, offset: Any
     ) -> None:
         self.table = table = predictor.table(data)
-        self._encoder, self._n_terms = predictor.encoder, len(cohort.terms.names)
+        self._encoder, self._n_terms = predictor.encoder, len(cohort.terms.column_names)
         self._variables = read_variables(predictor.encoder.variables, table)
         times = cohort.timescale.encode(role_column(table, "time", time, predictor.time_column))
         self.offsets = np.zeros(len(times))
@@ -51,7 +52,7 @@ class NewRows:
         return ~np.isnan(self.times)
 
     def design(self, rows: Indices) -> Floats:
-        """The covariates of some complete rows, as [term][row]."""
+        """The covariates of some complete rows, as [column][row]."""
         if len(rows) == 0:
             return np.empty((self._n_terms, 0))
         block = {name: take_rows(values, rows) for name, values in self._variables.items()}
@@ -62,6 +63,14 @@ class NewRows:
             "Check the formula's transforms on these rows.",
         )  # fmt: skip
         return design
+
+
+def with_multipliers(terms: Terms, design: Floats) -> Floats:
+    """From the encoded columns, each term's covariate. A smooth's is what it is multiplied by."""
+    covariates = design[: len(terms.names)].copy()
+    covariates[terms.smooths] = 1
+    covariates[list(terms.modulated)] = design[len(terms.names) :]
+    return covariates
 
 
 def predictions(
@@ -130,13 +139,15 @@ class _Predictions:
     def at(self, rows: Indices, undersmoothed: bool, with_functionals: bool = False) -> _Block:
         cohort, fitted = self.contents.cohort, self.contents.fitted
         estimate, units = fitted.centre if undersmoothed else fitted.estimate, cohort.units
-        design = self._new.design(rows)
-        design[cohort.terms.smooths] = 0
+        design = with_multipliers(cohort.terms, self._new.design(rows))
+        multipliers, design[cohort.terms.smooths] = design[cohort.terms.smooths], 0
         known = units.offset @ design + self._new.offsets[rows]
         estimand = Estimand.varying(design.T @ units.mixing, self.times[rows])
         values = estimate.values(estimand) + known
-        for term, arguments in zip(cohort.terms.smooths, self._arguments, strict=True):
-            smooth = Estimand(units.mixing[[term]], arguments[rows])
+        for term, arguments, by in zip(
+            cohort.terms.smooths, self._arguments, multipliers, strict=True
+        ):
+            smooth = Estimand.varying(np.outer(by, units.mixing[term]), arguments[rows])
             values += estimate.values(smooth)
             if with_functionals:
                 assert isinstance(estimate, HasCoefficients)

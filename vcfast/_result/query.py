@@ -48,13 +48,19 @@ def ask(cohort: Cohort, weights: Floats, t: Any, derivative: int, extrapolate: b
     return Query(cohort.timescale.decode(times), answerable, estimand, offsets)
 
 
+def wrapped(cohort: Cohort, times: Floats) -> Floats:
+    """Into the one period over which any cyclic curves run."""
+    if not cohort.period:
+        return times
+    return np.where((times >= 0) & (times <= cohort.period), times, cohort.timescale.phases(times))
+
+
 def answerable_times(cohort: Cohort, times: Floats, extrapolate: bool) -> tuple[Mask, Floats]:
     """Which times have an answer, and those times. Warns of the ones outside the fitted range."""
     if np.isinf(times).any():
         raise InputError("A time is infinite. Give finite times.")
     if cohort.period:
-        known, inside = ~np.isnan(times), (times >= 0) & (times <= cohort.period)
-        return known, np.where(inside, times, cohort.timescale.phases(times))[known]
+        return ~np.isnan(times), wrapped(cohort, times[~np.isnan(times)])
     if extrapolate:
         return ~np.isnan(times), times[~np.isnan(times)]
     start, end = cohort.time_range

@@ -14,7 +14,7 @@ from vcfast._estimators.mixed.forecast import Forecaster, Visits
 from vcfast._estimators.mixed.model import Mixed
 from vcfast._estimators.spline.space import HasCoefficients
 from vcfast._formula.parse import parse_formula, read_variables
-from vcfast._result.predict import NewRows, role_column
+from vcfast._result.predict import NewRows, role_column, with_multipliers
 from vcfast._saved.document import Contents
 from vcfast._support.errors import InputError, warn
 from vcfast._support.types import Floats
@@ -46,7 +46,8 @@ class SubjectCurves:
                 f"{purpose} needs family='gaussian'. Under family={contents.family._name!r}, "
                 "correlation='mixed' is only a working correlation, and subjects have no curves."
             )
-        self._contents, self._cohort, self._model = contents, contents.cohort, contents.correlation
+        self._contents, self._model = contents, contents.correlation
+        self._cohort = contents.cohort.by_subject
         self._noise = float(self._model.noise or 0)
 
     def variances(self, times: Floats) -> pd.DataFrame:
@@ -153,9 +154,11 @@ class SubjectCurves:
 
     def _visits(self, rows: NewRows, kept: Any, subjects: Any, responses: Any = np.nan) -> Visits:
         units, smooths = self._cohort.units, self._cohort.terms.smooths
-        design, times = rows.design(kept), rows.times[kept]
+        encoded, times = rows.design(kept), rows.times[kept]
+        times = self._cohort.timescale.phases(times) if self._cohort.period else times
+        design = with_multipliers(self._cohort.terms, encoded)
         arguments = np.tile(times, (len(design), 1))
-        arguments[smooths], design[smooths] = design[smooths], 1
+        arguments[smooths] = encoded[smooths]
         known = units.offset @ design + rows.offsets[kept]
         responses = np.broadcast_to(responses, len(times))
         return Visits(subjects, times, units.mixing.T @ design, arguments, known, responses)

@@ -49,20 +49,36 @@ class _Reported(Protocol):
 
 def describe_data(cohort: Cohort, family: Family, correlation: str | None = None) -> dict[str, str]:
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" if cohort.n_dropped else ""
+    subjects, scale = cohort.by_subject, cohort.timescale
+    times = f"{scale.name} from {scale.describe(*(cohort.clock_range or cohort.time_range))}"
+    if scale.period:
+        times += f", cyclic with a period of {scale.period:g}{' days' * (scale.kind != 'numbers')}"
+    design = []
+    if cohort.clustering:
+        design.append(f"{cohort.n_subjects:,} clusters ({cohort.clustering.name})")
+    if cohort.strata:
+        design.append(f"{len(cohort.strata.sampled):,} strata ({cohort.strata.name})")
+    if cohort.domain:
+        design.append(f"only the rows of the domain ({cohort.domain})")
     return {
         "Family": f"{family._name}, {family.link} link",
         **({"Correlation": correlation} if correlation else {}),
-        "Data": f"{cohort.n_rows:,} rows of {cohort.n_subjects:,} subjects{dropped}",
-        "Time": f"{cohort.timescale.name} from {cohort.timescale.describe(*cohort.time_range)}",
-        "Weights": f"equal for each {'subject' if cohort.divide_by_visits else 'row'}"
-        + (", times sample_weight" if cohort.weighted else ""),
+        "Data": f"{cohort.n_rows:,} rows of {subjects.n_subjects:,} subjects{dropped}",
+        **({"Design": ", ".join(design)} if design else {}),
+        "Time": times,
+        "Weights": f"equal for each {'subject' if subjects.divide_by_visits else 'row'}"
+        + (", times sample_weight" if subjects.weighted else ""),
     }
 
 
-def describe_smoothing(search: Search | None) -> str:
+def describe_units(cohort: Cohort) -> str:
+    return f"{cohort.unit}s{' within strata' if cohort.strata else ''}"
+
+
+def describe_smoothing(search: Search | None, unit: str) -> str:
     if search is None or search.criterion != CROSS_VALIDATION:
         return f"chosen by {search.criterion}" if search else "as given"
-    how = f"{search.folds}-fold subject" if search.folds else "leave-subject-out"
+    how = f"{search.folds}-fold {unit}" if search.folds else f"leave-{unit}-out"
     return f"chosen by {how} {search.criterion}"
 
 
@@ -106,7 +122,7 @@ def _with_tests(
     curves: pd.DataFrame, fit: _Reported, terms: Terms, notes: list[str]
 ) -> pd.DataFrame:
     """Add each curve's tests, and a row of joint tests for each factor with several curves."""
-    sources = [terms.sources[index] for index in terms.curves]
+    sources = [terms.sources[index] for index in terms.functions]
     rows = {name: name for name in curves.index}
     rows |= {f"{source} (jointly)": source for source in sources if sources.count(source) > 1}
     curves = curves.reindex(list(rows), fill_value="")

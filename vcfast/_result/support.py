@@ -27,7 +27,7 @@ class Support(NamedTuple):
         axis.verify()
         edges, products = histogram_edges(*axis.time_range), axis.products_by_time
         weights = products[:, -1, -1]
-        for term in set(terms).intersection(axis.terms.curves):
+        for term in set(terms).intersection(axis.terms.functions):
             weights = weights * (products[:, term, term] > 0)
         if (times := axis.distinct_times(MOST_VISITS)) is None:
             times = (edges[1:] + edges[:-1]) / 2

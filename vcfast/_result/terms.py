@@ -62,7 +62,12 @@ class TermResults(SummarisedCurves):
     @property
     def n_subjects(self) -> int:
         """The number of subjects that were fitted."""
-        return self._cohort.n_subjects
+        return self._cohort.by_subject.n_subjects
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters that were fitted, or None without ``cluster``."""
+        return self._cohort.n_subjects if self._cohort.clustering else None
 
     @property
     def n_dropped(self) -> int:
@@ -121,6 +126,12 @@ class TermResults(SummarisedCurves):
         """
         if isinstance(term, str) and term in self.smooths:
             return self.smooth(term).test(null=null)
+        model = self._cohort.terms
+        if isinstance(term, str) and term in (model.sources[index] for index in model.smooths):
+            levels = model.find(term)
+            return self._test(
+                [model.names[k] for k in levels], np.eye(len(model.names))[levels], null
+            )
         return self._test(*self._select(term), null)
 
     def curve(self, term: str) -> Contrast:
@@ -297,12 +308,14 @@ class TermResults(SummarisedCurves):
     def smooth(self, name: str) -> Contrast:
         """Return the function that a ``smooth(z)`` term added to the model.
 
-        The function averages zero over the rows.
+        The function averages zero over the rows. So does that of ``smooth(z, by=x)``, over the rows
+        where x is not zero, unless no other term gives x a coefficient.
 
         Parameters
         ----------
         name : str
-            The term, written as ``"smooth(z)"`` or as ``"z"``.
+            The term, written as ``"smooth(z)"`` or as ``"z"``. Those of a factor's levels have names
+            such as ``"smooth(z, by=arm)[drug]"``, as :attr:`smooths` lists them.
 
         Returns
         -------
@@ -320,7 +333,14 @@ class TermResults(SummarisedCurves):
         -1.0        -0.4
          1.0         0.4
         """
-        name = choose("smooth", name if name in self.smooths else f"smooth({name})", self.smooths)
+        alike = [own for own in self.smooths if own.startswith(f"smooth({name}, by=")]
+        if name not in self.smooths:
+            name = (
+                alike[0]
+                if len(alike) == 1 and f"smooth({name})" not in self.smooths
+                else f"smooth({name})"
+            )
+        name = choose("smooth", name, self.smooths)
         names = self._cohort.terms.names
         index = names.index(name)
         return self._one_curve(self._cohort.along(index), name, np.eye(len(names))[index])
@@ -396,6 +416,12 @@ class TermResults(SummarisedCurves):
     ) -> list[Panel]:
         """For each curve and smooth to draw."""
         wanted = [*self._names, *self.smooths] if terms is None else np.atleast_1d(terms).tolist()
+        model = self._cohort.terms
+        sources = {model.sources[index] for index in model.smooths}
+        wanted = [
+            own for name in wanted
+            for own in ([model.names[k] for k in model.find(name)] if name in sources else [name])
+        ]  # fmt: skip
         in_time = [name for name in wanted if name not in self.smooths]
         groups: list[DrawnCurves] = [self.smooth(name) for name in wanted if name in self.smooths]
         if in_time:

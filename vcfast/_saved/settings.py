@@ -17,6 +17,7 @@ from vcfast._estimators.mixed.model import Mixed
 from vcfast._estimators.spline.state import basis_document, read_basis
 from vcfast._estimators.spline.surface import Surface
 from vcfast._estimators.state.tables import Document, array_of
+from vcfast._formula.modulated import ModulatedEncoder, Modulation
 from vcfast._formula.plain import PlainEncoder, PlainTerm
 from vcfast._formula.terms import Encoder, Terms
 from vcfast._support.errors import choose, is_integer, is_real, whole_number
@@ -86,9 +87,8 @@ def read_cohort(document: Document) -> Cohort:
     array_of(units.mixing, size, size)
     for array in (units.offset, units.intercept, units.covariate_scales):
         array_of(array, size)
-    agree = {len(part) for part in vars(terms).values()} == {size} and set(ranges) == set(
-        terms.smooths
-    )
+    agree = {len(terms.sources), len(terms.constant), len(terms.smooth)} == {size}
+    agree &= set(terms.uncentred) <= set(terms.modulated) <= set(ranges) == set(terms.smooths)
     named = all(isinstance(name, str) for name in terms.names + terms.sources)
     whole, shown = document["time_range"], document.get("shown_range")
     rising = all(-np.inf < a < b < np.inf for a, b in [whole, shown or whole, *ranges.values()])
@@ -127,6 +127,12 @@ def _read_sampling(document: Document) -> dict[str, Any]:
 def encoder_document(encoder: Encoder) -> Document:
     if isinstance(encoder, PlainEncoder):
         return {"plain": [term._asdict() for term in encoder.terms]}
+    if isinstance(encoder, ModulatedEncoder):
+        modulations = [one._asdict() for one in encoder.modulations]
+        return encoder_document(encoder.base) | {
+            "names": encoder.base_names,
+            "modulations": modulations,
+        }
     from vcfast._formula.stored import stored_form  # formulaic is slow to import
 
     return {"general": stored_form(encoder)}
@@ -140,7 +146,18 @@ def read_encoder(document: Mapping[str, Any], terms: Terms) -> Encoder:
         return encoder
     from vcfast._formula.stored import StoredEncoder
 
-    return StoredEncoder(**document["general"], names=terms.names)
+    base = StoredEncoder(**document["general"], names=document.get("names", terms.names))
+    if not terms.modulated:
+        return base
+    modulations = tuple(Modulation(**one) for one in document["modulations"])
+    whole = ModulatedEncoder(base, base.names, modulations)
+    positions, names = zip(*whole.origins, strict=True)
+    moved = {one.position for one in modulations if one.variable in base.variables}
+    if names != terms.names or [at in moved for at in positions].count(True) != len(
+        terms.modulated
+    ):
+        raise ValueError("its formula does not make its terms")
+    return whole
 
 
 def read_label(label: Any) -> Any:

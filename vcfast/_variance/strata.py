@@ -1,11 +1,15 @@
 """Stratified samples of units: their covariances, degrees of freedom and resampling."""
 
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from vcfast._support.types import Counts, Floats, Indices
 from vcfast._variance.kinds import crossed
+from vcfast._variance.score_test import Projections
 
 
 class Strata(NamedTuple):
@@ -46,6 +50,36 @@ class Strata(NamedTuple):
         """For each stratum, one score that stands for all its units that are not present."""
         sizes = np.sqrt(self._factors * (self.sampled - self.present)) / self.sampled
         return -totals * sizes[:, None]
+
+    def centred_blocks(
+        self, blocks: Callable[[], Iterable[Floats]], strata: Indices
+    ) -> Iterator[Floats]:
+        """Both, in two passes over the scores of all the units in order."""
+
+        def labelled() -> Iterator[tuple[Floats, Indices]]:
+            first = 0
+            for scores in blocks():
+                yield scores, strata[first : (first := first + len(scores))]
+
+        totals = reduce(np.add, starmap(self.totals, labelled()))
+        yield from (self.centred(scores, own, totals) for scores, own in labelled())
+        yield self.absent(totals)
+
+    def as_simple_sample(self, projections: Projections) -> Projections:
+        """For the score test: as from a sample without strata that has the same degrees of freedom.
+        The sandwich is the stratified one, and loses the factor that makes it unbiased."""
+        design, count = projections.design, self.freedom + 1
+        if np.isinf(design.n_units):
+            return projections
+        ratio = max(design.n_units / count, 1)
+        design = design._replace(
+            n_units=min(count, design.n_units), absorbed=design.absorbed * ratio,
+            shares=design.shares * ratio**0.5, dominant=design.dominant * ratio**0.5,
+        )  # fmt: skip
+        sandwich, influences = projections.sandwich * (1 - 1 / count), projections.influences
+        return projections._replace(
+            design=design, sandwich=sandwich, influences=influences / ratio**0.5
+        )
 
     def resampled(self, strata: Indices, generator: np.random.Generator) -> Counts:
         """How often each unit is taken, by Saigo, Shao and Sitter's half-samples.

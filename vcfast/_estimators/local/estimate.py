@@ -135,7 +135,11 @@ class LocalEstimate(WithDefaultTests):
 
     def scores(self, estimand: Estimand, deleted: bool) -> Scores:
         def total(function: Callable[[Floats], Any]) -> Any:
-            return reduce(add, map(function, self._blocks(estimand, deleted)))
+            blocks = partial(self._blocks, estimand, deleted)
+            strata, codes = self._cohort.strata, self._cohort.batch.strata
+            if strata and codes is not None:
+                return reduce(add, map(function, strata.centred_blocks(blocks, codes)))
+            return reduce(add, map(function, blocks()))
 
         return Scores(None, total, self._cohort.n_subjects)
 

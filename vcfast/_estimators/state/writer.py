@@ -51,7 +51,9 @@ class TableWriter:
             "can_leave_out": True, "lone": estimate.lone and estimate.lone.document(),
             "moments": [], "tabulated_errors": {}, **self._curves(),
         }  # fmt: skip
-        for kind in (*ROBUST_KINDS, *self._own_kinds):
+        cohort = self._cohort
+        is_simple = not (cohort.clustering or cohort.strata or cohort.period)
+        for kind in (*ROBUST_KINDS, *(k for k in self._own_kinds if is_simple or k == "model")):
             try:
                 self._add_errors(document, kind)
             except InputError as error:  # the loaded fit then lacks this kind

@@ -79,7 +79,7 @@ class StepSpline(Method):
         if terms.constants or terms.smooths:
             kind = "const" if terms.constants else "smooth"
             raise InputError(f"StepSpline does not support {kind}(). Use vc.RegressionSpline.")
-        x = baseline_covariates(cohort, "StepSpline", "Use another method.")
+        x = baseline_covariates(cohort.by_subject, "StepSpline", "Use another method.")
         by_rule = int(self.c * cohort.n_rows ** (1 / 3) * math.log(cohort.n_subjects))
         n_bins = self.bins or max(by_rule, 1) + 1
         check_limit(n_bins, MAX_KNOTS, "bins", "Lower c.")
@@ -149,7 +149,7 @@ class StepEstimate(WithPlugin, SplineEstimate):
 
     @cached_property
     def plugin(self) -> PluginVariance:  # type: ignore[override]
-        cohort, fine = self._cohort, self._design.bases[0]
+        cohort, fine = self._cohort.by_subject, self._design.bases[0]
         batch = cohort.memory("This").batch
         n_pilot = min(int(0.5 * cohort.n_subjects ** (1 / 3) + 1e-9) + 1, fine.size)
         pilot = step_basis(cohort, n_pilot, self._time_scale)
