@@ -34,7 +34,7 @@ def _model(fit: Fit) -> list[str]:
         f"{correlation._describe() if correlation else 'independence'}, and the weights were "
         f"{facts['Weights']}.",
         f"The estimator was {fitted.title[0].lower()}{fitted.title[1:]}, with the smoothing "
-        f"{describe_smoothing(fitted.search, cohort.unit)}{f' ({smoothing})' if smoothing else ''}.",
+        f"{describe_smoothing(fitted.search, cohort.unit)}{smoothing and f' ({smoothing})'}.",
     ]
 
 

@@ -314,8 +314,8 @@ class TermResults(SummarisedCurves):
         Parameters
         ----------
         name : str
-            The term, written as ``"smooth(z)"`` or as ``"z"``. Those of a factor's levels have names
-            such as ``"smooth(z, by=arm)[drug]"``, as :attr:`smooths` lists them.
+            The term, written as ``"smooth(z)"`` or as ``"z"``. Those of a factor's levels have
+            names such as ``"smooth(z, by=arm)[drug]"``, as :attr:`smooths` lists them.
 
         Returns
         -------

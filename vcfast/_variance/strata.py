@@ -82,7 +82,7 @@ class Strata(NamedTuple):
         )
 
     def resampled(self, strata: Indices, generator: np.random.Generator) -> Counts:
-        """How often each unit is taken, by Saigo, Shao and Sitter's half-samples.
+        """How often each unit is taken, in a half-sample of each stratum.
 
         Half of a stratum's units count twice. Drawing with replacement would understate the
         variance, by a half with two units a stratum. An odd one out counts three times with a
