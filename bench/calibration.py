@@ -15,10 +15,11 @@ import pandas as pd
 
 import vcfast as vc
 from bench import designs
+from bench.sampling import SAMPLING
 from bench.subject_curves import SUBJECT_CURVES
 from bench.trials import TRIALS
 
-DESIGNS = designs.DESIGNS | TRIALS | SUBJECT_CURVES
+DESIGNS = designs.DESIGNS | TRIALS | SUBJECT_CURVES | SAMPLING
 METHODS = {
     "smoothing": vc.SmoothingSpline(),
     "regression": vc.RegressionSpline(),
@@ -32,7 +33,7 @@ SPLINE_DESIGNS = [
     name for name in designs.DESIGNS if not name.startswith(("2017, 5 v", "2017, 200 v"))
 ]
 PUBLISHED = {
-    "smoothing": [*SPLINE_DESIGNS, *TRIALS],
+    "smoothing": [*SPLINE_DESIGNS, *TRIALS, *SAMPLING],
     "regression": SPLINE_DESIGNS,
     "local": ["2017, 5 visits, 200", "2017, 200 visits, 50", "CD4 visits, 283"],
     "mixed": [
@@ -81,7 +82,8 @@ def one_run(
         if "textbook" in frames:
             record["textbook"] = covered["textbook"][row].all()
             record["widening"] = widths["band"][row] / widths["textbook"][row]
-        false_nulls = NULLS[: NULLS.index(shapes[term])] if term in shapes else NULLS
+        nulls = NULLS[:2] if "period" in options else NULLS
+        false_nulls = NULLS[: NULLS.index(shapes[term])] if term in shapes else nulls
         if with_tests and term in shapes:
             record["size"] = rejects(term, shapes[term])
         if with_tests and false_nulls:
@@ -104,7 +106,7 @@ def as_markdown(method: str, design: str, table: pd.DataFrame) -> str:
     is_small = design.endswith((", 12", ", 20"))
     # Limits with the bias in their variance are wider than they need be for a straight curve.
     has_bias = method in {"mixed", "reml"}
-    band, pointwise = [(93, 98)] * 2 if has_bias else [(93, 97), (93.5, 96.5)]
+    band, pointwise = [(93, 98)] * 2 if has_bias or design in SAMPLING else [(93, 97), (93.5, 96.5)]
     is_harder = is_small or design.startswith("selective")
     targets = {
         "band": (90, 100) if is_harder else band,

@@ -10,6 +10,8 @@ from vcfast._support.types import Floats
 def baseline_covariates(cohort: Cohort, needed_by: str, remedy: str) -> Floats:
     """Each subject's standardised covariates, as [subject][term]."""
     batch, columns = cohort.batch, []
+    if cohort.clustering:
+        raise InputError(f"cluster= is not supported with {needed_by}. {remedy}")
     firsts = batch.rows.starts[:-1]
     for name, column in zip(cohort.terms.names, batch.rows.columns, strict=False):
         x = batch.values(column)

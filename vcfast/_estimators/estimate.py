@@ -78,7 +78,8 @@ class RowEstimate(ABC):
     @property
     def lone_note(self) -> str | None:
         names = self._cohort.terms.names
-        return self.lone and lone_message([names[t] for t in self.lone.terms], self.lone.subjects)
+        lone, unit = self.lone, self._cohort.unit
+        return lone and lone_message([names[t] for t in lone.terms], lone.subjects, unit)
 
     @property
     def error_kinds(self) -> tuple[str, ...]:

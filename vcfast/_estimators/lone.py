@@ -33,11 +33,11 @@ def rests_on(directions: Floats, functionals: Floats) -> Mask:
     return (np.abs(changes) > 1e-4 * bounds).any(axis=0)
 
 
-def lone_message(names: list[str], subjects: tuple[object, ...] = ()) -> str:
+def lone_message(names: list[str], subjects: tuple[object, ...], unit: str) -> str:
     """Without the `subjects`, as a saved fit has it, the message names none."""
-    who = "Subject" if len(subjects) == 1 else "Each of the subjects"
+    who = unit.capitalize() if len(subjects) == 1 else f"Each of the {unit}s"
     return (
-        f"{f'{who} {listed(subjects)}' if subjects else 'Some subject'} alone determines part of "
+        f"{f'{who} {listed(subjects)}' if subjects else f'Some {unit}'} alone determines part of "
         f"{listed(names)}, which therefore has no jackknife standard error, limits or test. "
         "Merge a rare level with another, remove the term, or use fewer knots."
     )

@@ -55,7 +55,7 @@ def resolve_folds(cv: str | int, cohort: Cohort) -> int | None:
         )
         return None if small or cv == "subject" else DEFAULT_FOLDS
     if cv > cohort.n_subjects:
-        raise InputError(f"{cv} folds exceed the {cohort.n_subjects} subjects. Use fewer.")
+        raise InputError(f"{cv} folds exceed the {cohort.n_subjects} {cohort.unit}s. Use fewer.")
     return int(cv)
 
 

@@ -36,8 +36,20 @@ class Shapes(NamedTuple):
         ranks, roots = np.cumsum(weights) - weights / 2, np.sqrt(weights)[:, None]
         line = (times - times[0]) / (times[-1] - times[0] or 1)
         waves = np.cos(np.pi * np.outer(ranks, np.arange(2, SHAPES)))
-        basis, triangle = np.linalg.qr(roots * np.column_stack([np.ones(len(times)), line, waves]))
+        others = harmonics(times / axis.period) if axis.period else np.column_stack([line, waves])
+        basis, triangle = np.linalg.qr(roots * np.column_stack([np.ones(len(times)), others]))
         return cls(times, roots * basis * np.where(np.diag(triangle) < 0, -1, 1))
+
+
+def harmonics(fractions: Floats) -> Floats:
+    """The shapes of a cyclic curve after the constant: two pairs of a cosine and a sine."""
+    angles = 2 * np.pi * fractions
+    return np.column_stack([wave(k * angles) for k in (1, 2) for wave in (np.cos, np.sin)])
+
+
+def is_cyclic(cohort: Cohort, weights: Floats) -> bool:
+    """Whether these sums of terms are projected on harmonics."""
+    return bool(cohort.along(int(np.argmax(weights.any(axis=0)))).period)
 
 
 def term_groups(cohort: Cohort) -> list[list[int]]:

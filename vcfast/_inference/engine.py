@@ -8,6 +8,7 @@ import numpy as np
 
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import Conventions, Estimand, Estimate
+from vcfast._estimators.shapes import is_cyclic
 from vcfast._inference import hypotheses
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.hypotheses import HypothesisTest, NothingToTest
@@ -65,8 +66,8 @@ class Inference(CurveInference):
             raise IdentificationError(obstacle)
         self.require_jackknife(weights)
         # A centred function is zero exactly when it is constant.
-        if null == "linear" and self._cohort.along(int(np.argmax(weights.any(axis=0)))).period:
-            raise NothingToTest("A cyclic curve can be linear only by being constant. Test that.")
+        if null == "linear" and is_cyclic(self._cohort, weights):
+            raise NothingToTest(hypotheses.NEVER_LINEAR)
         first = int(weights[:, self._cohort.terms.centred].any())
         *narrower, own = NULLS[first : max(NULLS.index(null), first) + 1]
         test = self._test_alone(weights, names, own)

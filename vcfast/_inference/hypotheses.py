@@ -13,6 +13,7 @@ from vcfast._variance.score_test import Statistics, f_statistic
 # A curve that is not linear is not zero either. So a wider null's p-value is kept within this
 # factor of a narrower one's.
 COHERENCE = 10
+NEVER_LINEAR = "A cyclic curve can be linear only by being constant. Test null='constant'."
 
 
 @dataclass(frozen=True)

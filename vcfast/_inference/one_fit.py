@@ -11,7 +11,7 @@ from vcfast._data.leverage import has_dominant_subjects
 from vcfast._data.time_only import time_only_notes, untestable
 from vcfast._estimators.contract import Conventions, Estimand, EstimateWithErrors, Fitted
 from vcfast._estimators.estimate import RowEstimate
-from vcfast._estimators.shapes import group_of
+from vcfast._estimators.shapes import group_of, is_cyclic
 from vcfast._inference.bootstrap import Bootstrap, BootstrapUncertainty
 from vcfast._inference.ceiling import single_row_covariance
 from vcfast._inference.engine import Inference
@@ -135,7 +135,8 @@ class FitInference(Inference):
 
     def _statistics(self, weights: Floats, null: str) -> Statistics:
         projections = self.projections(weights)
-        return ScoreTest(projections.design, null).statistics(projections)
+        test = ScoreTest(projections.design, null, is_cyclic(self._cohort, weights))
+        return test.statistics(projections)
 
 
 class RowFacts:

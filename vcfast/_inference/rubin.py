@@ -7,6 +7,7 @@ import numpy as np
 
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import Conventions, Estimand, Estimate, Fitted
+from vcfast._estimators.shapes import is_cyclic
 from vcfast._inference.engine import Inference
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.one_fit import FitInference
@@ -142,4 +143,5 @@ class PooledInference(Inference):
         influences = np.concatenate([one.influences for one in found], axis=1) / root
         pooled = Projections(design, values, explained, mean("sandwich", found), influences)
         imputations = np.concatenate([one.values for one in found])
-        return ScoreTest(design, null).statistics(pooled, imputations)
+        test = ScoreTest(design, null, is_cyclic(self._cohort, weights))
+        return test.statistics(pooled, imputations)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vcfast._estimators.shapes import SHAPES
+from vcfast._estimators.shapes import SHAPES, harmonics
 from vcfast._inference.uncertainty import Uncertainty
 from vcfast._support.types import Floats
 from vcfast._variance.score_test import NULLS, SUBTESTS, Statistics, cauchy_combination
@@ -18,7 +18,9 @@ def tested_times(start: float, end: float) -> Floats:
     return start + (end - start) * (np.arange(N_TIMES) + 0.5) / N_TIMES
 
 
-def wald_statistics(values: Floats, uncertainty: Uncertainty, null: str) -> Statistics:
+def wald_statistics(
+    values: Floats, uncertainty: Uncertainty, null: str, is_cyclic: bool
+) -> Statistics:
     """From some curves at the tested times, as [curve][time]. It combines the same sets of shapes
     as the score test, each by Hotelling's test."""
     from scipy.special import fdtrc
@@ -28,7 +30,8 @@ def wald_statistics(values: Floats, uncertainty: Uncertainty, null: str) -> Stat
     known = np.isfinite(values + variances).all(axis=0) & (variances > 0).any(axis=0)
     if not known.any():
         return Statistics(np.full(1, np.nan), 0, np.nan)
-    loadings = _loadings(np.where(known, 1 / np.where(known, variances.mean(axis=0), 1), 0))
+    precisions = np.where(known, 1 / np.where(known, variances.mean(axis=0), 1), 0)
+    loadings = _loadings(precisions, is_cyclic)
     mix = np.kron(np.eye(len(values)), loadings)
     projections = np.nan_to_num(values.ravel()) @ mix
     covariance = mix.T @ np.nan_to_num(covariance) @ mix
@@ -36,7 +39,8 @@ def wald_statistics(values: Floats, uncertainty: Uncertainty, null: str) -> Stat
     each = uncertainty.degrees_of_freedom().reshape(values.shape)[:, known]
     freedom = min(float(np.median(each, axis=1).min()), 1e9)
 
-    shapes = np.tile(np.arange(loadings.shape[1]), len(values)) - NULLS.index(null)
+    shapes = np.tile(np.arange(loadings.shape[1]), len(values))
+    shapes = ((shapes + 1) // 2 if is_cyclic else shapes) - NULLS.index(null)
     found: list[tuple[Floats, float]] = []
     df, denominator = 0, np.nan
     for first, last, weight in SUBTESTS:
@@ -55,11 +59,12 @@ def wald_statistics(values: Floats, uncertainty: Uncertainty, null: str) -> Stat
     return Statistics(cauchy_combination(pvalues, weights), df, denominator)
 
 
-def _loadings(precisions: Floats) -> Floats:
+def _loadings(precisions: Floats, is_cyclic: bool) -> Floats:
     """A constant, a line and slow waves, as [time][shape], with each time weighted by how well
     the curves are known there. No time counts for more than a few typical ones."""
     roots = np.sqrt(np.minimum(precisions, 3 * np.median(precisions[precisions > 0])))[:, None]
     fractions = tested_times(0, 1)
     waves = np.cos(np.pi * np.outer(fractions, np.arange(2, SHAPES)))
-    shapes = np.column_stack([np.ones(N_TIMES), fractions, waves])[:, : np.count_nonzero(roots)]
+    others = harmonics(fractions) if is_cyclic else np.column_stack([fractions, waves])
+    shapes = np.column_stack([np.ones(N_TIMES), others])[:, : np.count_nonzero(roots)]
     return roots * np.linalg.qr(roots * shapes)[0]

@@ -170,6 +170,8 @@ class MeanInference(CurveInference):
                 )
             return replace(self._model.test(on_terms, own, null), terms=names)
         centre, levels = self._estimate.undersmoothed, self._estimate.levels
+        if null == "linear" and levels.period:
+            raise hypotheses.NothingToTest(hypotheses.NEVER_LINEAR)
         times = wald.tested_times(*(levels.shown_range or levels.time_range))
         check_limit(
             len(weights) * len(times), MAX_BAND_POINTS, "points to test", "Use fewer levels."
@@ -178,7 +180,8 @@ class MeanInference(CurveInference):
         if obstacle := self.obstacle(weights):
             raise IdentificationError(obstacle)
         values = centre.values(estimand).reshape(len(weights), -1)
-        statistics = wald.wald_statistics(values, centre.uncertainties([estimand], None)[0], null)
+        (uncertainty,) = centre.uncertainties([estimand], None)
+        statistics = wald.wald_statistics(values, uncertainty, null, bool(levels.period))
         if not statistics.df and centre.lone_note:
             raise IdentificationError(centre.lone_note)
         return hypotheses.from_statistics(statistics, names, null)

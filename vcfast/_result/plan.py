@@ -16,7 +16,7 @@ from vcfast._estimators.estimate import RowEstimate
 from vcfast._estimators.gee.correlation import WorkingCorrelation
 from vcfast._estimators.gee.driver import fit_gee, fitted_family
 from vcfast._estimators.gee.estimation import ESTIMATORS
-from vcfast._estimators.spline.method import SplineMethod, require_splines
+from vcfast._estimators.spline.method import require_splines
 from vcfast._estimators.spline.smoothing import SmoothingSpline
 from vcfast._families import as_family
 from vcfast._families.base import Family
@@ -90,8 +90,6 @@ class Plan:
         notes = []
         if (cohort.clustering or cohort.period) and self._structure is not None:
             raise InputError("A working correlation is not supported with cluster= or period=.")
-        if cohort.period and isinstance(self.method, SplineMethod):
-            raise InputError("Splines do not support period=.")
         if self.method._searches(cohort.terms) and cohort.strays:
             notes.append(_stray_note(cohort, self.method))
             if self.method._spans_strays:

@@ -143,10 +143,14 @@ class _Reference(NamedTuple):
 
 
 class ScoreTest:
-    """The test of one null on one design, for any responses."""
+    """The test of one null on one design, for any responses.
 
-    def __init__(self, design: ProjectionDesign, null: str) -> None:
+    Shapes `in_pairs` are a cosine and a sine, which count as one, so that no phase is favoured.
+    """
+
+    def __init__(self, design: ProjectionDesign, null: str, in_pairs: bool = False) -> None:
         used, shape_of = _testable(design, NULLS.index(null))
+        shape_of = (shape_of + 1) // 2 if in_pairs else shape_of
         self._subtests: list[tuple[slice, _Reference]] = []
         self._weights: list[float] = []
         if len(used) == 0:

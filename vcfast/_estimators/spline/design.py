@@ -9,6 +9,7 @@ from vcfast._core import Column, Rows, kernels
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.spline.basis import Basis
+from vcfast._estimators.spline.cyclic import links_of, ordered_unknowns
 from vcfast._estimators.spline.space import SplineSpace
 from vcfast._support.cached import cached_property
 from vcfast._support.limits import MAX_FACTOR_OPERATIONS, check_limit
@@ -28,15 +29,19 @@ class SplineDesign(SplineSpace):
         bases: Sequence[Basis],
         split: Collection[int] = (),
         banded: bool = True,
-        means: Mapping[int, Floats] | None = None,
+        means: Mapping[int, Floats | None] | None = None,
+        cyclic: Collection[int] = (),
     ) -> None:
-        """`means` holds the average of each basis function for the terms that are centred
-        functions of another variable than time."""
+        """`means` has the terms that are functions of another variable than time, with the
+        average of each basis function for those that are centred."""
         super().__init__(bases)
         self.means = means or {}
         self.degree = max(basis.degree for basis in bases)
-        self.unknown_of, self.row_starts, self.supports = kernels.order_unknowns(
-            bases, split, banded
+        self.cyclic = {term: links_of(bases[term], term in split) for term in cyclic}
+        self.unknown_of, self.row_starts, self.supports = (
+            ordered_unknowns(bases, split, cyclic, banded)
+            if cyclic
+            else kernels.order_unknowns(bases, split, banded)
         )
         self._coefficient_of = np.argsort(self.unknown_of)
         self.term_of_unknown = self.offsets.searchsorted(self._coefficient_of, "right") - 1
@@ -57,22 +62,37 @@ class SplineDesign(SplineSpace):
             curves.get(term) or Basis.over(cohort.along(term).time_range, 0)
             for term in range(len(cohort.terms.names))
         ]
-        means = {
-            term: _basis_means(cohort.along(term), bases[term]) for term in cohort.terms.smooths
-        }
-        return cls(bases, split, cohort.banded, means)
+        terms = cohort.terms
+        means = {term: _basis_means(cohort, term, bases[term]) for term in terms.centred}
+        cyclic = [term for term in terms.curves if cohort.period and bases[term].degree]
+        return cls(bases, split, cohort.banded, dict.fromkeys(terms.smooths) | means, cyclic)
+
+    @property
+    def freedoms(self) -> Indices:
+        """How many of each term's coefficients are free, without a penalty."""
+        counts = np.diff(self.offsets)
+        counts[[term for term, means in self.means.items() if means is not None]] -= 1
+        counts[list(self.cyclic)] -= np.array([self.bases[t].degree for t in self.cyclic], np.int64)
+        return counts
 
     def _link(self, split: Collection[int]) -> None:
-        self.link_unknown = np.repeat(self.unknown_of[:, None], 3 if split else 1, axis=1)
+        count = max(3 if split else 1, self.degree if self.cyclic else 0)
+        self.link_unknown = np.repeat(self.unknown_of[:, None], count, axis=1)
         self.link_weight = np.zeros(self.link_unknown.shape)
         self.link_weight[:, 0] = 1
         self._lines = []
-        for term in split:
+        for term, links in self.cyclic.items():
+            first, counts = self.offsets[term], np.diff(links.indptr)
+            rows = np.repeat(np.arange(len(counts)), counts)
+            places = first + rows, np.arange(links.nnz) - links.indptr[rows]
+            self.link_unknown[places] = self.unknown_of[first + links.indices]
+            self.link_weight[places] = links.data
+        for term in (term for term in split if term not in self.cyclic):
             first, last = int(self.offsets[term]), int(self.offsets[term + 1]) - 1
             rising = self.bases[term].greville_fractions()[1:-1]
             line = np.column_stack([1 - rising, rising])
-            self.link_unknown[first + 1 : last, 1:] = self.unknown_of[[first, last]]
-            self.link_weight[first + 1 : last, 1:] = line
+            self.link_unknown[first + 1 : last, 1:3] = self.unknown_of[[first, last]]
+            self.link_weight[first + 1 : last, 1:3] = line
             self._lines.append((first, last, line))
 
     @cached_property
@@ -81,8 +101,16 @@ class SplineDesign(SplineSpace):
 
     def centred(self, grams: Floats) -> Floats:
         """Add the square of each centred term's mean. The intercept can make up for any mean, so
-        this changes no fitted value; it picks the one solution in which the means are zero."""
+        this changes no fitted value; it picks the one solution in which the means are zero.
+        Also add a ridge for the idle unknowns of cyclic curves."""
+        if self.cyclic:
+            idle, ridge = self._idle, np.zeros(self.n_entries)
+            ridge[self.entry(idle, idle)] = 1
+            diagonals = grams[:, self.row_starts[1:] - 1].max(axis=1, keepdims=True)
+            grams = grams + ridge * np.where(diagonals > 0, diagonals, 1)
         for term, means in self.means.items():
+            if means is None:
+                continue
             by_coefficient = np.zeros((self.size, 1))
             by_coefficient[self.offsets[term] : self.offsets[term + 1], 0] = means
             direction = self.to_unknowns(by_coefficient)[:, 0]
@@ -92,6 +120,11 @@ class SplineDesign(SplineSpace):
             )
             grams = grams + size * np.outer(direction, direction)[np.tril_indices(self.size)]
         return grams
+
+    @cached_property
+    def _idle(self) -> Indices:
+        ends = (self.offsets[t + 1] - np.arange(self.bases[t].degree) - 1 for t in self.cyclic)
+        return self.unknown_of[np.concatenate(list(ends))].astype(np.int64)
 
     @cached_property
     def row_of_entry(self) -> Indices:
@@ -121,6 +154,9 @@ class SplineDesign(SplineSpace):
         coefficients = unknowns[self.unknown_of]
         for first, last, line in self._lines:
             coefficients[first + 1 : last] += line @ coefficients[first : last + 1 : last - first]
+        for term, links in self.cyclic.items():
+            own = coefficients[self.offsets[term] : self.offsets[term + 1]]
+            own[:] = links @ own
         return coefficients
 
     def to_unknowns(self, vectors: Floats) -> Floats:
@@ -128,6 +164,9 @@ class SplineDesign(SplineSpace):
         vectors = np.array(vectors, order="C")
         for first, last, line in self._lines:
             vectors[first : last + 1 : last - first] += line.T @ vectors[first + 1 : last]
+        for term, links in self.cyclic.items():
+            own = vectors[self.offsets[term] : self.offsets[term + 1]]
+            own[:] = links.T @ own
         return vectors[self._coefficient_of]
 
 
@@ -136,13 +175,19 @@ def mesh_of(bases: Collection[Basis]) -> Floats:
     return np.unique(np.concatenate([basis.knots for basis in bases]))
 
 
-def _basis_means(axis: Cohort, basis: Basis) -> Floats:
-    return axis.reduce(partial(_basis_sums, basis)) / axis.n_rows
+def _basis_means(cohort: Cohort, term: int, basis: Basis) -> Floats:
+    """Over the rows in which the term's covariate is not zero."""
+    multiplied = term if term in cohort.terms.modulated else None
+    sums = cohort.along(term).reduce(partial(_basis_sums, basis, multiplied))
+    return sums / sums.sum()
 
 
-def _basis_sums(basis: Basis, batch: Batch) -> Floats:
+def _basis_sums(basis: Basis, multiplied: int | None, batch: Batch) -> Floats:
     ones, design = Column(), SplineDesign([basis])
-    rows = Rows(batch.rows.starts, batch.rows.time, ones, False, (ones, ones))
+    counted = ones
+    if multiplied is not None:
+        counted = Column(1.0 * (batch.values(batch.rows.columns[multiplied]) != 0))
+    rows = Rows(batch.rows.starts, batch.rows.time, ones, False, (ones, counted))
     moments = kernels.accumulate(rows, design.edges, basis.degree, batch.threads)
     sums = kernels.assemble(design, design.edges, basis.degree, moments, 1)[1][0]
     return design.coefficients(sums)

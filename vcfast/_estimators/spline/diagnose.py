@@ -50,11 +50,14 @@ def singular_design(cohort: Cohort, design: SplineDesign) -> IdentificationError
 
     if notes := list(time_only_notes(cohort).values()):
         return IdentificationError(notes[0])
-    for term, basis in sorted(enumerate(design.bases), key=lambda pair: -pair[1].size):
+    sizes = [
+        basis.size - basis.degree * (t in design.cyclic) for t, basis in enumerate(design.bases)
+    ]
+    for term, size in sorted(enumerate(sizes), key=lambda pair: -pair[1]):
         axis = cohort.along(term)
-        if (times := axis.distinct_times(basis.size - 1)) is not None:
+        if (times := axis.distinct_times(size - 1)) is not None:
             return IdentificationError(
-                f"The curve {cohort.terms.names[term]!r} has {basis.size} coefficients, but "
+                f"The curve {cohort.terms.names[term]!r} has {size} coefficients, but "
                 f"{axis.timescale.name!r} has only {len(times)} distinct values. Use a lower "
                 "degree, fewer knots or a penalty."
             )
@@ -82,10 +85,11 @@ def undetermined_part(cohort: Cohort, design: SplineDesign) -> str | None:
 def essential_subjects(system: SplineSystem, found: ScoreSums) -> IdentificationError:
     lone, terms = find_lone_subjects(system, found), system.cohort.terms
     part = listed(terms.names[term] for term in lone.terms) if lone else "the fit"
-    noun = "Subject" if found.n_essential == 1 else "Each of the subjects"
+    unit = system.cohort.unit
+    noun = unit.capitalize() if found.n_essential == 1 else f"Each of the {unit}s"
     names = listed(found.essential, count=found.n_essential)
     return IdentificationError(
-        f"{noun} {names} alone determines part of {part}, so leaving out each subject in turn is "
+        f"{noun} {names} alone determines part of {part}, so leaving out each {unit} in turn is "
         "undefined. Use fewer knots, merge a rare level with another, or remove the term."
     )
 

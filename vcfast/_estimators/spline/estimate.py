@@ -137,15 +137,18 @@ class SplineEstimate(RowEstimate):
 
     def _scores(self, functionals: Floats, deleted: bool) -> Scores:
         bread = self._design.coefficients(self.system.solve(functionals))
-        meat = (self._jackknife if deleted else self._plain).meat
+        sums, strata = self._jackknife if deleted else self._plain, self._cohort.strata
         skipped = self.lone.subjects if deleted and self.lone else ()
 
         def total(function: Callable[[Floats], Any]) -> Any:
             self._cohort.verify()
-            over_blocks = self.system.subject_pass(deleted, skipped).total
-            return self._cohort.reduce(partial(over_blocks, function, bread.shape[1]))
+            over_blocks = self.system.subject_pass(deleted, skipped)._replace(strata=strata).total
+            found = self._cohort.reduce(partial(over_blocks, function, bread.shape[1], sums.totals))
+            if strata and sums.totals is not None:
+                return add(found, function(strata.absent(sums.totals)))
+            return found
 
-        meat = meat if meat is None else add(meat, self.added_meat)
+        meat = None if sums.meat is None else add(sums.meat, self.added_meat)
         return Scores(bread, total, self._cohort.n_subjects, meat)
 
     def _surface_meat(self, kind: Kind) -> Floats:

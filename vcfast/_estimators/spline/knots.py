@@ -73,6 +73,7 @@ class KnotPlacer:
                 f"There are more distinct times than the limit of {MAX_KNOTS:,} knots. Use "
                 "knots='auto', or round the times."
             )
+        times = np.union1d(times, self._cohort.time_range)  # a period's ends need have no rows
         gap = _LEAST_GAP * (times[-1] - times[0])
         kept = [times[0]]
         for time in times[1:-1].tolist():

@@ -50,7 +50,7 @@ class MarginalSearch(PenaltySearch):
         self._is_trusted = is_trusted
         self._profiles: dict[int, Profile] = {}
         self._positions = np.flatnonzero(self._free).tolist()
-        n_free = problem.unpenalised(given).size - len(problem.design.means)
+        n_free = int(problem.unpenalised(given).freedoms.sum())
         self.n_contrasts = max(problem.cohort.n_rows - n_free, 1)
         self.penalties = problem.penalties(given, self._lower, problem.total.grams[0])
 
@@ -111,7 +111,11 @@ class MarginalSearch(PenaltySearch):
             units = 1.0 * (np.arange(design.size) == ends[:, None])
             sums = kernels.multiply(design.row_starts, grams, units)
             sums *= design.term_of_unknown == term
-            lines = np.linalg.solve(np.linalg.cholesky(sums[:, ends]), sums)
+            count = 1 if term in design.cyclic else 2  # such a curve has a level, but no trend
+            lines = np.zeros_like(sums)
+            lines[:count] = np.linalg.solve(
+                np.linalg.cholesky(sums[:count, ends[:count]]), sums[:count]
+            )
             found.append(lines * (not problem.cohort.terms.smooth[term]))
         return np.array(found)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -172,8 +173,14 @@ def _roughness(
     """The terms' penalty matrix between two times."""
     total = np.zeros(design.n_entries)
     for basis in dict.fromkeys(design.bases[term] for term in terms):
+        alike = [term for term in terms if design.bases[term] is basis]
         first, second, products = _curvature_products(basis, start, end)
-        offsets = design.offsets[[term for term in terms if design.bases[term] is basis], None]
+        if alike[0] in design.cyclic:
+            first, second, products = _wrapped(design.cyclic[alike[0]], first, second, products)
+        else:
+            interior = (second > 0) & (first < basis.size - 1)  # the ends are the line
+            first, second, products = first[interior], second[interior], products[interior]
+        offsets = design.offsets[alike, None]
         a, b = (design.unknown_of[offsets + own].astype(np.int64) for own in (first, second))
         entries = design.entry(np.maximum(a, b), np.minimum(a, b))
         total += np.bincount(entries.ravel(), np.tile(products, len(offsets)), design.n_entries)
@@ -181,7 +188,7 @@ def _roughness(
 
 
 def _curvature_products(basis: Basis, start: float, end: float) -> tuple[Indices, Indices, Floats]:
-    """Pairs of interior functions, and the integral of their second derivatives' product on each
+    """Pairs of functions, and the integral of their second derivatives' product on each
     span. Those are linear there, so it follows from their values and slopes at the middle."""
     edges = np.unique(basis.knots.clip(start, end))
     widths = np.diff(edges)[:, None]
@@ -190,5 +197,15 @@ def _curvature_products(basis: Basis, start: float, end: float) -> tuple[Indices
     values = at_left + slopes * widths / 2
     i, j = CUBIC_PAIRS
     products = widths * values[:, i] * values[:, j] + widths**3 / 12 * slopes[:, i] * slopes[:, j]
-    interior = (indices[:, j] > 0) & (indices[:, i] < basis.size - 1)  # the ends are the line
-    return indices[:, i][interior], indices[:, j][interior], products[interior]
+    return indices[:, i].ravel(), indices[:, j].ravel(), products.ravel()
+
+
+def _wrapped(
+    links: Any, first: Indices, second: Indices, products: Floats
+) -> tuple[Indices, Indices, Floats]:
+    """The same for the unknowns of a cyclic curve, but for the first, which is its constant."""
+    from scipy.sparse import coo_array, tril
+
+    lower = coo_array((products / (1 + (first == second)), (first, second)), links.shape)
+    found = tril(links[:, 1:].T @ (lower + lower.T) @ links[:, 1:], format="coo")
+    return found.row + 1, found.col + 1, found.data

@@ -150,7 +150,9 @@ class RegressionSpline(SplineMethod):
                 continue
             degrees[term], room[term] = degree, MOST_SEARCHED_KNOTS + 1
             times = cohort.along(term).distinct_times(MOST_SEARCHED_KNOTS + degree + 1)
-            if times is not None:
+            if times is not None and cohort.along(term).period:
+                room[term] = len(times) - 1
+            elif times is not None:
                 degrees[term] = min(degree, len(times) - 1)
                 room[term] = len(times) - degrees[term] - 1
                 note = f"{len(times)} distinct times allow a degree of only {degrees[term]}."

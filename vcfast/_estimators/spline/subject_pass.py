@@ -11,8 +11,9 @@ from vcfast._core import Column, Deletion, Rows, kernels
 from vcfast._data.batch import Batch
 from vcfast._data.store import add
 from vcfast._estimators.spline.design import SplineDesign
-from vcfast._support.types import Floats
+from vcfast._support.types import Floats, Indices
 from vcfast._variance.representatives import Representatives
+from vcfast._variance.strata import Squares, Strata
 
 BLOCK_DOUBLES = 2**21
 # Up to this many subjects that cannot be left out are named, and can be passed over.
@@ -26,11 +27,15 @@ class ScoreSums(NamedTuple):
     essential: tuple[object, ...] = ()  # the first few
     sample: Representatives | None = None  # with their scores
     distances: Floats | None = None  # by subject, only of a cohort in memory
+    totals: Floats | None = None  # of the scores in each stratum
 
     def merged(self, other: "ScoreSums") -> "ScoreSums":
         sample = self.sample.merged(other.sample) if self.sample and other.sample else None
         named = (self.essential + other.essential)[:MOST_NAMED]
-        return ScoreSums(*add(self[:3], other[:3]), named, sample)  # type: ignore[call-arg]
+        loss, meat, n_essential = add(self[:3], other[:3])
+        return ScoreSums(
+            loss, meat, n_essential, named, sample, None, add(self.totals, other.totals)
+        )
 
 
 def runs_without(skipped: tuple[object, ...], batch: Batch) -> list[tuple[int, int]]:
@@ -51,6 +56,7 @@ class SubjectPass(NamedTuple):
     coefficients: Floats
     deletion: Deletion | None = None
     skipped: tuple[object, ...] = ()
+    strata: Strata | None = None
 
     def run(self, rows: Rows, threads: int, **outputs: Floats | None) -> tuple[float, int]:
         """The weighted loss, and how many subjects cannot be left out."""
@@ -84,35 +90,58 @@ class SubjectPass(NamedTuple):
         self.run(rows, batch.threads, residuals_out=residuals)
         return np.negative(residuals, out=residuals)
 
-    def blocks(self, batch: Batch, width: int = 0) -> Iterator[tuple[Rows, Floats]]:
-        """The subjects in blocks, each with room for its scores."""
+    def _scored_blocks(
+        self, batch: Batch, width: int = 0, distances: Floats | None = None
+    ) -> Iterator[tuple[Floats, Indices | None, tuple[float, int]]]:
+        """For each block of subjects: their scores, their strata, and what `run` returns."""
         step = max(1, BLOCK_DOUBLES // max(self.design.size, width))
         for start, end in self._runs(batch):
             for first in range(start, end, step):
-                rows = batch.rows.subjects(first, min(first + step, end))
-                yield rows, np.empty((len(rows.starts) - 1, self.design.size))
+                own = slice(first, min(first + step, end))
+                scores = np.empty((own.stop - first, self.design.size))
+                found = self.run(
+                    batch.rows.subjects(first, own.stop), batch.threads, scores_out=scores,
+                    distances_out=None if distances is None else distances[own],
+                )  # fmt: skip
+                yield scores, None if batch.strata is None else batch.strata[own], found
 
-    def total(self, function: Callable[[Floats], Any], width: int, batch: Batch) -> Any:
-        """The sum of a function of the subjects' scores, over blocks of subjects."""
+    def total(
+        self, function: Callable[[Floats], Any], width: int, totals: Floats | None, batch: Batch
+    ) -> Any:
+        """The sum of a function of the subjects' scores, over blocks of subjects. With the
+        `totals` of the strata, the scores are centred."""
         total = None
-        for rows, scores in self.blocks(batch, width):
-            self.run(rows, batch.threads, scores_out=scores)
+        for scores, strata, _ in self._scored_blocks(batch, width):
+            if self.strata and totals is not None and strata is not None:
+                scores = self.strata.centred(scores, strata, totals)
             total = add(total, function(scores))
         return total
 
     def score_sums(self, with_meat: bool, batch: Batch) -> ScoreSums:
-        size = self.design.size
+        size, distances = self.design.size, np.zeros(batch.n_subjects)
         meat = np.empty((size, size)) if with_meat else None
-        if self.deletion is None:
+        kept = None if self.deletion is None else distances
+        loss, n_essential, total, totals = (
+            0.0,
+            0,
+            None if meat is None else np.zeros_like(meat),
+            None,
+        )
+        if self.strata:
+            squares = Squares(self.strata, with_meat)
+            for scores, strata, found in self._scored_blocks(batch, 0, kept):
+                products, own = squares.of(scores, strata)
+                sums = *found, products if with_meat else None, own
+                loss, n_essential, total, totals = add((loss, n_essential, total, totals), sums)
+        elif self.deletion is None:
             return ScoreSums(self.run(batch.rows, batch.threads, meat_out=meat)[0], meat)
-        distances = np.zeros(batch.n_subjects)
-        loss, n_essential, total = 0.0, 0, None if meat is None else np.zeros_like(meat)
-        for first, end in self._runs(batch):
-            rows, own = batch.rows.subjects(first, end), distances[first:end]
-            found = self.run(rows, batch.threads, meat_out=meat, distances_out=own)
-            loss, n_essential, total = add((loss, n_essential, total), (*found, meat))
+        else:
+            for first, end in self._runs(batch):
+                rows, own = batch.rows.subjects(first, end), distances[first:end]
+                found = self.run(rows, batch.threads, meat_out=meat, distances_out=own)
+                loss, n_essential, total = add((loss, n_essential, total), (*found, meat))
         named = tuple(batch.subjects[np.isnan(distances)][:MOST_NAMED]) if n_essential else ()
-        return ScoreSums(loss, total, n_essential, named, None, distances)
+        return ScoreSums(loss, total, n_essential, named, None, kept, totals)
 
     def sample(self, typical: float | None, found: ScoreSums, batch: Batch) -> Representatives:
         """The scores of the subjects who stand for all, given their `typical` distance, or else

@@ -147,4 +147,6 @@ def row_information(cohort: Cohort, sums: RowSums) -> Floats:
     information = 1 / np.diag(np.linalg.pinv(products, 1e-15, hermitian=True))
     moves_all = (cohort.units.intercept != 0) | np.array(cohort.terms.smooth)
     information[moves_all] = np.diag(products)[np.argmax(cohort.units.intercept != 0)]
+    for term in cohort.terms.modulated:
+        information[term] = cohort.products_by_time[:, term, term].sum()
     return information / cohort.n_rows

@@ -14,6 +14,7 @@ from vcfast._estimators.spline.sums import Equations, RowSums
 from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats, Mask
 from vcfast._variance.representatives import MOST_UNSAMPLED
+from vcfast._variance.strata import Squares
 
 # The least eigenvalue of a unit-diagonal Gram matrix that still leaves five good digits.
 LEAST_MARGIN = 1e-11
@@ -131,7 +132,7 @@ class SplineSystem:
         """Each term's share of the trace of the hat matrix."""
         design = self.design
         if self.penalty is None:
-            return np.diff(design.offsets) - np.array(self.cohort.terms.smooth, np.float64)
+            return design.freedoms.astype(np.float64)
         products = self.inverse_within * self.total.grams
         row_sums = kernels.multiply(design.row_starts, products, np.ones((1, design.size)))[0]
         return design.sum_by_term(row_sums)
@@ -149,9 +150,8 @@ class SplineSystem:
         )
 
     def subject_pass(self, deleted: bool, skipped: tuple[object, ...] = ()) -> SubjectPass:
-        return SubjectPass(
-            self.design, self.coefficients, self.deletion if deleted else None, skipped
-        )
+        deletion = self.deletion if deleted else None
+        return SubjectPass(self.design, self.coefficients, deletion, skipped)
 
     def deleted_loss(self, skipped: tuple[object, ...] = ()) -> float:
         """Infinite if the fit, or the fit without a subject not `skipped`, is not determined."""
@@ -161,12 +161,16 @@ class SplineSystem:
         return math.inf if n_essential else loss
 
     def score_sums(self, deleted: bool, skipped: tuple[object, ...] = ()) -> ScoreSums:
-        cohort, subject_pass = self.cohort, self.subject_pass(deleted, skipped)
+        cohort = self.cohort
+        subject_pass = self.subject_pass(deleted, skipped)._replace(strata=cohort.strata)
         cohort.verify()
         find = partial(subject_pass.score_sums, self.is_dense)
         if deleted and not cohort.in_memory:
             find = partial(subject_pass.sampled_score_sums, self.is_dense, self.typical_distance)
-        return cohort.reduce(find, ScoreSums.merged)
+        found = cohort.reduce(find, ScoreSums.merged)
+        if found.meat is None:
+            return found
+        return found._replace(meat=Squares(cohort.strata, True).finished(found.meat, found.totals))
 
     @property
     def penalised_loss(self) -> float:

@@ -47,7 +47,9 @@ class LoadedEstimate:
         self.lone_note = self._lone_directions = None
         if lone := document.get("lone"):
             self._lone_directions = array_of(lone["directions"], n_parameters, None)
-            self.lone_note = lone_message([cohort.terms.names[term] for term in lone["terms"]])
+            self.lone_note = lone_message(
+                [cohort.terms.names[term] for term in lone["terms"]], (), cohort.unit
+            )
 
     def _read_curves(self, state: Document, n_terms: int) -> int:
         """Returns how many parameters a lone subject's directions have."""
