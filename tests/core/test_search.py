@@ -1,0 +1,156 @@
+"""The kernels behind the penalty searches and the score tests, against dense algebra."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import vcfast as vc
+from tests.core.problem import LAYOUTS, Problem, unpack
+from tests.helpers import assert_close, fit
+from vcfast._core import Detail, kernels
+
+
+def chosen(subjects, method, formula="y ~ x1 + x2 + x3", seed=0, **options):
+    data = vc.datasets.cohort(subjects, seed=seed).data
+    data["z"] = np.random.default_rng(seed).normal(size=len(data))
+    return fit(data, method, formula, **options)._fitted.search
+
+
+@pytest.mark.parametrize("cv", ["subject", 4])
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable"])
+def test_an_expansion_has_the_exact_gradient(isa, cv, correlation):
+    method = vc.SmoothingSpline(knots=3, cv=cv)
+    problem = chosen(20, method, "y ~ x2", correlation=correlation).problem
+    strengths, size = np.array([1e-3, 1e-5]), problem.design.size
+    expansion = problem.cv_score(strengths, Detail.WITH_EXPANSION)
+    adjoint, meat = expansion[1 : size + 1], expansion[size + 1 :].reshape(size, size)
+
+    def exact_and_expanded(step):
+        moved = strengths * np.exp(step)
+        system = problem.system(moved)
+        inverse = np.linalg.inv(problem.design.square(system.total.grams[0] + system.penalty))
+        expanded = 2 * (np.sum(inverse * meat) - adjoint @ system.unknowns)
+        return np.array([problem.cv_loss(moved), expanded])
+
+    slopes = np.array([exact_and_expanded(h) - exact_and_expanded(-h) for h in 1e-4 * np.eye(2)])
+    assert_close(slopes[:, 1], slopes[:, 0], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("subjects", "cv", "formula", "correlation"),
+    [
+        (25, "subject", "y ~ x1 + x2", "independence"),
+        (110, "subject", "y ~ x1 + x2 + z", "independence"),
+        (110, "subject", "y ~ x2 + smooth(z)", "exchangeable"),
+        (110, 10, "y ~ x1 + x2 + x3 + z", "independence"),
+    ],
+)
+def test_the_search_ends_at_a_minimum(isa, subjects, cv, formula, correlation):
+    search = chosen(subjects, vc.SmoothingSpline(knots=6, cv=cv), formula, correlation=correlation)
+    problem = search.problem
+
+    def objective(logs):
+        return problem.cohort.n_rows * np.log(problem.cv_loss(np.exp(logs)) / search.loss)
+
+    bounds = list(zip(search._lower, search._upper, strict=True))
+    start = search._logs(search.strengths)
+    assert minimize(objective, start, bounds=bounds, options={"maxiter": 5}).fun > -0.01
+
+
+@pytest.mark.parametrize("knots", [4, 100])  # the second is solved by LAPACK
+def test_the_marginal_likelihood_is_the_dense_one(isa, knots):
+    search = chosen(60, vc.SmoothingSpline("reml", knots), "y ~ x2")
+    penalties, count = search.penalties, search.n_contrasts
+    found = kernels.maximize_marginal(penalties, np.full(2, np.inf), count, 1)
+    matrix, roughness = (
+        unpack(penalties.row_starts, entries) for entries in (penalties.matrix, penalties.roughness)
+    )
+
+    def deviance(logs):
+        whole = matrix + np.exp(logs)[penalties.curve_of] * roughness
+        loss = penalties.squares - penalties.rhs @ np.linalg.solve(whole, penalties.rhs)
+        return count * np.log(loss) + np.linalg.slogdet(whole)[1] - (knots + 2) * logs.sum()
+
+    logs = np.log(found.strengths)
+    best = minimize(deviance, logs + 0.5, method="Nelder-Mead", options={"xatol": 1e-2})
+    assert abs(deviance(logs) - best.fun) < 1e-3
+    assert_close(logs, best.x, 3e-3)
+
+
+@pytest.mark.parametrize("layout", ["one term", "own knots", "every degree", "many terms"])
+def test_shares(isa, layout):
+    problem, rng = Problem(LAYOUTS[layout], [1, 64, *range(2, 30)]), np.random.default_rng(1)
+    design, size = problem.design, problem.design.size
+    coefficients, directions = rng.normal(size=size), rng.normal(size=(size, 2, 9))
+    absorption = np.cov(rng.normal(size=(size, 5)))
+    found = kernels.find_shares(
+        problem.rows, design, design.edges, coefficients, directions, absorption, 2
+    )
+    *covariates, y = problem.columns
+    pairs = zip(covariates, design.bases, strict=True)
+    matrix = np.hstack([x[:, None] * basis.matrix(problem.t) for x, basis in pairs])
+    for subject in (0, 1, 9, 29):
+        own = problem.ids == subject
+        weighted = matrix[own].T * problem.weights[own]
+        score, gram = weighted @ (y - matrix @ coefficients)[own], weighted @ matrix[own]
+        for group, along in enumerate(directions.swapaxes(0, 1)):
+            pulled = gram @ along
+            expected = score @ along, along.T @ pulled, pulled.T @ absorption @ pulled
+            for actual, wanted in zip(found, expected, strict=True):
+                assert_close(actual[subject, group], wanted)
+
+
+@pytest.mark.parametrize("correlation", ["independence", "ar1", "mixed"])
+def test_terms_projected_in_one_pass_are_as_if_alone(correlation, monkeypatch):
+    data = vc.datasets.cohort(40).data
+    extra = {f"z{j}": np.random.default_rng(j).normal(size=len(data)) for j in range(8)}
+    arguments = data.assign(**extra), vc.SmoothingSpline(0.01, 2), "y ~ " + " + ".join(extra)
+    estimate = fit(*arguments, correlation=correlation)._fitted.estimate
+    together = estimate.projections([3])
+    monkeypatch.setattr("vcfast._estimators.spline.estimate.lone_peers", lambda *_: [])
+    monkeypatch.setattr(kernels, "MOST_SHARED_ROWS", 0)
+    alone = type(estimate)(estimate.system).projections([3])
+    for actual, wanted in zip(
+        (*together.design[2:5], *together[1:]), (*alone.design[2:5], *alone[1:]), strict=True
+    ):
+        assert_close(actual, wanted)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 40])
+def test_pseudo_inverses(size):
+    roots = np.random.default_rng(size).normal(size=(3, size + 1, size + 1))
+    roots[1, :, size // 2 :] = 0
+    matrices = roots @ roots.swapaxes(1, 2)
+    matrices[2] -= 1.5 * np.eye(size + 1)
+    expected = np.linalg.pinv(matrices[:, 1:, 1:], 1e-10, hermitian=True)
+    assert_close(kernels.pseudo_inverses(matrices, 1, size + 1), expected, 1e-8)
+
+
+def test_null_moments(isa):
+    roots = np.random.default_rng(0).normal(size=(30, 11, 2)) / 60**0.5
+    shares, absorbed = roots @ roots.swapaxes(1, 2), 0.4 * np.eye(11)
+    own = shares[:, 1:10, 1:10]
+    squares = (own @ own).sum(axis=0)
+    scale = 1 - 0.4 + np.trace(squares) / 9
+    values, vectors = np.linalg.eigh(scale * np.eye(9) + 2 * squares)
+    damped = own @ (vectors / np.sqrt(values) @ vectors.T)
+    fourth = np.sum(np.einsum("sii->s", damped) ** 2) + 2 * np.einsum("sij,sji->", damped, damped)
+    assert_close(kernels.null_moments(shares, shares[:0], absorbed, 1, 10), [scale, fourth])
+
+
+def test_a_band_times_a_block(isa):
+    problem = Problem(LAYOUTS["shared knots"], [9] * 20, split=[0, 2])
+    row_starts, gram = problem.design.row_starts, problem.equations()[0][0]
+    vectors = np.random.default_rng(0).normal(size=(problem.design.size, 19))
+    product = kernels.multiply_block(row_starts, gram, vectors)
+    assert_close(product, unpack(row_starts, gram) @ vectors)
+
+
+def test_an_error_in_a_score_stops_the_search():
+    search = chosen(20, vc.SmoothingSpline("reml", 3), "y ~ x2")
+
+    def interrupted(strengths, detail):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        kernels.search_penalties(search.penalties, interrupted, np.ones(2), None, 200, 20, False, 1)
