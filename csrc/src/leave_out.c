@@ -9,8 +9,9 @@
 
 #include "design.h"
 #include "envelope.h"
+#include "parallel.h"
 
-enum { BLOCK_DOUBLES = 1 << 19 };
+enum { BLOCK_DOUBLES = 1 << 19, INVERTED_COLUMNS = 32 };
 
 int64_t vcf_score_size(int n_unknowns, vcf_detail detail)
 {
@@ -26,6 +27,21 @@ static int count_coefficients(const vcf_design *design)
     return count;
 }
 
+typedef struct {
+    const vcf_envelope *envelope;
+    const double *factor;
+    int64_t width;
+    double *inverse;
+} inversion;
+
+static vcf_status invert_some(vcf_job_task task)
+{
+    const inversion *work = task.data;
+    task.kernels->invert_columns(work->envelope, work->factor, (int)task.first, (int)task.end,
+                                 work->width, work->inverse);
+    return VCF_OK;
+}
+
 /* Writes the inverse by coefficient, and its entries within the envelope by unknown. */
 static vcf_status invert_densely(const vcf_context *context, const vcf_design *design,
                                  const double *factor, double *inverse_out, double *within_out,
@@ -37,9 +53,12 @@ static vcf_status invert_densely(const vcf_context *context, const vcf_design *d
     double *solved = VCF_NEW(arena, double, size *width), *row = VCF_NEW(arena, double, size);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
+    inversion work = {envelope, factor, width, solved};
+    const double cost = 2 * (double)vcf_entry_count(envelope);
+    VCF_TRY(vcf_run_chunks(context, vcf_cut(width, INVERTED_COLUMNS), cost, invert_some, &work));
     for (int i = 0; i < size; i++)
-        solved[i * width + i] = 1;
-    VCF_TRY(vcf_solve(context, envelope, 1, factor, (int)width, solved));
+        for (int j = 0; j < i; j++)
+            solved[j * width + i] = solved[i * width + j];
     for (int i = 0; i < size; i++)
         for (int j = vcf_first_column(envelope, i); j <= i; j++)
             within_out[vcf_row_offset(envelope, i) + j] = solved[i * width + j];

@@ -9,7 +9,7 @@
 
 #include "bends.h"
 
-enum { MOST_ROUNDS = 30 };
+enum { MOST_ROUNDS = 30, FEW_CURVES = 4 };
 /* The search ends when a round of the curves moves none by this many degrees of freedom. */
 static const double SETTLED = 0.02;
 /* A curve's level and trend keep at least this share of the variance that they would have with this
@@ -174,20 +174,28 @@ static vcf_status ascend(const vcf_context *context, const vcf_penalties *penalt
     state.robust = VCF_NEW(arena, double, bends->most_bends);
     state.assumed = VCF_NEW(arena, double, bends->most_bends);
     state.leaks = VCF_NEW(arena, double, bends->most_bends);
+    double *moves = VCF_NEW(arena, double, penalties->n_curves);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
-    double moved = INFINITY;
-    for (int round = 0; round < MOST_ROUNDS && moved >= SETTLED; round++) {
-        moved = 0;
+    /* The curves that still move have rounds to themselves, and then all have one again. */
+    for (int round = 0, is_full = 1; round < MOST_ROUNDS; round++) {
+        double moved = 0;
         for (int curve = 0; curve < penalties->n_curves; curve++) {
+            if (!is_full && moves[curve] < SETTLED / 4)
+                continue;
             VCF_TRY(profile(&state, curve, out));
             const double before = freedom(bends, strengths[curve]);
             strengths[curve] = exp(fmin(out->peaks[curve], out->ceilings[curve]));
             if (is_alone)
                 return VCF_OK;
-            moved = fmax(moved, fabs(freedom(bends, strengths[curve]) - before));
+            moves[curve] = fabs(freedom(bends, strengths[curve]) - before);
+            moved = fmax(moved, moves[curve]);
             VCF_TRY(vcf_bends_move(bends, strengths[curve]));
         }
+        if (is_full && moved < SETTLED)
+            break;
+        is_full = penalties->n_curves <= FEW_CURVES || round == 0 || moved < SETTLED ||
+                  round + 2 == MOST_ROUNDS;
     }
     return VCF_OK;
 }

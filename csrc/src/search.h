@@ -116,4 +116,10 @@ typedef void vcf_dense_kernel(const vcf_product *product, int64_t first_row, int
 typedef void vcf_banded_kernel(const vcf_envelope *envelope, const double *matrix, int64_t width,
                                const double *vectors, double *products_out);
 
-#define VCF_SEARCH_KERNELS(X) X(dense, multiply_dense) X(banded, multiply_banded)
+/* Writes columns `first` to `end` - 1 of an inverse, from row `first` down, into zeros that are
+ * [unknown][width]. Both are multiples of eight. */
+typedef void vcf_inversion_kernel(const vcf_envelope *envelope, const double *factor, int first,
+                                  int end, int64_t width, double *inverse);
+
+#define VCF_SEARCH_KERNELS(X) \
+    X(inversion, invert_columns) X(dense, multiply_dense) X(banded, multiply_banded)

@@ -3,7 +3,7 @@ import pytest
 
 from tests.core.problem import unpack
 from tests.helpers import assert_close
-from vcfast._core import kernels
+from vcfast._core import Detail, kernels
 from vcfast._estimators.spline.basis import Basis
 
 
@@ -84,7 +84,7 @@ def test_folds_are_scored_as_by_dense_solves(isa, count, penalised):
     rng, row_starts, matrices, _ = random_system(count)
     training, held = rng.uniform(0.5, 1, (2, count, 3)) @ matrices
     rhs, held_rhs = rng.normal(size=(2, count, 23))
-    penalty, gradients = (matrices[0], np.empty((count, 23))) if penalised else (None, None)
+    penalty = matrices[0] if penalised else None
 
     def explained(scale):
         fits = [unpack(row_starts, own + scale * penalised * matrices[0]) for own in training]
@@ -92,14 +92,18 @@ def test_folds_are_scored_as_by_dense_solves(isa, count, penalised):
         fitted = np.einsum("fij,fj->fi", [unpack(row_starts, own) for own in held], x)
         return np.sum(x * (2 * held_rhs - fitted), axis=1)
 
-    def score(*outputs):
-        equations = (training, rhs), (held, held_rhs)
-        return kernels.score_folds(row_starts, *equations, penalty, 0.0, 2, *outputs)
+    equations = (training, rhs), (held, held_rhs, np.full(count, 100.0))
 
-    margins, found = score(gradients)
+    def score():
+        return kernels.score_folds(row_starts, *equations, penalty, 0.0, 2)
+
+    margins, found = score()
     assert_close(found, explained(1), 1e-13)
     if penalised:
-        assert_close(gradients.sum(axis=1), -explained(1 + 1e-20j).imag * 1e20, 1e-12)
+        whole = training[0], rhs[0], penalty
+        total = kernels.score_all_folds(row_starts, *equations, *whole, Detail.WITH_GRADIENT, 2)
+        assert_close(total[0], 100 * count - found.sum(), 1e-13)
+        assert_close(total[1:].sum(), -explained(1 + 1e-20j).imag.sum() * 1e20, 1e-12)
     else:
         assert_close(margins, kernels.factor(row_starts, training, 0.0, 1)[1], 1e-13)
     training[1, row_starts[9] - 1] = -100

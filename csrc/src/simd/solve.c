@@ -1,35 +1,96 @@
 /* Forward and back substitution for many right-hand sides, which lie across the vector lanes. */
 #include "../envelope.h"
+#include "../sizes.h"
 #include "kernels.h"
 
 enum { BLOCK_VECTORS = 4 };
 
-SPECIALIZED void solve_vectors(int count, const vcf_envelope *envelope, const double *factor,
-                               int64_t stride, double *vectors)
+/* The unknowns from `first` on, of as many right-hand sides as fill `count` vectors. */
+typedef struct {
+    const vcf_envelope *envelope;
+    const double *factor;
+    int first;
+    int64_t stride;
+    double *vectors;
+} block;
+
+static inline vector *row_of(const block b, int i) { return (vector *)(b.vectors + i * b.stride); }
+
+static inline int first_column(const block b, int i)
 {
-    vector held[BLOCK_VECTORS];
-    for (int i = 0; i < envelope->size; i++) {
-        const double *row = factor + vcf_row_offset(envelope, i);
-        vector *own = (vector *)(vectors + i * stride);
+    return (int)vcf_max(b.first, vcf_first_column(b.envelope, i));
+}
+
+/* Both substitutions take one or two rows from `top` on. Two share the loads of the earlier rows.
+ */
+SPECIALIZED void forward(int count, int n_rows, const block b, int top)
+{
+    const int shared =
+        (int)vcf_min(top, vcf_max(first_column(b, top), first_column(b, top + n_rows - 1)));
+    const double *rows[2];
+    vector held[2][BLOCK_VECTORS];
+    UNROLLED_FOR (int r = 0; r < n_rows; r++) {
+        rows[r] = b.factor + vcf_row_offset(b.envelope, top + r);
         UNROLLED_FOR (int v = 0; v < count; v++)
-            held[v] = own[v];
-        for (int j = vcf_first_column(envelope, i); j < i; j++)
+            held[r][v] = row_of(b, top + r)[v];
+        for (int j = first_column(b, top + r); j < shared; j++)
             UNROLLED_FOR (int v = 0; v < count; v++)
-                held[v] -= row[j] * ((vector *)(vectors + j * stride))[v];
-        UNROLLED_FOR (int v = 0; v < count; v++)
-            own[v] = held[v] * row[i];
+                held[r][v] -= rows[r][j] * row_of(b, j)[v];
     }
-    for (int i = envelope->size - 1; i >= 0; i--) {
-        const double *row = factor + vcf_row_offset(envelope, i);
-        vector *own = (vector *)(vectors + i * stride);
-        UNROLLED_FOR (int v = 0; v < count; v++)
-            held[v] = own[v] *= row[i];
-        for (int j = vcf_first_column(envelope, i); j < i; j++) {
-            double entry = row[j];
+    for (int j = shared; j < top; j++)
+        UNROLLED_FOR (int r = 0; r < n_rows; r++)
             UNROLLED_FOR (int v = 0; v < count; v++)
-                ((vector *)(vectors + j * stride))[v] -= entry * held[v];
+                held[r][v] -= rows[r][j] * row_of(b, j)[v];
+    UNROLLED_FOR (int r = 0; r < n_rows; r++)
+        UNROLLED_FOR (int v = 0; v < count; v++) {
+            if (r == 1 && first_column(b, top + 1) <= top)
+                held[1][v] -= rows[1][top] * held[0][v];
+            row_of(b, top + r)[v] = held[r][v] *= rows[r][top + r];
+        }
+}
+
+SPECIALIZED void backward(int count, int n_rows, const block b, int top)
+{
+    const int shared =
+        (int)vcf_min(top, vcf_max(first_column(b, top), first_column(b, top + n_rows - 1)));
+    const double *rows[2];
+    vector held[2][BLOCK_VECTORS];
+    UNROLLED_FOR (int r = n_rows - 1; r >= 0; r--) {
+        rows[r] = b.factor + vcf_row_offset(b.envelope, top + r);
+        UNROLLED_FOR (int v = 0; v < count; v++) {
+            held[r][v] = row_of(b, top + r)[v];
+            if (r + 1 < n_rows && first_column(b, top + 1) <= top)
+                held[0][v] -= rows[1][top] * held[1][v];
+            row_of(b, top + r)[v] = held[r][v] *= rows[r][top + r];
+        }
+        for (int j = first_column(b, top + r); j < shared; j++) {
+            const double entry = rows[r][j];
+            UNROLLED_FOR (int v = 0; v < count; v++)
+                row_of(b, j)[v] -= entry * held[r][v];
         }
     }
+    for (int j = shared; j < top; j++) {
+        const double upper = rows[0][j], lower = rows[n_rows - 1][j];
+        UNROLLED_FOR (int v = 0; v < count; v++) {
+            vector rest = row_of(b, j)[v];
+            if (n_rows == 2)
+                rest -= lower * held[1][v];
+            row_of(b, j)[v] = rest - upper * held[0][v];
+        }
+    }
+}
+
+SPECIALIZED void solve_vectors(int count, const block b)
+{
+    int top = b.first;
+    for (; top + 2 <= b.envelope->size; top += 2)
+        forward(count, 2, b, top);
+    if (top < b.envelope->size) {
+        forward(count, 1, b, top);
+        backward(count, 1, b, top);
+    }
+    for (top -= 2; top >= b.first; top -= 2)
+        backward(count, 2, b, top);
 }
 
 static void solve_column(const vcf_envelope *envelope, const double *factor, int64_t stride,
@@ -50,14 +111,29 @@ static void solve_column(const vcf_envelope *envelope, const double *factor, int
     }
 }
 
+static int solve_whole_vectors(block b, int n_vectors)
+{
+    int done = 0;
+    for (; done + BLOCK_VECTORS * LANES <= n_vectors;
+         done += BLOCK_VECTORS * LANES, b.vectors += BLOCK_VECTORS * LANES)
+        solve_vectors(BLOCK_VECTORS, b);
+    for (; done + LANES <= n_vectors; done += LANES, b.vectors += LANES)
+        solve_vectors(1, b);
+    return done;
+}
+
+void KERNEL(invert_columns)(const vcf_envelope *envelope, const double *factor, int first, int end,
+                            int64_t width, double *inverse)
+{
+    for (int i = first; i < end && i < envelope->size; i++)
+        inverse[i * width + i] = 1;
+    solve_whole_vectors((block){envelope, factor, first, width, inverse + first}, end - first);
+}
+
 void KERNEL(solve)(const vcf_envelope *envelope, const double *factor, int n_vectors,
                    int64_t stride, double *vectors)
 {
-    int done = 0;
-    for (; done + BLOCK_VECTORS * LANES <= n_vectors; done += BLOCK_VECTORS * LANES)
-        solve_vectors(BLOCK_VECTORS, envelope, factor, stride, vectors + done);
-    for (; done + LANES <= n_vectors; done += LANES)
-        solve_vectors(1, envelope, factor, stride, vectors + done);
+    int done = solve_whole_vectors((block){envelope, factor, 0, stride, vectors}, n_vectors);
     for (; done < n_vectors; done++)
         solve_column(envelope, factor, stride, vectors + done);
 }

@@ -111,7 +111,11 @@ class SplineSystem:
 
     @cached_property
     def _solved_coefficients(self) -> Floats:
-        return self.solve(np.eye(self.design.size))
+        return self.design.coefficients(self._dense_inverse).T
+
+    @cached_property
+    def _dense_inverse(self) -> Floats:
+        return self.factors.solve(np.eye(self.design.size)[None])[0]
 
     @cached_property
     def absorption(self) -> Floats:
@@ -123,8 +127,7 @@ class SplineSystem:
     def inverse_within(self) -> Floats:
         design = self.design
         if self.is_dense and design.n_entries > WIDE_BAND * design.size:
-            inverse = self.factors.solve(np.eye(design.size)[None])[0]
-            return inverse[design.row_of_entry, design.column_of_entry]
+            return self._dense_inverse[design.row_of_entry, design.column_of_entry]
         return kernels.invert_within(self.design.row_starts, self.factors.entries[0])
 
     @cached_property
