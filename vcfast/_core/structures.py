@@ -100,6 +100,7 @@ class Records(NamedTuple):
     links: Indices  # to the subject's row before, and then to its row after
     firsts: Indices  # by subject
     n_terms: int
+    period: float = 0.0  # at which the rows recur, unless it is zero
 
 
 class Deletion(NamedTuple):

@@ -131,7 +131,8 @@ class _Reader:
             units = np.searchsorted(grouped.starts, members.starts[:-1], side="right") - 1
             labels = grouped.subjects.get_level_values(-1)[units]
             census = census._replace(clusters=(pd.Series(labels, members.labels),))
-        n_values = sum({id(values): values.size for values in grouped.arrays.values()}.values())
+        kept = *grouped.arrays.values(), *grouped.variables.values()
+        n_values = sum({id(values): len(values) for values in kept}.values())
         return census._replace(
             checksum=self.checksum(grouped),
             column_ranges=grouped.column_ranges(),

@@ -9,8 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from vcfast._core import Records
 from vcfast._estimators.contract import Estimand
-from vcfast._estimators.local.records import SUBJECT, TIME, WEIGHT, PeriodicRecords, covariates_of
+from vcfast._estimators.local.records import SUBJECT, TIME, WEIGHT, covariates_of
 from vcfast._support.errors import InputError
 from vcfast._support.types import Floats, Indices
 
@@ -30,7 +31,7 @@ _GAUSSIAN_REACH = 12.0
 
 def variance(
     kind: str,
-    residuals: PeriodicRecords,
+    residuals: Records,
     kernel: str,
     degree: int,
     estimand: Estimand,

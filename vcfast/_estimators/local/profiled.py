@@ -7,10 +7,11 @@ curves are the smooth of y less Z times the constants.
 
 import numpy as np
 
+from vcfast._core import Records
 from vcfast._estimators.contract import Estimand, Kind
 from vcfast._estimators.local import plugin
 from vcfast._estimators.local.estimate import LocalEstimate
-from vcfast._estimators.local.records import VALUES, PeriodicRecords, responses_of
+from vcfast._estimators.local.records import VALUES, responses_of
 from vcfast._estimators.local.smoother import Smoother
 from vcfast._estimators.local.window import Window
 from vcfast._estimators.lone import LoneSubjects
@@ -147,7 +148,7 @@ class ProfiledEstimate(LocalEstimate):
         return self._assemble(terms, curves, moves, derivative)
 
     @cached_property
-    def _residual_records(self) -> PeriodicRecords:
+    def _residual_records(self) -> Records:
         # A row in a singular window has no residual, and adds nothing to its neighbours' errors.
         return self._order.with_response(self._smoother.records, np.nan_to_num(self._rows[0]))
 

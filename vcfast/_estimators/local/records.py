@@ -13,10 +13,6 @@ TIME, WEIGHT, SUBJECT, VALUES = range(4)
 CACHED_ROWS = 2**14
 
 
-class PeriodicRecords(Records):
-    period: float = 0.0  # at which the rows recur, unless it is zero
-
-
 class RowOrder:
     """Where each of the cohort's rows goes. Tied times follow the subjects' canonical order."""
 
@@ -42,20 +38,15 @@ class RowOrder:
         """Of the rows in order of time."""
         return self._subject_of_row()[self.by_time]
 
-    def records(self, covariates: Sequence[Column], responses: Sequence[Column]) -> PeriodicRecords:
+    def records(self, covariates: Sequence[Column], responses: Sequence[Column]) -> Records:
         rows = self._cohort.rows._replace(columns=(*covariates, *responses))
         arrays = kernels.lay_out_records(rows, self.by_time, self._cohort.threads)
-        return self._periodic(Records(*arrays, len(covariates)))
+        return Records(*arrays, len(covariates), self.period)
 
-    def with_response(self, records: Records, response: Floats) -> PeriodicRecords:
+    def with_response(self, records: Records, response: Floats) -> Records:
         """The same records with one other response, given in order of time."""
         by_time = np.column_stack([records.by_time[:, : VALUES + records.n_terms], response])
-        return self._periodic(records._replace(by_time=by_time))
-
-    def _periodic(self, records: Records) -> PeriodicRecords:
-        periodic = PeriodicRecords(*records)
-        periodic.period = self.period
-        return periodic
+        return records._replace(by_time=by_time)
 
     def in_cohort_order(self, values: Floats) -> Floats:
         restored = np.empty_like(values)
