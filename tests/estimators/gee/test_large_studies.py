@@ -97,3 +97,13 @@ def test_a_sample_leads_to_the_same_ar1(monkeypatch):
     monkeypatch.setattr("vcfast._estimators.gee.estimation.MOST_ROWS", 3000)
     found = fit(data, correlation="ar1", sample_weight="w").correlation
     assert found.rho == pytest.approx(expected.rho, rel=1e-4)
+
+
+@pytest.mark.parametrize("correlation", [vc.Exchangeable(0.3), vc.AR1(0.01)], ids=str)
+def test_one_pass_serves_every_nested_design(monkeypatch, correlation):
+    data, method = vc.datasets.cohort(150).data, vc.SmoothingSpline(cv=4)
+    expected = fit(data, method, correlation=correlation)
+    monkeypatch.setattr("vcfast._estimators.spline.sums.LEAST_SHARED_ROWS", 0)
+    result = fit(data, method, correlation=correlation)
+    assert result._fitted.search.problem.sums._widest
+    assert_close(result.coef(), expected.coef(), 1e-6)

@@ -114,6 +114,7 @@ def _search_growing(
             needs_more = not marginal.cramped_terms.isdisjoint(growing)
         else:
             sums = RowSums(cohort, _mesh(cohort, bases, finer), 3, folds)
+            sums.share_pass(finer)
             problem = _problem(cohort, bases, settings, sums)
             search = CrossValidation(problem, settings.penalties / problem.caller_units(), folds)
             if _folds_identify(problem, settings.penalties):

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -11,9 +12,14 @@ from vcfast._core import kernels
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
 from vcfast._data.folds import FoldAssignment
+from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import SplineDesign
+from vcfast._estimators.spline.nesting import narrowed, nesting_blocks
 from vcfast._support.limits import check_array
 from vcfast._support.types import Counts, Floats
+
+# With fewer rows a pass over them is quicker than deriving one design's sums from another's.
+LEAST_SHARED_ROWS = 50_000
 
 
 class Equations(NamedTuple):
@@ -85,6 +91,7 @@ class RowSums:
         self._mesh = edges, degree
         self._sets = _Sets(self.n_sets, cohort.fold_assignment if folds else None, multiplicities)
         self._moments = None
+        self._widest: tuple[SplineDesign, Equations] | None = None
         if _uses_moments(cohort):
             size = self.n_sets * set_size(cohort, edges, degree)
             check_array(size, "moments", "Use fewer knots, terms or folds.")
@@ -99,13 +106,32 @@ class RowSums:
         if self._moments is None or not _uses_moments(cohort):
             return RowSums(cohort, *self._mesh)
         other = copy.copy(self)
-        other._cohort = cohort
+        other._cohort, other._widest = cohort, None
         return other
+
+    def share_pass(self, bases: Mapping[int, Basis]) -> None:
+        """Under a working correlation, let one pass serve every design that these bases span."""
+        cohort = self._cohort
+        if cohort.correlation and cohort.n_rows >= LEAST_SHARED_ROWS and not cohort.argument_ranges:
+            design = SplineDesign.for_curves(cohort, bases, split=list(bases))
+            self._widest = design, self.equations(design)
+
+    def _from_widest(self, design: SplineDesign) -> Equations | None:
+        if self._widest is None:
+            return None
+        wide, equations = self._widest
+        if design.size == wide.size and design.bases == wide.bases:
+            return equations if np.array_equal(design.link_weight, wide.link_weight) else None
+        if (blocks := nesting_blocks(design, wide)) is None:
+            return None
+        return Equations(*narrowed(wide, blocks, *equations[:2]), equations.squares)
 
     def equations(self, design: SplineDesign, independent: bool = False) -> Equations:
         """With `independent`, without the working correlation, as a loss is measured."""
         check_array(self.n_sets * design.n_entries, "equations", "Use fewer knots or folds.")
         cohort = self._cohort
+        if not independent and (derived := self._from_widest(design)):
+            return derived
         if self._moments is None:
             return cohort.reduce(partial(_products, design, self._sets, independent, False))
         plain = Equations(*kernels.assemble(design, *self._mesh, self._moments, cohort.threads))
