@@ -78,6 +78,10 @@ typedef struct {
     /* Either may be null. Either makes the normal equations full, and moments ignore both. */
     const vcf_column *arguments; /* [covariate]: what its basis is a function of, if not time */
     const vcf_correlation *correlation;
+    /* Null values stand for none. With `member`, the subjects above are clusters, and a working
+     * correlation holds only within each run of equal values. With `clock`, a serial or tabulated
+     * one takes its times from that. */
+    vcf_column member, clock;
 } vcf_rows;
 
 typedef struct {

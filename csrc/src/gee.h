@@ -1,7 +1,37 @@
 /* The part of the private interface for other families and for working correlations. */
 #pragma once
 
-#include "core.h"
+#include "column.h"
+
+/* The rows that share a working correlation: a subject, or one member of a cluster. */
+typedef struct {
+    int64_t bounds[2], cluster_end;
+    vcf_rows rows; /* with this as their one subject, and the correlation's own times */
+} vcf_member;
+
+static inline void vcf_before_members(const vcf_rows *rows, int64_t subject, vcf_member *member)
+{
+    const vcf_correlation *model = rows->correlation;
+    member->bounds[1] = rows->starts[subject];
+    member->cluster_end = rows->starts[subject + 1];
+    member->rows = *rows;
+    member->rows.n_subjects = 1;
+    member->rows.starts = member->bounds;
+    if (rows->clock.values && model && (model->table || model->serial != 0))
+        member->rows.time = rows->clock;
+}
+
+/* Moves on to the next member. Returns its number of rows, which is 0 after the last. */
+static inline int64_t vcf_next_member(vcf_member *member)
+{
+    const vcf_column *labels = &member->rows.member;
+    const int64_t first = member->bounds[0] = member->bounds[1];
+    int64_t end = labels->values ? first : member->cluster_end;
+    while (end < member->cluster_end && vcf_value(labels, end) == vcf_value(labels, first))
+        end++;
+    member->bounds[1] = end;
+    return end - first;
+}
 
 /* ---- Other families, and estimating the working correlation ---- */
 
@@ -133,8 +163,8 @@ typedef void vcf_pair_kernel(const vcf_pairs *pairs, int64_t first_subject, int6
 typedef void vcf_innovation_kernel(const vcf_rows *rows, int count, const double *models,
                                    int64_t first_subject, int64_t end_subject, double *sums_out);
 
-#define VCF_GEE_KERNELS(X)                                                \
-    X(gram, subject_products)                                             \
-    X(mixed, mixed_likelihood)                                            \
-    X(linearize, linearize) X(theta, sum_theta_scores) X(pair, sum_pairs) \
-        X(innovation, sum_innovations)
+#define VCF_GEE_KERNELS(X)     \
+    X(gram, subject_products)  \
+    X(mixed, mixed_likelihood) \
+    X(linearize, linearize)    \
+    X(theta, sum_theta_scores) X(pair, sum_pairs) X(innovation, sum_innovations)

@@ -4,7 +4,7 @@
 
 #include <math.h>
 
-#include "column.h"
+#include "gee.h"
 
 /* Half of the most factors that a mixed model has. */
 typedef double vcf_four __attribute__((vector_size(32), aligned(8), may_alias));
@@ -71,8 +71,8 @@ static inline int vcf_inverse_root(const vcf_correlation *model, const vcf_rando
 }
 
 /* Replaces `values` by the inverse covariance times them. `factors` has room for the rows' F. */
-static inline int vcf_mixed_solve(const vcf_rows *rows, int64_t subject, double *restrict factors,
-                                  double *restrict values)
+static inline int vcf_solve_member(const vcf_rows *rows, int64_t subject, double *restrict factors,
+                                   double *restrict values)
 {
     const vcf_correlation *model = rows->correlation;
     const int64_t first = rows->starts[subject], n = rows->starts[subject + 1] - first;
@@ -100,5 +100,17 @@ static inline int vcf_mixed_solve(const vcf_rows *rows, int64_t subject, double 
         const vcf_four parts = own[2 * j] * effects[0] + own[2 * j + 1] * effects[1];
         values[j] = (values[j] - ((parts[0] + parts[1]) + (parts[2] + parts[3]))) * precision;
     }
+    return 1;
+}
+
+/* The same for each member of a cluster. */
+static inline int vcf_mixed_solve(const vcf_rows *rows, int64_t subject, double *restrict factors,
+                                  double *restrict values)
+{
+    vcf_member member;
+    vcf_before_members(rows, subject, &member);
+    for (int64_t n; (n = vcf_next_member(&member)) > 0; values += n)
+        if (!vcf_solve_member(&member.rows, 0, factors, values))
+            return 0;
     return 1;
 }

@@ -1,6 +1,7 @@
 #include "whitening.h"
 
 #include <math.h>
+#include <string.h>
 
 #include "column.h"
 #include "deboor.h"
@@ -213,12 +214,10 @@ static int filter_root(const vcf_rows *rows, int64_t subject, int n, double *roo
     return 1;
 }
 
-int vcf_correlation_root(const vcf_rows *rows, int64_t subject, double *root_out)
+static int member_root(const vcf_rows *rows, int64_t subject, double *root_out)
 {
     int64_t first = rows->starts[subject], count = rows->starts[subject + 1] - first;
     const vcf_correlation *model = rows->correlation;
-    if (count > VCF_TILE_ROWS)
-        return 0;
     if (!model->table && !model->variances && !model->polynomials)
         return filter_root(rows, subject, (int)count, root_out);
     if (!fill_correlation(rows, first, (int)count, root_out))
@@ -231,6 +230,26 @@ int vcf_correlation_root(const vcf_rows *rows, int64_t subject, double *root_out
         if (!(pivot > LEAST_INNOVATION))
             return 0;
         row[j] = sqrt(pivot);
+    }
+    return 1;
+}
+
+int vcf_correlation_root(const vcf_rows *rows, int64_t subject, double *root_out)
+{
+    const int64_t n = rows->starts[subject + 1] - rows->starts[subject];
+    if (n > VCF_TILE_ROWS)
+        return 0;
+    vcf_member member;
+    vcf_before_members(rows, subject, &member);
+    for (int64_t done = 0, m; (m = vcf_next_member(&member)) > 0; done += m) {
+        double *own = root_out + done * n;
+        if (!member_root(&member.rows, 0, own))
+            return 0;
+        /* Its rows spread out to their block of the diagonal, the last one first. */
+        for (int64_t j = m - 1; m < n && j >= 0; j--) {
+            memmove(own + j * n + done, own + j * m, (size_t)(j + 1) * sizeof(double));
+            memset(own + j * n, 0, (size_t)done * sizeof(double));
+        }
     }
     return 1;
 }
@@ -267,8 +286,8 @@ void vcf_root_multiply_transposed(const double *root, int n, double *values)
     }
 }
 
-int vcf_correlation_solve(const vcf_rows *rows, int64_t subject, const vcf_whitening *room,
-                          double *values)
+static int member_solve(const vcf_rows *rows, int64_t subject, const vcf_whitening *room,
+                        double *values)
 {
     int64_t n = rows->starts[subject + 1] - rows->starts[subject];
     if (room->steps && vcf_filter_steps(rows, subject, room->steps)) {
@@ -281,5 +300,16 @@ int vcf_correlation_solve(const vcf_rows *rows, int64_t subject, const vcf_white
     } else {
         return 0;
     }
+    return 1;
+}
+
+int vcf_correlation_solve(const vcf_rows *rows, int64_t subject, const vcf_whitening *room,
+                          double *values)
+{
+    vcf_member member;
+    vcf_before_members(rows, subject, &member);
+    for (int64_t n; (n = vcf_next_member(&member)) > 0; values += n)
+        if (!member_solve(&member.rows, 0, room, values))
+            return 0;
     return 1;
 }

@@ -19,7 +19,8 @@ static const vcf_basis bases[] = {{3, 6, cubic}, {0, 1, ends}};
 static const vcf_design design = {2, bases, 1, in_order, ones, {SIZE, row_starts}};
 static const vcf_mesh mesh = {3, edges};
 static const vcf_column columns[] = {{0}, {covariate, 1, 0, 1}, {response, 1, 0, 1}};
-static const vcf_rows rows = {SUBJECTS, starts, {times, 1, 0, 1}, {0}, 1, 3, columns, NULL, NULL};
+static const vcf_rows rows = {SUBJECTS, starts, {times, 1, 0, 1}, {0}, 1, 3, columns, NULL, NULL,
+                              {0},      {0}};
 
 static void simulate(void)
 {

@@ -50,7 +50,7 @@ cdef extern from "core.h" nogil:
     ctypedef struct vcf_rows:
         int64_t n_subjects
         const int64_t *starts
-        vcf_column time, weight
+        vcf_column time, weight, member, clock
         int divide_by_visits, n_columns
         const vcf_column *columns
         const vcf_column *arguments

@@ -68,6 +68,8 @@ class Rows(NamedTuple):
     columns: tuple[Column, ...]  # the covariates, then the response
     arguments: tuple[Column, ...] = ()
     correlation: Correlation | None = None
+    member: Column = Column()  # each row's subject, where `starts` delimit clusters
+    clock: Column = Column()  # the times of a serial or tabulated correlation, if not `time`
 
     def subjects(self, first: int, end: int) -> "Rows":
         return self._replace(starts=self.starts[first : end + 1])

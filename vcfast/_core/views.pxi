@@ -91,6 +91,8 @@ cdef class Call:
         cdef int64_t n_rows = view.starts[view.n_subjects]
         view.time = view_column(rows.time, n_rows)
         view.weight = view_column(rows.weight, n_rows)
+        view.member = view_column(rows.member, n_rows)
+        view.clock = view_column(rows.clock, n_rows)
         view.divide_by_visits = rows.divide_by_visits
         view.n_columns = len(rows.columns)
         require(view.n_columns > 0, "no columns")

@@ -180,6 +180,8 @@ def _take_rows(rows: Rows, picked: Indices, visits: Indices) -> Rows:
         starts=np.r_[0, np.cumsum(visits)],
         time=_take(rows.time, picked),
         weight=_take(rows.weight, picked),
+        member=_take(rows.member, picked),
+        clock=_take(rows.clock, picked),
         columns=tuple(_take(column, picked) for column in rows.columns),
         arguments=tuple(_take(column, picked) for column in rows.arguments),
     )

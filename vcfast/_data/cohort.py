@@ -357,7 +357,10 @@ def _within(ends: tuple[float, float], batch: Batch) -> Mask:
 
 
 def _with_correlation(correlation: Correlation, batch: Batch) -> Batch:
-    rows = batch.rows._replace(correlation=correlation)
+    rows = batch.rows._replace(correlation=correlation, clock=Column(batch.clock))
+    if batch.members is not None:
+        visits = np.diff(batch.members.starts)
+        rows = rows._replace(member=Column(np.repeat(np.arange(len(visits), dtype=float), visits)))
     return batch.working(rows, batch.predictors, batch.deviance)
 
 

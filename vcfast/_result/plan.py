@@ -88,8 +88,6 @@ class Plan:
     ) -> tuple[Cohort, Fitted[RowEstimate], WorkingCorrelation | None]:
         """The fit, with the cohort that it describes."""
         notes = []
-        if (cohort.clustering or cohort.period) and self._structure is not None:
-            raise InputError("A working correlation is not supported with cluster= or period=.")
         if self.method._searches(cohort.terms) and cohort.strays:
             notes.append(_stray_note(cohort, self.method))
             if self.method._spans_strays:

@@ -86,15 +86,14 @@ static int add_mixed(product_state *state, int64_t first, int64_t end, int64_t e
     return 1;
 }
 
-static int add_surface(product_state *state, int64_t subject, int64_t end_row, double weight)
+static int add_surface(product_state *state, const vcf_rows *rows, int64_t end_row, double weight)
 {
-    const vcf_rows *rows = state->plan->moments.rows;
-    if (!vcf_surface_steps(rows, subject, state->whitening.surface_steps))
+    if (!vcf_surface_steps(rows, 0, state->whitening.surface_steps))
         return 0;
     const int64_t rank = state->model->rank, n_vectors = state->side / LANES;
     vector *means = memset(state->states, 0, (size_t)(rank * state->side) * sizeof(double));
     const double *factors = state->whitening.surface_steps;
-    for (int64_t row = rows->starts[subject]; row < rows->starts[subject + 1]; row++) {
+    for (int64_t row = rows->starts[0]; row < rows->starts[1]; row++) {
         const double *gains = factors + rank;
         vector *dense = (vector *)claim_rows(state, 1);
         scatter_rows(state, row, 1, end_row, sqrt(weight), 0, (double *)dense);
@@ -111,14 +110,13 @@ static int add_surface(product_state *state, int64_t subject, int64_t end_row, d
     return 1;
 }
 
-static int add_tabulated(product_state *state, int64_t subject, int64_t end_row, double weight)
+static int add_tabulated(product_state *state, const vcf_rows *rows, int64_t end_row, double weight)
 {
-    const vcf_rows *rows = state->plan->moments.rows;
-    if (!vcf_correlation_root(rows, subject, state->whitening.root))
+    if (!vcf_correlation_root(rows, 0, state->whitening.root))
         return 0;
-    int n = (int)(rows->starts[subject + 1] - rows->starts[subject]);
+    int n = (int)(rows->starts[1] - rows->starts[0]);
     double *dense = claim_rows(state, n);
-    scatter_rows(state, rows->starts[subject], n, end_row, sqrt(weight), state->side, dense);
+    scatter_rows(state, rows->starts[0], n, end_row, sqrt(weight), state->side, dense);
     whiten_rows(state->whitening.root, n, state->side, dense);
     return 1;
 }
@@ -185,18 +183,22 @@ vcf_status KERNEL(cross_products)(const vcf_subject_plan *plan, const vcf_sets *
             share_in_set(sets, set, rows->n_subjects, subject) * subject_weight(rows, subject);
         if (weight == 0)
             continue;
-        int64_t first = rows->starts[subject], end = rows->starts[subject + 1];
         /* A fold's subjects are far apart, so reading ahead would be wasted. */
-        int64_t end_row = is_scattered ? end : rows->starts[end_subject];
+        int64_t end_row = rows->starts[is_scattered ? subject + 1 : end_subject];
         state.sums = sums + (set == VCF_EVERY_FOLD ? sets->fold[subject] : 0);
         if (is_scattered)
             prefetch_next_member(&state.tile.rows, rows, sets->fold, subject, end_subject);
-        int definite = tabulated ? add_tabulated(&state, subject, end_row, weight)
-                       : surface ? add_surface(&state, subject, end_row, weight)
-                       : serial  ? add_serial(&state, &sparse, subject, end_row, weight)
-                       : mixed   ? add_mixed(&state, first, end, end_row, weight)
-                                 : add_exchangeable(&state, first, end, end_row, weight);
-        status = definite ? VCF_OK : VCF_SINGULAR;
+        vcf_member member;
+        vcf_before_members(rows, subject, &member);
+        while (status == VCF_OK && vcf_next_member(&member)) {
+            const int64_t first = member.bounds[0], end = member.bounds[1];
+            int definite = tabulated ? add_tabulated(&state, &member.rows, end_row, weight)
+                           : surface ? add_surface(&state, &member.rows, end_row, weight)
+                           : serial  ? add_serial(&state, &sparse, &member.rows, end_row, weight)
+                           : mixed   ? add_mixed(&state, first, end, end_row, weight)
+                                     : add_exchangeable(&state, first, end, end_row, weight);
+            status = definite ? VCF_OK : VCF_SINGULAR;
+        }
     }
     for (int k = 0; status == VCF_OK && k < n_sums; k++) {
         state.sums = sums + k;

@@ -197,13 +197,12 @@ static inline void add_whitened_rows(product_state *state, int64_t first, int64_
     }
 }
 
-static inline int add_serial(product_state *state, const serial_scratch *scratch, int64_t subject,
-                             int64_t end_row, double weight)
+static inline int add_serial(product_state *state, const serial_scratch *scratch,
+                             const vcf_rows *rows, int64_t end_row, double weight)
 {
-    const vcf_rows *rows = state->plan->moments.rows;
-    const int64_t first = rows->starts[subject], end = rows->starts[subject + 1];
+    const int64_t first = rows->starts[0], end = rows->starts[1];
     const vcf_filter_step *steps = state->whitening.steps;
-    if (!vcf_filter_steps(rows, subject, state->whitening.steps))
+    if (!vcf_filter_steps(rows, 0, state->whitening.steps))
         return 0;
     if (!scratch->shares ||
         find_shares(steps, end - first, scratch->shares) * LEAST_SPARSE_VARIANCE > 1)

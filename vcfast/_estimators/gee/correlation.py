@@ -250,18 +250,20 @@ def is_estimated(structure: str | WorkingCorrelation | None) -> bool:
     return isinstance(structure, str) or not (structure is None or structure._is_known)
 
 
-def are_near(first: Cohort, second: Cohort, tolerance: float) -> bool:
-    """Whether their working correlations give nearly the same variances, in relative terms, to the
+def are_near(
+    first: Correlation | None, second: Correlation | None, cohort: Cohort, tolerance: float
+) -> bool:
+    """Whether two working correlations give nearly the same variances, in relative terms, to the
     sum of a subject's rows and to the difference of two. Only the serial kinds are compared."""
     variances = []
-    for model in first.correlation, second.correlation:
+    for model in first, second:
         if not model or any(
             x is not None for x in (model.table, model.variances, model.polynomials)
         ):
             return False
-        lags = np.ptp(first.time_range) * np.geomspace(1e-3, 1, 7)
+        lags = np.ptp(cohort.time_range) * np.geomspace(1e-3, 1, 7)
         differences = model.noise - model.serial * np.expm1(-model.decay * lags)
-        sums = model.noise + model.serial + first.most_visits * model.intercept
+        sums = model.noise + model.serial + cohort.most_visits * model.intercept
         variances.append(np.r_[differences, sums])
     return bool(np.allclose(variances[0], variances[1], rtol=tolerance, atol=0))
 

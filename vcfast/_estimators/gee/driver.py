@@ -9,7 +9,7 @@ import numpy as np
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import Fitted, GivenRefits
 from vcfast._estimators.estimate import RowEstimate
-from vcfast._estimators.gee.correlation import WorkingCorrelation, are_near, is_estimated
+from vcfast._estimators.gee.correlation import WorkingCorrelation, is_estimated
 from vcfast._estimators.gee.estimate import GeneralizedEstimate
 from vcfast._estimators.gee.overdispersion import NOT_OVERDISPERSED, is_overdispersed
 from vcfast._estimators.gee.refits import SteadiedRefits
@@ -55,7 +55,8 @@ def fit_gee(
     if family._is_linear and not is_estimated(structure):
         step = scoring.correlated(scoring.start(), structure)
         return method._fit(step.cohort), step.correlation
-    if family._is_linear and (structure == "mixed" or isinstance(structure, Mixed)):
+    is_mixed = structure == "mixed" or isinstance(structure, Mixed)
+    if family._is_linear and is_mixed and not cohort.clustering:  # whose REML needs subjects
         return fit_mixed(method, cohort, structure.size if isinstance(structure, Mixed) else None)
     try:
         return _fit_by_scoring(method, scoring, structure)
@@ -158,7 +159,7 @@ def _searched_again(
         return _converged(scoring, method._fit(step.cohort), step, structure)
     ample = AMPLE_LINEAR if scoring.family._is_linear else AMPLE
     fitted, last = _converged(scoring, method._fit(step.cohort), step, structure, ample)
-    if structure is None or last is step or are_near(step.cohort, last.cohort, STALE_CORRELATION):
+    if structure is None or last is step or scoring.are_near(step, last, STALE_CORRELATION):
         return fitted, last
     return _converged(scoring, method._fit(last.cohort), last, structure, ample)
 

@@ -65,6 +65,8 @@ class Scoring:
     ) -> None:
         self.cohort = cohort
         self.family = family
+        # The cohort as a working correlation sees it.
+        self.subjects = cohort.by_subject.in_real_time if cohort.lags_matter else cohort.by_subject
         mean = 0.0 if family._is_linear else cohort.mean_response
         self.model = Linearization(family, mean, multipliers, pseudo_events)
 
@@ -120,7 +122,7 @@ class Scoring:
             structure = last
         elif isinstance(structure, str) or not structure._is_known:
             structure, repair = estimated(structure, self.pearson_rows(step), last)
-        cohort = step.cohort.correlated(structure._for_rows(self.cohort))
+        cohort = step.cohort.correlated(structure._for_rows(self.subjects))
         return step._replace(cohort=cohort, correlation=structure, repair=repair)
 
     def converge(
@@ -179,9 +181,12 @@ class Scoring:
             "Try fewer knots, a stronger penalty, another link or a simpler working correlation."
         )
 
+    def are_near(self, one: Step, other: Step, tolerance: float) -> bool:
+        return are_near(one.cohort.correlation, other.cohort.correlation, self.subjects, tolerance)
+
     def _is_settled(self, before: Step, after: Step, tolerance: float) -> bool:
         is_comparable = tolerance > 0 and before.repair == after.repair
-        return is_comparable and are_near(before.cohort, after.cohort, tolerance)
+        return is_comparable and self.are_near(before, after, tolerance)
 
     def _descend(
         self,
