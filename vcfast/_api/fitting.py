@@ -77,8 +77,9 @@ def fit(
         under independence and ``"observation"`` under any other working correlation.
     sample_weight : column name or array_like, optional
         Further weights, which multiply those of `weights`. Rows of weight zero count as absent.
-    family : {"gaussian", "binomial", "poisson", "gamma"} or family object, optional
-        The family of the response, Gaussian by default. An object such as
+    family : str or family object, optional
+        The family of the response: ``"gaussian"`` (the default), ``"binomial"``, ``"poisson"``,
+        ``"negative-binomial"`` or ``"gamma"``. An object such as
         ``vc.Binomial("probit", trials="n")`` also chooses the link and the trials.
     correlation : str or correlation object, optional
         The working correlation within a subject: ``"independence"`` (the default),
@@ -204,8 +205,9 @@ def fit_arrays(
         under independence and ``"observation"`` under any other working correlation.
     sample_weight : column name or array_like, optional
         Further weights, which multiply those of `weights`. Rows of weight zero count as absent.
-    family : {"gaussian", "binomial", "poisson", "gamma"} or family object, optional
-        The family of the response, Gaussian by default. An object such as
+    family : str or family object, optional
+        The family of the response: ``"gaussian"`` (the default), ``"binomial"``, ``"poisson"``,
+        ``"negative-binomial"`` or ``"gamma"``. An object such as
         ``vc.Binomial("probit", trials="n")`` also chooses the link and the trials.
     correlation : str or correlation object, optional
         The working correlation within a subject: ``"independence"`` (the default),
@@ -326,8 +328,9 @@ def fit_many(
         under independence and ``"observation"`` under any other working correlation.
     sample_weight : column name or array_like, optional
         Further weights, which multiply those of `weights`. Rows of weight zero count as absent.
-    family : {"gaussian", "binomial", "poisson", "gamma"} or family object, optional
-        The family of the response, Gaussian by default. An object such as
+    family : str or family object, optional
+        The family of the response: ``"gaussian"`` (the default), ``"binomial"``, ``"poisson"``,
+        ``"negative-binomial"`` or ``"gamma"``. An object such as
         ``vc.Binomial("probit", trials="n")`` also chooses the link and the trials.
     correlation : str or correlation object, optional
         The working correlation within a subject: ``"independence"`` (the default),

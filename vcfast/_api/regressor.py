@@ -45,8 +45,9 @@ class VaryingCoefficientRegressor(RegressorMixin, BaseEstimator):  # type: ignor
         How the rows are weighted. ``"subject"`` gives each row one over its subject's number of
         rows, and ``"observation"`` gives each row one. The default, ``"auto"``, is ``"subject"``
         under independence and ``"observation"`` under any other working correlation.
-    family : {"gaussian", "binomial", "poisson", "gamma"} or family object, optional
-        The family of the response, Gaussian by default. An object such as
+    family : str or family object, optional
+        The family of the response: ``"gaussian"`` (the default), ``"binomial"``, ``"poisson"``,
+        ``"negative-binomial"`` or ``"gamma"``. An object such as
         ``vc.Binomial("probit", trials="n")`` also chooses the link and the trials.
     correlation : str or correlation object, optional
         The working correlation within a subject: ``"independence"`` (the default),

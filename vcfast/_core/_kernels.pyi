@@ -168,15 +168,21 @@ def cross_products(
     multiplicity: NDArray[np.int32] | None = None,
     only_between: bool = False,
 ) -> tuple[Floats, Floats, Floats]: ...
-def linearize(
+def scoring_step(
     outcomes: Outcomes,
+    theta: float,
     predictors: Floats,
+    before: Floats | None,
+    least_information: float,
     n_threads: int,
     *,
     means_out: Floats | None = None,
     weights_out: Floats | None = None,
     responses_out: Floats | None = None,
-) -> float: ...
+) -> tuple[float, float, int, float, float]: ...
+def sum_theta_scores(
+    outcomes: Outcomes, theta: float, predictors: Floats, n_threads: int
+) -> tuple[float, float, float, float, float]: ...
 def average_means(
     rows: Rows,
     link: str,
@@ -189,7 +195,7 @@ def average_means(
 def sum_pairs(
     starts: Indices, time: Column, weight: Column, value: Column, decay: float, n_threads: int
 ) -> PairSums: ...
-def sum_innovations(rows: Rows) -> tuple[float, float]: ...
+def sum_innovations(rows: Rows, models: Floats, n_threads: int) -> Floats: ...
 def subject_products(rows: Rows, n_threads: int) -> Floats: ...
 def mixed_likelihood(
     products: Floats, added: Floats | None, weights: Floats, root: Floats, n_threads: int

@@ -32,18 +32,15 @@ class Batch:
     number: int = 0  # among the batches of its cohort
     origin: "Batch | None" = None  # of a working batch
     predictors: Floats | None = None  # at which a working batch was linearised
-    deviance: float = 0.0  # at those predictors
     members: Members | None = None
     member_weights: tuple[Column, bool] = Column(), False  # as the members' own rows have them
     strata: Indices | None = None  # of each unit
     clock: Floats | None = None  # the real times, where `times` are their phases
 
-    def working(
-        self, rows: Rows, predictors: Floats | None = None, deviance: float = 0.0
-    ) -> "Batch":
+    def working(self, rows: Rows, predictors: Floats | None = None) -> "Batch":
         """The same subjects and folds, with the weights and responses of one step of a fit."""
         origin = self.origin or self
-        return replace(self, rows=rows, origin=origin, predictors=predictors, deviance=deviance)
+        return replace(self, rows=rows, origin=origin, predictors=predictors)
 
     @cached_property
     def by_subject(self) -> "Batch":

@@ -361,7 +361,7 @@ def _with_correlation(correlation: Correlation, batch: Batch) -> Batch:
     if batch.members is not None:
         visits = np.diff(batch.members.starts)
         rows = rows._replace(member=Column(np.repeat(np.arange(len(visits), dtype=float), visits)))
-    return batch.working(rows, batch.predictors, batch.deviance)
+    return batch.working(rows, batch.predictors)
 
 
 def _as_residuals(find: Callable[[Batch], Floats], batch: Batch) -> Batch:

@@ -40,13 +40,14 @@ def scoring_step(
     threads: int,
     **outputs: Floats | None,
 ) -> StepMeasures:
-    run = vars(kernels)["scoring_step"]
     return StepMeasures(
-        *run(outcomes, theta, predictors, before, least_information, threads, **outputs)
+        *kernels.scoring_step(
+            outcomes, theta, predictors, before, least_information, threads, **outputs
+        )
     )
 
 
 def sum_theta_scores(
     outcomes: Outcomes, theta: float, predictors: Floats, threads: int
 ) -> ThetaSums:
-    return ThetaSums(*vars(kernels)["sum_theta_scores"](outcomes, theta, predictors, threads))
+    return ThetaSums(*kernels.sum_theta_scores(outcomes, theta, predictors, threads))

@@ -61,7 +61,7 @@ def describe_data(cohort: Cohort, family: Family, correlation: str | None = None
     if cohort.domain:
         design.append(f"only the rows of the domain ({cohort.domain})")
     return {
-        "Family": f"{family._name}, {family.link} link",
+        "Family": family._describe(),
         **({"Correlation": correlation} if correlation else {}),
         "Data": f"{cohort.n_rows:,} rows of {subjects.n_subjects:,} subjects{dropped}",
         **({"Design": ", ".join(design)} if design else {}),

@@ -38,6 +38,8 @@ class TermResults(SummarisedCurves):
         members: Sequence[Contents],
     ) -> None:
         self._members, family = members, members[0].family
+        if len(members) > 1:
+            family = family._pooled([member.family for member in members])
         terms = cohort.terms
         names = [terms.names[index] for index in terms.curves]
         weights = np.eye(len(terms.names))[terms.curves]

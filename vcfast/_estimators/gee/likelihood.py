@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vcfast._core import Column, Correlation, Rows, kernels
+from vcfast._core import Column, Correlation, kernels
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.gee.correlation import Exchangeable, Serial
 from vcfast._estimators.gee.residuals import (
@@ -24,8 +24,6 @@ LEAST_NOISE = 1e-3
 MOST_ROWS = 100_000
 # Of the differences, relative to a parameter or to one.
 DIFFERENCE_STEP = 6e-6
-
-_sum_innovations: Callable[[Rows, Floats, int], Floats] = vars(kernels)["sum_innovations"]
 
 
 class Likelihood:
@@ -118,7 +116,7 @@ class Likelihood:
     def _means(self, correlations: Iterable[Correlation]) -> Floats:
         """For each, of the log variances of the innovations and of their standardised squares."""
         models = np.array([correlation[:4] for correlation in correlations], np.float64)
-        sums = _sum_innovations(self._rows, models, self._residuals.threads)
+        sums = kernels.sum_innovations(self._rows, models, self._residuals.threads)
         return sums / float(self._rows.starts[-1])
 
     def _misfits(self, correlations: Iterable[Correlation]) -> Floats:
