@@ -112,7 +112,8 @@ class RowSums:
     def share_pass(self, bases: Mapping[int, Basis]) -> None:
         """Under a working correlation, let one pass serve every design that these bases span."""
         cohort = self._cohort
-        if cohort.correlation and cohort.n_rows >= LEAST_SHARED_ROWS and not cohort.argument_ranges:
+        is_plain = not (cohort.argument_ranges or cohort.period)  # so that designs nest
+        if cohort.correlation and cohort.n_rows >= LEAST_SHARED_ROWS and is_plain:
             design = SplineDesign.for_curves(cohort, bases, split=list(bases))
             self._widest = design, self.equations(design)
 
