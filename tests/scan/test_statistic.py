@@ -58,7 +58,7 @@ def test_the_score_and_its_variance_are_the_dense_ones(family, correlation, clus
     monkeypatch.setattr("vcfast._scan.sums.TILE_SUBJECTS", 32)
     seen = []
 
-    def sandwich(moments, sums, directions, n_subjects):
+    def sandwich(moments, sums, directions, n_subjects, df):
         rows, columns = np.triu_indices(6)
         matrices = np.zeros((5, 6, 6))
         matrices[:, rows, columns] = matrices[:, columns, rows] = sums.sandwich
@@ -195,7 +195,7 @@ def test_the_pooled_variance_serves_where_carriers_have_no_events():
         np.array([[10 * own]]), np.array([[own**2]]), np.ones((1, 1)), np.zeros((1, 0)),
         np.array([[0.1], [0.01], [0.001]]), zero, zero, np.zeros((1, 1, 1)),
     )  # fmt: skip
-    found = variance.relative_variance(model.moments, sums, np.ones((1, 1)), 4000)
+    found = variance.relative_variance(model.moments, sums, np.ones((1, 1)), 4000, 1)
     assert own**2 < 0.01
     assert found.values == pytest.approx(1, abs=0.01)
 

@@ -15,6 +15,8 @@ from vcfast._support.types import Floats
 TAIL, CHI_SQUARE_TAIL = 2e-3, 1e-4
 # The saddlepoint is not sought where Edgeworth's series puts the chi-square's error below this.
 TOLERATED_ERROR = 0.05
+# By that series, this much of one shape's skewness undoes its kurtosis at the median.
+SKEW_AT_MEDIAN = 0.28
 # A normal part with this variance keeps the saddlepoint finite at the edge of the support.
 NORMAL_PART = 1e-3
 MOST_STEPS = 60
@@ -50,10 +52,11 @@ class Tails:
         shares = np.minimum(squares / self._freedom, 1 - 1e-12)
         statistics = -(self._freedom - df / 2 - 1) * np.log1p(-shares) / divisors
         kurtosis = (fourth - 3 / size) * self._kurtosis
-        scales = 2 + np.maximum(kurtosis, 0) / df
+        skewness = np.square(third) * self._skewness
+        scales = 2 + np.maximum(kurtosis - (df == 1) * SKEW_AT_MEDIAN * skewness, 0) / df
         pvalues = gammaincc(df / scales, statistics / scales)
 
-        errors = np.abs(kurtosis) + np.square(third) * self._skewness * statistics / (3 * df + 12)
+        errors = np.abs(kurtosis) + skewness * statistics / (3 * df + 12)
         errors *= np.square(statistics) / (8 * df * (df + 2))
         is_far = (pvalues < TAIL) | (statistics > _chi_square_quantile(df))
         if len(tail := np.flatnonzero(is_far & (errors > TOLERATED_ERROR))):

@@ -45,9 +45,9 @@ class Variances(NamedTuple):
 
 
 def relative_variance(
-    moments: Moments, markers: Standardized, directions: Floats, n_subjects: int
+    moments: Moments, markers: Standardized, directions: Floats, n_subjects: int, df: int
 ) -> Variances:
-    """Along unit vectors [marker][shape]."""
+    """Along unit vectors [marker][shape], each of which was chosen in `df` dimensions."""
     rows, columns = np.triu_indices(directions.shape[1])
     forms = upper_products(directions) * np.where(rows == columns, 1, 2)
     third, fourth, _ = markers.powers
@@ -73,7 +73,12 @@ def relative_variance(
     chance = np.sqrt(noise) + (excess > 0) * unevenness * moments.outlier / 2
     trust = 1 / (1 + noise / HALF_TRUSTED**2)
     doubt = np.square(trust) * np.maximum(noise - np.square(skewness), 0)
-    believed = trust + (1 - trust) * _beyond_chance(excess, np.square(chance))
+    is_real = _beyond_chance(excess, np.square(chance))
+    # Heavy tails tie the sandwich to the score too, unless they come of the carriers' own variance.
+    # This is the first term of a series, which holds only in the body.
+    outlying = np.minimum(np.square(scores) - 1, df + 3 * (2 * df) ** 0.5)
+    excess -= (1 - is_real) * unevenness * np.maximum(kurtosis - 3, 0) * outlying / 2
+    believed = trust + (1 - trust) * is_real
     values = expected * np.maximum(1 + believed * excess, np.clip(ratios, 1e-3, 1))
     return Variances(values, 2 / np.maximum(doubt, 1e-9))
 
