@@ -93,7 +93,7 @@ def power(subjects: int, studies: int, causal: int = 5) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*RESPONSES, "power"])
-    parser.add_argument("--subjects", type=int, default=10_000)
+    parser.add_argument("--subjects", type=int, default=5_000)
     parser.add_argument("--markers", type=int, default=50_000, help="in each study")
     parser.add_argument("--studies", type=int, default=100)
     options = parser.parse_args()

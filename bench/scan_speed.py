@@ -121,12 +121,12 @@ def compare(subjects: int, rounds: int) -> None:
 
 
 def scaling(subjects: int, rounds: int) -> None:
-    print(f"\n{'subjects':>9}{'markers':>9}{'seconds':>9}{'ns a genotype':>15}{'peak MB':>9}")
+    print(f"\n{'subjects':>9}{'markers':>9}{'seconds':>9}{'CPU ns a value':>15}{'peak MB':>9}")
     for size, count in (subjects // 4, subjects // 4), (subjects, subjects // 4), (subjects,) * 2:
         with tempfile.TemporaryDirectory() as folder:
             data, bed = cohort(size), write_bed(Path(folder, "cohort.bed"), size, count)
-            start = time.perf_counter()
+            start, cpu = time.perf_counter(), time.process_time()
             peak = peak_bytes(partial(scan, data, bed))
-            seconds = time.perf_counter() - start
-        each = 1e9 * seconds / size / count
+            seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
+        each = 1e9 * cpu / size / count
         print(f"{size:9,}{count:9,}{seconds:9.1f}{each:15.2f}{peak / 1e6:9.0f}")

@@ -7,8 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-import vcfast as vc
-from tests.scan.cases import genotypes
+from tests.scan.cases import genotypes, scan
 from vcfast._cli import journal, main
 from vcfast._scan.scanner import Job
 
@@ -46,6 +45,7 @@ main(sys.argv[1:])
 @pytest.fixture
 def command(tmp_path, data, monkeypatch):
     monkeypatch.setattr("vcfast._scan.scanner.MOST_IN_BLOCK", 64)
+    data["home"] = data["id"] // 2
     data.to_csv(tmp_path / "visits.csv", index=False)
     MARKERS.to_parquet(tmp_path / "markers.parquet")
 
@@ -77,14 +77,14 @@ def starts(monkeypatch):
 
 
 def test_the_files_hold_what_the_function_gives(command, tmp_path, data, capsys):
-    assert main(command()) == 0
+    assert main(command("out", "y ~ x1", "--cluster", "home")) == 0
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
         "scan.json",
         "scan.png",
         "summary.txt",
         "tests.csv",
     ]
-    found = vc.scan("y ~ x1", data, MARKERS, subject="id", time="t", method=vc.RegressionSpline(2))
+    found = scan(data, MARKERS, "y ~ x1", cluster="home")
     table, expected = pd.read_csv(tmp_path / "out/tests.csv"), found.tests()
     pd.testing.assert_frame_equal(table.iloc[:, 1:-1], expected.iloc[:, 1:-1])
     assert (table["marker"][0], table["reason"][5]) == ("'=1+1", "constant")

@@ -181,6 +181,7 @@ def test_subjects_without_markers_are_left_out_of_the_fit_and_counted():
         (WHOLE[:5], {}, "too few"),
         (WHOLE, {"method": vc.LocalPolynomial()}, "does not support scan"),
         (WHOLE, {"missing_dosage": "NA"}, "must be a number"),
+        (WHOLE, {"strata": "x1"}, "does not support strata"),
         (WHOLE, {"client": "cluster"}, "distributed.Client"),
         (WHOLE, {"cluster": DATA["t"] > 0.5}, "cluster"),
         (WHOLE, {"formula": "I(2 * x2) ~ x2"}, "fits the response exactly"),

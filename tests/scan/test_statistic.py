@@ -186,10 +186,8 @@ def test_carriers_who_vary_more_do_not_pass_for_an_effect():
 
 def test_the_pooled_variance_serves_where_carriers_have_no_events():
     events = 1.0 * (np.arange(4000) < 20)
-    scores = SubjectScores(
-        pd.RangeIndex(4000), events[:, None], np.ones((4000, 1, 1)), np.ones((4000, 1))
-    )
-    model, zero = NullModel(scores, None), np.zeros(1)
+    scores = SubjectScores(events[:, None], np.ones((4000, 1, 1)), np.ones((4000, 1)))
+    model, zero = NullModel(scores, np.arange(4000)), np.zeros(1)
     own = model.scores[-1, 0]
     sums = variance.Standardized(
         np.array([[10 * own]]), np.array([[own**2]]), np.ones((1, 1)), np.zeros((1, 0)),
@@ -219,6 +217,7 @@ def test_a_shift_is_not_taken_for_a_varying_effect_when_carriers_drop_out():
         {"correlation": "surface", "sample_weight": "w"},
         {"correlation": "unstructured", "time": "visit", "method": vc.RegressionSpline(0, 1)},
         {"family": "negative-binomial", "formula": "count ~ x1"},
+        {"period": 1, "domain": "is_adult", "cluster": "home"},
         {"family": "gamma", "formula": "np.exp(y / 5) ~ x1", "offset": "w"},
         {"family": vc.Binomial("probit", trials=3), "formula": "count ~ 0 + C(x1)"},
     ],
@@ -229,6 +228,7 @@ def test_every_kind_of_model_finds_an_effect_and_little_else(options):
     data["y"] += 1.5 * markers["m0"].to_numpy()[data["id"]]
     data["count"] = np.digitize(data["y"], [0, 1.5, 3])
     data = data.assign(w=1 + data["id"] % 2, visit=data.groupby("id").cumcount())
+    data = data.assign(is_adult=data["id"] % 10 > 0, home=data["id"] % 70)
     table = scan(data, markers, **options).tests()
     assert table["pvalue"][0] < 1e-7
     assert stats.kstest(table["pvalue"][1:], "uniform").pvalue > 1e-3

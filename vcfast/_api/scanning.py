@@ -41,6 +41,9 @@ def scan(
     correlation: str | WorkingCorrelation = "independence",
     offset: Any = None,
     cluster: Any = None,
+    strata: Any = None,
+    domain: Any = None,
+    period: Any = None,
     missing: str = "drop",
     threads: int | None = None,
     client: Any = None,
@@ -90,6 +93,12 @@ def scan(
         A known part of the linear predictor, such as the logarithm of an exposure.
     cluster : column name or array_like, optional
         The family or other group of each row, where subjects within one are not independent.
+    strata : None
+        Survey strata are not supported. To allow for them, add them to the formula as a factor.
+    domain : column name or array_like, optional
+        True for the rows to use.
+    period : float, duration or str, optional
+        Makes time cyclic with this length, as in :func:`fit`.
     missing : {"drop", "raise"}, optional
         Whether a row of `data` that lacks a value in any column used is dropped (the default) or
         raises an exception.
@@ -128,12 +137,13 @@ def scan(
     >>> scan.tests().query("qvalue < 0.01")["marker"].tolist()
     ['rs7']
     """
-    plan = Plan(method, weights, family, correlation, missing, threads, progress)
+    plan = Plan(method, weights, family, correlation, missing, threads, progress, period)
     roles = {"subject": subject, "time": time, "sample_weight": sample_weight, "offset": offset}
+    roles |= {"cluster": cluster, "strata": strata, "domain": domain}
     if not (client is None or all(hasattr(client, name) for name in ("submit", "nthreads"))):
         raise InputError(f"client must be a distributed.Client, not {client!r}.")
     opened = open_markers(markers, subject, ids)
-    scanner = scanner_of(formula, data, opened, roles | {"cluster": cluster}, plan, missing_dosage)
+    scanner = scanner_of(formula, data, opened, roles, plan, missing_dosage)
     return checked(Scan._of(scanner, scanner.blocks(client)))
 
 
@@ -160,6 +170,11 @@ def scanner_of(
 ) -> Scanner:
     """With the model fitted, and no marker tested yet."""
     require_splines(plan.method, "scan")
+    if roles.get("strata") is not None:
+        raise InputError(
+            "scan does not support strata. Add them to the formula as a factor, and keep any "
+            "cluster and sample_weight."
+        )
     if is_batched(data):
         raise InputError("scan does not support visits in batches. Load them into a DataFrame.")
     if not (missing_dosage is None or is_real(missing_dosage)):

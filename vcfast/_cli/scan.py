@@ -21,7 +21,7 @@ from vcfast._support.errors import InputError, warn
 from vcfast._support.extras import MissingExtra, needs_extra
 
 RESULTS = ("tests.csv", "summary.txt", "scan.png")
-ROLES = ("subject", "time", "sample_weight", "offset")
+ROLES = ("subject", "time", "sample_weight", "offset", "cluster", "strata", "domain")
 # These say where things are and how the work is done. None of them changes a result.
 INCIDENTAL = {"file", "markers", "out", "threads", "scheduler", "restart", "progress", "command"}
 ROWS_AT_ONCE = 100_000
@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> None:
     method, family = arguments.method_of(options), arguments.family_of(options)
     plan = Plan(
         method, options.weights, family, options.correlation, options.missing, options.threads,
-        options.progress,
+        options.progress, options.period,
     )  # fmt: skip
     if options.batches or options.file.is_dir():
         raise InputError("A scan needs the visits in one file, which it reads whole.")

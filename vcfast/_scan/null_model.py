@@ -29,10 +29,10 @@ class NullModel:
     """The scores are adjusted for the covariates, and have the identity as their covariance. The
     first is still that of the constant shape, and the first two those of a line.
 
-    `clusters` numbers each subject's cluster.
+    `clusters` numbers each subject's cluster, which may hold no other.
     """
 
-    def __init__(self, subjects: SubjectScores, clusters: Indices | None) -> None:
+    def __init__(self, subjects: SubjectScores, clusters: Indices) -> None:
         weights = subjects.information[:, 0, 0]
         self.n_subjects = len(weights)
         basis = _orthonormal(subjects.covariates, weights)
@@ -118,10 +118,10 @@ def _orthonormal(covariates: Floats, weights: Floats) -> Floats:
     return columns
 
 
-def _families(scores: Floats, clusters: Indices | None) -> tuple[Families | None, Floats]:
+def _families(scores: Floats, clusters: Indices) -> tuple[Families | None, Floats]:
     """With the mean product of two members' scores."""
     size, n_shapes = scores.shape
-    if clusters is None or (sizes := np.bincount(clusters)).max() == 1:
+    if (sizes := np.bincount(clusters)).max() == 1:
         return None, np.zeros((n_shapes, n_shapes))
     from scipy.sparse import csr_array
 

@@ -78,7 +78,7 @@ def _manhattan(
                 textcoords="offset points", fontsize="small", parse_math=False,
             )  # fmt: skip
     axes.set(ylabel=HEIGHT, ylim=(0, 1.12 * max(y.max(), -np.log10(threshold), 1)))
-    axes.margins(x=0.01)
+    axes.margins(x=0.02)
     axes.set_title(f"Test of {'a ' * (label != 'any effect')}{label}", loc="left")
 
 

@@ -58,13 +58,12 @@ class Scanner:
                 "The model fits the response exactly, which leaves nothing for a marker to explain."
             )
         memory = estimate.system.cohort.memory("A scan")
-        firsts = memory.batch.rows.starts[:-1]
+        firsts = memory.batch.by_subject.rows.starts[:-1]
         sources = firsts if memory.source_rows is None else memory.source_rows[firsts]
         # In the markers' order, their values need no sorting.
         order = np.argsort(study.marker_rows(sources))
-        subjects, clusters = SubjectScores.of(estimate.system), study.clusters(sources[order])
-        self.model = NullModel(subjects.take(order), clusters)
-        self.n_clusters = None if clusters is None else len(np.unique(clusters))
+        clusters = np.searchsorted(memory.batch.rows.starts, firsts[order], side="right") - 1
+        self.model = NullModel(SubjectScores.of(estimate.system).take(order), clusters)
         code = markers.reader.code if code is None else code
         self._job = Job(Tester(self.model), markers.reader, study.marker_rows(sources[order]), code)
         most = np.clip(BLOCK_VALUES // len(order), TILE_MARKERS, MOST_IN_BLOCK)

@@ -150,7 +150,9 @@ class Tester:
             lengths = np.linalg.norm(directions, axis=1, keepdims=True)
             points, directions = points / lengths, directions / lengths
         model = self.model
-        variances = relative_variance(model.moments, markers, directions, model.n_subjects, points.shape[1])
+        variances = relative_variance(
+            model.moments, markers, directions, model.n_subjects, points.shape[1]
+        )
         return test.tails.pvalues(points, variances, markers.powers), variances.values
 
 

@@ -12,13 +12,13 @@ from vcfast._result.fit import Fit
 from vcfast._result.plan import Plan
 from vcfast._scan.markers import Markers
 from vcfast._scan.matching import marker_rows
-from vcfast._support.errors import InputError, listed
+from vcfast._support.errors import InputError
 from vcfast._support.types import Floats, Indices
 from vcfast._tables.table import Table
 
 
 class Study:
-    """It keeps a copy of the columns in use. `roles` may name a cluster."""
+    """It keeps a copy of the columns in use."""
 
     def __init__(
         self, formula: str, data: Any, roles: Mapping[str, Any], plan: Plan, markers: Markers
@@ -60,29 +60,9 @@ class Study:
             formula += f" + {name}" if name.isidentifier() else f" + `{name}`"
         parsed, plan = parse_formula(formula, table), self._plan
         variables = read_variables(parsed.variables, table)
-        roles = {role: given for role, given in self._roles.items() if role != "cluster"}
-        cohort, encoder = prepare(table, parsed, variables, roles, plan.options)
-        return plan.result(*plan.estimate(cohort), encoder, roles, formula)
+        cohort, encoder = prepare(table, parsed, variables, self._roles, plan.options)
+        return plan.result(*plan.estimate(cohort), encoder, self._roles, formula)
 
     def marker_rows(self, sources: Indices) -> Indices:
         """Of the subjects who have these rows."""
         return self._marker_rows[sources]
-
-    def clusters(self, sources: Indices) -> Indices | None:
-        """A number for the cluster of each subject who has one of these rows."""
-        if self._roles.get("cluster") is None:
-            return None
-        table = Table(self._columns, self._index)
-        clusters, subjects = (
-            table.column_or_values(self._roles[role], "subject") for role in ("cluster", "subject")
-        )
-        codes = pd.factorize(clusters)[0]
-        of_row = np.full(self._marker_rows.max() + 2, -1)
-        of_row[self._marker_rows[sources]] = codes[sources]
-        is_used = np.isin(self._marker_rows, self._marker_rows[sources])
-        if (is_wrong := is_used & ((codes < 0) | (codes != of_row[self._marker_rows]))).any():
-            raise InputError(
-                f"Subject {listed(subjects[is_wrong].unique(), 3)} is not in one and the same "
-                "cluster on all of its rows."
-            )
-        return codes[sources]

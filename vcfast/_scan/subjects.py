@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from vcfast._core import Column
 from vcfast._data.batch import Batch
@@ -19,7 +18,6 @@ class SubjectScores(NamedTuple):
     """With Φ the shapes at a subject's times, W its inverse working covariance and r its
     residuals. The first shape is one."""
 
-    ids: pd.Index
     scores: Floats  # Φ'Wr, as [subject][shape]
     information: Floats  # Φ'WΦ, as [subject][shape][shape]
     covariates: Floats  # X'W1 / 1'W1, which is the covariate itself if it never changes
@@ -27,20 +25,19 @@ class SubjectScores(NamedTuple):
     @classmethod
     def of(cls, system: SplineSystem) -> "SubjectScores":
         cohort = system.cohort
-        batch = cohort.batch
+        batch = cohort.batch.by_subject
         shapes = [Column(values) for values in shapes_at(Shapes.of(cohort), batch.times)]
         residuals = system.subject_pass(False).residuals(batch)
         information = np.stack([_products(batch, shapes, batch.values(one)) for one in shapes], 1)
         totals = _products(batch, _covariates(system), np.ones(batch.n_rows))
         return cls(
-            batch.subjects,
             _products(batch, shapes, residuals) / cohort.units.response_scale,
             information,
             totals / information[:, 0, :1],
         )
 
     def take(self, order: Indices) -> "SubjectScores":
-        return SubjectScores(self.ids[order], *(values[order] for values in self[1:]))
+        return SubjectScores(*(values[order] for values in self))
 
 
 def shapes_at(shapes: Shapes, times: Floats) -> list[Floats]:

@@ -23,7 +23,7 @@ def inflation(pvalues: Floats) -> float:
 def report(scanner: Scanner, tests: Tests) -> Summary:
     fit, study, n_subjects = scanner.null_fit, scanner.study, scanner.model.n_subjects
     cohort, counts = fit._cohort, np.bincount(tests.reason, minlength=len(REASONS))
-    clusters = f" in {scanner.n_clusters:,} clusters" if scanner.n_clusters else ""
+    clusters = f" in {cohort.n_subjects:,} clusters" if cohort.clustering else ""
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" if cohort.n_dropped else ""
     factors = {label: inflation(getattr(tests, name)) for name, label in PVALUES.items()}
     facts = {

@@ -86,4 +86,4 @@ def relative_variance(
 def _beyond_chance(departures: Floats, variances: Floats) -> Floats:
     """The share of a departure to believe: none within chance, and soon nearly all."""
     chance = CHANCE**2 * variances + 1e-300
-    return 1 - chance / np.maximum(np.square(departures), chance)
+    return 1 - np.square(chance / np.maximum(np.square(departures), chance))
