@@ -31,6 +31,7 @@ COMPARISONS = {
     "gee": gee_peers.compare,
     "mixed": mixed_speed.compare,
     "many": many_outcomes.compare,
+    "many-automatic": many_outcomes.automatic,
     "scan": scan_speed.compare,
     "scan-large": scan_speed.scaling,
     "parquet": streaming.from_parquet,

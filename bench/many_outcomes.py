@@ -1,4 +1,4 @@
-"""`fit_many` with tests, against loops over `vc.fit` and over statsmodels."""
+"""`fit_many` with tests, against loops over `vc.fit`, statsmodels and bam."""
 
 from functools import partial
 
@@ -10,13 +10,16 @@ from threadpoolctl import threadpool_limits
 import vcfast as vc
 from bench.cohort_peers import check_agreement, ten_knot_basis
 from bench.measure import best_times
+from bench.r import has_r_package, run_r
 from bench.workloads import TEN_KNOTS, THREADS
 
 RIGHT = "x1 + x2 + x3"
+REML = vc.SmoothingSpline("reml")
 # Each method, how many outcomes fit_many is timed on, and how many of them a loop is.
 CASES = {
     "10 knots": (TEN_KNOTS, 1000, 100),
     "fixed penalty": (vc.SmoothingSpline(0.01), 1000, 100),
+    "penalties chosen by REML": (REML, 1000, 20),
     "knots chosen by CV": (vc.RegressionSpline(), 1000, 20),
     "penalties chosen by CV": (vc.SmoothingSpline(), 40, 20),
     "penalties chosen by ten folds": (vc.SmoothingSpline(cv=10), 40, 20),
@@ -85,3 +88,46 @@ def compare(subjects: int, rounds: int) -> None:
             for kind in ("fit", "sm")
         )
         print(f"{label:28}{1000 * each:14.2f}{loop / each:10.1f}{peer / each:15.0f}")
+
+
+def automatic(subjects: int, rounds: int) -> None:
+    """Against what would be done without `fit_many`. A loop gets its better number of threads."""
+    data, names = with_outcomes(max(subjects // 100, 100), 1000)
+    rng, some = np.random.default_rng(2), names[:20]
+    gappy = data.assign(**{name: data[name].mask(rng.random(len(data)) < 0.05) for name in some})
+
+    def many(data: pd.DataFrame, names: list[str], terms: str | None, **options: object) -> None:
+        fits = vc.fit_many(names, RIGHT, data, subject="id", time="t", threads=THREADS, **options)
+        fits.tests(terms=terms)
+
+    def loop(data: pd.DataFrame, threads: int, **options: object) -> None:
+        for name in some:
+            fit = vc.fit(
+                f"{name} ~ {RIGHT}", data, subject="id", time="t", threads=threads, **options
+            )
+            for term in fit.terms:
+                fit.test(term)
+
+    calls = {
+        ("fit_many, REML", 1000): partial(many, data, names, None, method=REML),
+        ("the same, testing only x1", 1000): partial(many, data, names, "x1", method=REML),
+        ("fit_many, REML, own missing rows", 20): partial(many, gappy, some, None, method=REML),
+        ("fit_many, mixed", 20): partial(many, data, some, None, correlation="mixed"),
+    }
+    for kind, options in {
+        "default": {},
+        "REML": {"method": REML},
+        "mixed": {"correlation": "mixed"},
+    }.items():
+        for threads in (1, THREADS):
+            calls[f"loop of {kind} fits", 20, threads] = partial(loop, data, threads, **options)
+    each: dict[str, float] = {}
+    for (name, count, *_), seconds in best_times(calls, rounds).items():
+        each[name] = min(seconds / count, each.get(name, np.inf))
+    if has_r_package("mgcv"):
+        tables = (data[["t", "x1", "x2", "x3", name]] for name in names[:3])
+        each["loop of bam, without tests"] = min(run_r("bam.R", t, "gaussian")[0] for t in tables)
+    print(f"\nOutcomes that choose their own smoothing, on {len(data):,} rows, with tests")
+    print(f"{'':34}{'ms an outcome':>14}{'x the first':>13}")
+    for name, seconds in each.items():
+        print(f"{name:34}{1000 * seconds:14.1f}{seconds / each['fit_many, REML']:13.1f}")

@@ -44,7 +44,7 @@ vcf_status vcf_response_pass(const vcf_context *context, const vcf_rows *rows,
                              const vcf_deletion *deletion, vcf_responses *responses)
 {
     response_work work = {.responses = responses};
-    if (rows->correlation || !responses->changes != !responses->directions ||
+    if (rows->correlation || (responses->changes && !responses->directions) ||
         !responses->products != !responses->directions || (responses->distances && !deletion))
         return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};

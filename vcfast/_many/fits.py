@@ -1,11 +1,12 @@
 """The results of many outcomes."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from vcfast._many.results import curves_of
 from vcfast._many.runner import Runner
 from vcfast._result.fit import Fit
 from vcfast._support.errors import (
@@ -13,11 +14,15 @@ from vcfast._support.errors import (
     IdentificationError,
     InputError,
     choose,
+    is_real,
     suggestion,
     warn,
 )
 from vcfast._support.progress import progress_bar
 from vcfast._variance.score_test import NULLS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class UnknownOutcome(InputError, KeyError):
@@ -30,9 +35,9 @@ class Fits(Mapping[Hashable, Fit]):
     It holds the outcomes that could be fitted. Indexing it by one that failed raises the exception
     from that fit.
 
-    :meth:`coef` and :meth:`tests` work on all the outcomes at once. The other methods go through
-    each outcome's own fit, which is computed again if it was not kept. They leave out, with a
-    warning, an outcome that raises :class:`IdentificationError` or :class:`CorrelationError`.
+    :meth:`coef`, :meth:`tests` and :meth:`plot` work on all the outcomes at once. The others go
+    through each outcome's own fit, which is computed again if it was not kept. They leave out, with
+    a warning, an outcome that raises :class:`IdentificationError` or :class:`CorrelationError`.
 
     Examples
     --------
@@ -148,15 +153,15 @@ class Fits(Mapping[Hashable, Fit]):
         """
         from scipy.stats import false_discovery_control
 
-        self._runner.test(choose("null", null, NULLS))
+        choose("null", null, NULLS)
         results = self._runner.results
         known = list(dict.fromkeys(name for part in results for name in part.cohort.terms.testable))
         named = [] if terms is None else np.atleast_1d(terms).tolist()
         wanted = [choose("term", name, known) for name in named]
+        self._runner.test(null, wanted)
         records = []
         for part in results:
-            model = part.cohort.terms
-            for term in wanted or [model.names[i] for i in model.curves or model.constants]:
+            for term in wanted or part.default_terms:
                 pvalues = part.pvalues[null].get(term, np.nan)
                 found = np.broadcast_to(pvalues, len(part.outcomes)).tolist()
                 records += [(name, term, p) for name, p in zip(part.outcomes, found, strict=True)]
@@ -164,6 +169,65 @@ class Fits(Mapping[Hashable, Fit]):
         tested = frame.dropna(subset="pvalue")
         groups = tested["pvalue"].groupby(np.zeros(len(tested)) if pooled else tested["term"])
         return frame.assign(qvalue=groups.transform(false_discovery_control))
+
+    def plot(
+        self, term: str | None = None, null: str = "zero", fdr: float = 0.05, *, t: Any = None,
+        scaled: bool = True, ax: Any = None,
+    ) -> "Figure":  # fmt: skip
+        """Draw a heat map of one term's significant curves, in the order of their peaks.
+
+        Each row is an outcome. Those whose greatest departure is upward come first, and within
+        each direction the rows follow the time of that peak.
+
+        Parameters
+        ----------
+        term : str, optional
+            The curve to draw. It may be left out if there is only one besides the intercept.
+        null : {"zero", "constant", "linear"}, optional
+            The null hypothesis that the outcomes must reject, by default ``"zero"``. For the
+            others, each curve is drawn less its own average.
+        fdr : float, optional
+            The greatest q-value of an outcome that is drawn, by default 0.05.
+        t : sequence of times, optional
+            The times, by default 100 evenly spaced ones over the fitted range.
+        scaled : bool, optional
+            Whether each curve is divided by its greatest size, as it is by default, so that
+            outcomes in different units can share the colours.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. Its rows are labelled if there are at most 40.
+
+        Examples
+        --------
+        >>> import vcfast as vc
+        >>> data = vc.datasets.cohort(200).data
+        >>> method = vc.RegressionSpline(knots=4)
+        >>> fits = vc.fit_many(["y", "x2"], "~ x1", data, subject="id", time="t", method=method)
+        >>> figure = fits.plot("x1", "constant")
+        >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
+        ['y']
+        """
+        from vcfast._many.heat_map import draw
+
+        if not (is_real(fdr) and 0 < fdr <= 1):
+            raise InputError(f"fdr must be a number above 0 and at most 1, not {fdr!r}.")
+        results = self._runner.results
+        models = [part.cohort.terms for part in results]
+        known = list(dict.fromkeys(model.names[i] for model in models for i in model.curves))
+        if term is None and len(others := [n for n in known if n != "Intercept"] or known) != 1:
+            raise InputError(f"Name the term to draw. {suggestion('', known)}")
+        term = others[0] if term is None else choose("term", term, known)
+        tests = self.tests(null, term)
+        outcomes = tests.loc[tests["qvalue"] <= fdr, "outcome"].tolist()
+        curves = curves_of(results, outcomes, term, t)
+        if null != "zero":
+            curves = curves.sub(curves.mean(axis=1), axis=0)
+        title = f"{term} is not {null} in {len(outcomes):,} of {len(self):,} outcomes (FDR {fdr:g})"
+        return draw(curves, results[0].cohort.timescale.name, title, scaled, ax)
 
     def se(self, *args: Any, **options: Any) -> pd.DataFrame:
         """Compute the standard errors of every outcome's curves.

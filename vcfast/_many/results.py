@@ -11,6 +11,7 @@ import pandas as pd
 from vcfast._core import Column
 from vcfast._data.cohort import Cohort
 from vcfast._data.store import Absent
+from vcfast._estimators.contract import GRID_POINTS
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.estimate import SplineEstimate
 from vcfast._estimators.spline.system import SplineSystem
@@ -48,11 +49,34 @@ class Results(NamedTuple):
     @classmethod
     def of_block(cls, system: SplineSystem, responses: Mapping[Hashable, Column]) -> Self:
         """`system` is the fit of any response with the smoothing that all are to have."""
-        columns, cohort = list(responses.values()), system.cohort
-        shifts, scales = np.transpose([column[1:] for column in columns])
-        coefficients = system.design.coefficients(solve(system, columns)[0])
-        coefficients *= cohort.units.response_scale / scales
-        return cls(list(responses), _rowless(cohort), system.design, coefficients, shifts, {})
+        coefficients = system.design.coefficients(solve(system, list(responses.values()))[0])
+        return cls.of_coefficients(system.cohort, system.design, responses, coefficients)
+
+    @classmethod
+    def of_coefficients(
+        cls,
+        cohort: Cohort,
+        design: SplineDesign,
+        responses: Mapping[Hashable, Column],
+        coefficients: Floats,
+    ) -> Self:
+        """They are in the units of each response's column."""
+        shifts, scales = np.transpose([column[1:] for column in responses.values()])
+        coefficients = coefficients * (cohort.units.response_scale / scales)
+        pvalues: dict[str, dict[str, Floats]] = {null: {} for null in NULLS}
+        return cls(list(responses), _rowless(cohort), design, coefficients, shifts, pvalues)
+
+    def untested(self, null: str, wanted: list[str]) -> list[str]:
+        """Of the `wanted` terms, or else of the default ones."""
+        known = self.cohort.terms.testable
+        return [
+            t for t in wanted or self.default_terms if t in known and t not in self.pvalues[null]
+        ]
+
+    @property
+    def default_terms(self) -> list[str]:
+        terms = self.cohort.terms
+        return [terms.names[term] for term in terms.curves or terms.constants]
 
     def curves(self, t: Any, derivative: int, extrapolate: bool) -> pd.DataFrame:
         terms = self.cohort.terms
@@ -71,6 +95,28 @@ class Results(NamedTuple):
             "estimate": (values + (query.offsets + shifts)[..., None]).ravel(),
         }
         return pd.DataFrame(columns)
+
+
+def curves_of(results: list[Results], outcomes: list[Hashable], term: str, t: Any) -> pd.DataFrame:
+    """One curve of some outcomes, with a column a time. It is NaN beyond an outcome's own times."""
+    wanted, scale = set(outcomes), results[0].cohort.timescale
+    parts = [part for part in results if wanted.intersection(part.outcomes)]
+    ranges = [part.cohort.shown_range or part.cohort.time_range for part in parts or results]
+    if t is None:
+        t = scale.decode(np.linspace(np.min(ranges), np.max(ranges), GRID_POINTS))
+    labels = ask(
+        results[0].cohort, np.zeros((0, len(results[0].cohort.terms.names))), t, 0, True
+    ).labels
+    labels = labels.unique().sort_values()
+    curves: dict[Hashable, Floats] = {}
+    for part in parts:
+        frame = part.curves(labels, 0, extrapolate=True)
+        values = frame.loc[frame["term"] == term, "estimate"].to_numpy().reshape(-1, len(labels))
+        ends = part.cohort.timescale.decode(np.array(part.cohort.time_range))
+        is_inside = (labels >= ends[0]) & (labels <= ends[1]) | bool(part.cohort.period)
+        curves |= dict(zip(part.outcomes, np.where(is_inside, values, np.nan), strict=True))
+    rows = np.reshape([curves[name] for name in outcomes], (len(outcomes), len(labels)))
+    return pd.DataFrame(rows, pd.Index(outcomes, tupleize_cols=False), labels)
 
 
 def _rowless(cohort: Cohort) -> Cohort:

@@ -10,6 +10,7 @@ from vcfast._core import Column, kernels
 from vcfast._data.cohort import Cohort
 from vcfast._data.units import LARGEST_MAGNITUDE, is_far
 from vcfast._estimators.spline.knot_path import Candidate
+from vcfast._many.marginal import Choice, MarginalSmoothing
 from vcfast._many.panel import Panel, Pattern
 from vcfast._many.results import Results
 from vcfast._many.smoothing import Smoothing, block_size, can_share
@@ -26,11 +27,13 @@ KEPT_BYTES = 2**28
 
 Names = list[Hashable]
 Advance = Callable[[int], object]
+_Smoothing = Smoothing | MarginalSmoothing
 _Result = TypeVar("_Result")
 
 
 class _Block(NamedTuple):
-    knots: Candidate  # empty where the smoothing was given
+    # The knots that all chose, which are empty if the smoothing was given, or each one's penalties.
+    smoothing: Candidate | list[Choice]
     results: Results
 
 
@@ -54,18 +57,22 @@ class Runner:
                 bar(1)
 
     @serial_blas
-    def test(self, null: str) -> None:
-        """Fill in this null's p-values for the outcomes that were fitted together."""
-        total = sum(len(part.outcomes) for part in self.results if null not in part.pvalues)
+    def test(self, null: str, terms: list[str]) -> None:
+        """Fill in the p-values of these terms, or of the default ones, for the outcomes that were
+        fitted together."""
+        groups = [[b for b in group if b.results.untested(null, terms)] for group in self._together]
+        total = sum(len(block.results.outcomes) for group in groups for block in group)
         with progress_bar(self._plan.options.progress if total else False, "Tests", total) as bar:
-            for group in self._together:
-                if blocks := [block for block in group if null not in block.results.pvalues]:
-                    pattern = self.panel.pattern_of(blocks[0].results.outcomes[0])
-                    cohort = pattern.design(self._threads(len(blocks)))
-                    smoothing = Smoothing(self._plan.method, cohort)
-                    work = partial(self._test_block, smoothing, pattern, null)
-                    for count in self._spread(work, blocks):
-                        bar(count)
+            for blocks in filter(None, groups):
+                pattern = self.panel.pattern_of(blocks[0].results.outcomes[0])
+                smoothing = self._smoothing(pattern.design(self._threads(len(blocks))))
+                work = partial(self._test_block, smoothing, pattern, null, terms)
+                for count in self._spread(work, blocks):
+                    bar(count)
+
+    def _smoothing(self, cohort: Cohort) -> _Smoothing:
+        method = self._plan.method
+        return MarginalSmoothing.of(method, cohort) or Smoothing(method, cohort)
 
     def _threads(self, n_blocks: int) -> int:
         """For one block. Small ones get one each, and run side by side."""
@@ -110,43 +117,60 @@ class Runner:
             pattern = self.panel.pattern_of(names[0])
             cohort = pattern.design(self._threads(len(names)))
             if self._plan.is_least_squares and can_share(cohort):
-                smoothing = Smoothing(self._plan.method, cohort)
+                smoothing = self._smoothing(cohort)
                 work = partial(_fit_block, smoothing, pattern)
-                for block in self._spread(work, self._blocks(smoothing, pattern, names, advance)):
-                    blocks += [block] if block else []
-                    advance(len(block.results.outcomes) if block and not block.knots else 0)
+                counts_own = isinstance(smoothing, Smoothing) and smoothing.can_search
+                for found in self._spread(work, self._blocks(smoothing, pattern, names, advance)):
+                    blocks += found
+                    advance(0 if counts_own else sum(len(one.results.outcomes) for one in found))
         self._together.append(blocks)
         self.results += [block.results for block in blocks]
         done = {name for block in blocks for name in block.results.outcomes}
         return [name for name in names if name not in done]
 
     def _blocks(
-        self, smoothing: Smoothing, pattern: Pattern, names: Names, advance: Advance
+        self, smoothing: _Smoothing, pattern: Pattern, names: Names, advance: Advance
     ) -> list[tuple[Candidate, Names]]:
-        """The outcomes in blocks that have the same smoothing."""
+        """The outcomes in blocks that have the same smoothing, unless each is to have its own."""
+        size = block_size(smoothing.cohort)
+        if isinstance(smoothing, MarginalSmoothing):
+            return [((), some) for some in _cut(names, size)]
         groups: dict[Candidate, Names] = {(): names} if smoothing.can_share_given else {}
         for some in _cut(names, smoothing.n_searched_together) if smoothing.can_search else ():
             columns = _standardized(pattern, some, smoothing.cohort)
             for name, knots in smoothing.choose(columns, self._spread):
                 groups.setdefault(knots, []).append(name)
                 advance(1)
-        size = block_size(smoothing.cohort)
         return [(knots, some) for knots, group in groups.items() for some in _cut(group, size)]
 
-    def _test_block(self, smoothing: Smoothing, pattern: Pattern, null: str, block: _Block) -> int:
-        names = block.results.outcomes
-        self.panel.verify(names)
-        columns = list(_standardized(pattern, names, smoothing.cohort).values())
-        block.results.pvalues[null] = smoothing.tests(block.knots).pvalues(columns, null)
-        return len(names)
+    def _test_block(
+        self, smoothing: _Smoothing, pattern: Pattern, null: str, terms: list[str], block: _Block
+    ) -> int:
+        chosen, results = block
+        self.panel.verify(results.outcomes)
+        columns = list(_standardized(pattern, results.outcomes, smoothing.cohort).values())
+        wanted = results.untested(null, terms)
+        if isinstance(smoothing, MarginalSmoothing):
+            assert isinstance(chosen, list)
+            results.pvalues[null] |= smoothing.pvalues(chosen, columns, null, wanted)
+        else:
+            assert isinstance(chosen, tuple)
+            results.pvalues[null] |= smoothing.tests(chosen).pvalues(columns, null, wanted)
+        return len(columns)
 
 
 def _fit_block(
-    smoothing: Smoothing, pattern: Pattern, block: tuple[Candidate, Names]
-) -> _Block | None:
+    smoothing: _Smoothing, pattern: Pattern, block: tuple[Candidate, Names]
+) -> list[_Block]:
     knots, names = block
-    columns = _standardized(pattern, names, smoothing.cohort)
-    return _Block(knots, Results.of_block(smoothing.system(knots), columns)) if columns else None
+    if not (columns := _standardized(pattern, names, smoothing.cohort)):
+        return []
+    if isinstance(smoothing, Smoothing):
+        return [_Block(knots, Results.of_block(smoothing.system(knots), columns))]
+    try:
+        return [_Block(*found) for found in smoothing.fit(columns)]
+    except VcfastError:  # each outcome's own fit then shows which is at fault
+        return []
 
 
 def _cut(names: Names, size: int) -> list[Names]:

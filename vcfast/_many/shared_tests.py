@@ -1,5 +1,6 @@
 """The tests of a block of outcomes that have the same smoothing, in one pass for all."""
 
+import copy
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -18,10 +19,9 @@ from vcfast._estimators.spline.system import SplineSystem, typical_distance
 from vcfast._inference.hypotheses import COHERENCE
 from vcfast._inference.limits import t_pvalues
 from vcfast._many.passes import response_pass, solve
-from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats
 from vcfast._variance.freedom import Influences, t_freedom
-from vcfast._variance.representatives import Representatives
+from vcfast._variance.representatives import MOST_UNSAMPLED, Representatives
 from vcfast._variance.score_test import (
     NULLS,
     ProjectionDesign,
@@ -29,6 +29,12 @@ from vcfast._variance.score_test import (
     ScoreTest,
     design_freedom,
 )
+
+
+class _Projected(NamedTuple):
+    projector: Projector
+    design: ProjectionDesign
+    own: slice  # of the projector's projections
 
 
 class SharedTests:
@@ -39,6 +45,8 @@ class SharedTests:
         terms = fitted.cohort.terms
         confounded = set(untestable(time_only_notes(fitted.cohort), terms, searched))
         self._tests: dict[tuple[str, str], ScoreTest] = {}
+        self._designs: dict[tuple[int, ...], _Projected] = {}
+        self._has_dominant_subjects = has_dominant_subjects(fitted.cohort)
         self._constants: dict[str, int] = {}
         self._others: dict[str, list[int]] = {}
         for name in terms.testable:
@@ -50,48 +58,80 @@ class SharedTests:
             else:
                 self._others[name] = own
 
-    def pvalues(self, responses: Sequence[Column], null: str) -> dict[str, Floats]:
-        found = self._score_tests(responses, null) if self._others else {}
-        return found | (self._t_tests(responses) if self._constants and null == "zero" else {})
+    def on(self, system: SplineSystem) -> "SharedTests":
+        """The same tests of other outcomes, which are fitted and tested on this system."""
+        other = copy.copy(self)
+        other._fitted = other._tested = system
+        other._tests, other._designs = {}, {}
+        return other
 
-    def _design(self, terms: list[int]) -> tuple[Projector, ProjectionDesign]:
-        projector = Projector(self._tested, terms, group_of(self._cohort, terms))
-        return projector, projector.design()[0]
+    def is_constant(self, name: str) -> bool:
+        return name in self._constants
 
-    @cached_property
-    def _designs(self) -> dict[str, tuple[Projector, ProjectionDesign]]:
-        return {name: self._design(terms) for name, terms in self._others.items()}
+    def pvalues(
+        self, responses: Sequence[Column], null: str, names: list[str]
+    ) -> dict[str, Floats]:
+        """NaN for a test that cannot be made."""
+        found = {name: np.full(len(responses), np.nan) for name in names}
+        if others := [name for name in names if name in self._others]:
+            found |= self._score_tests(responses, null, others)
+        if null == "zero" and (constants := [name for name in names if name in self._constants]):
+            found |= self._t_tests(responses, constants)
+        return found
+
+    def _design(self, *terms: int) -> _Projected:
+        if terms not in self._designs:
+            projector = Projector(self._tested, [*terms], group_of(self._cohort, [*terms]))
+            self._designs[terms] = _Projected(projector, projector.design()[0], slice(None))
+        return self._designs[terms]
+
+    def _design_at_once(self, names: list[str]) -> None:
+        """Where no subject is singled out, the terms of one curve each can share a pass."""
+        if self._has_dominant_subjects or self._cohort.n_subjects > MOST_UNSAMPLED:
+            return
+        each = (tuple(self._others[name]) for name in names)
+        terms = sorted({own[0] for own in each if len(own) == 1 and own not in self._designs})
+        if len(terms) > 1 and self._tested.is_dense:
+            projector = Projector(self._tested, terms, None)
+            found: dict[tuple[int, ...], _Projected] = {}
+            for place, (term, (design, _)) in enumerate(
+                zip(terms, projector.designs(), strict=True)
+            ):
+                own = slice(place * design.n_shapes, (place + 1) * design.n_shapes)
+                found[term,] = _Projected(projector, design, own)
+            self._designs |= found
 
     def _test(self, name: str, null: str) -> ScoreTest:
         if (name, null) not in self._tests:
-            self._tests[name, null] = ScoreTest(self._designs[name][1], null)
+            self._tests[name, null] = ScoreTest(self._design(*self._others[name])[1], null)
         return self._tests[name, null]
 
-    @cached_property
-    def _caps(self) -> list[float]:
-        """On each constant's degrees of freedom."""
-        if not has_dominant_subjects(self._cohort):
-            return [np.inf] * len(self._constants)
-        return [design_freedom(self._design([term])[1]) for term in self._constants.values()]
+    def _cap(self, term: int) -> float:
+        """On a constant's degrees of freedom."""
+        return design_freedom(self._design(term)[1]) if self._has_dominant_subjects else np.inf
 
     def _shifts(self, responses: Sequence[Column]) -> Floats:
         """Of each response, in the units of its projections, which divide out the cohort's."""
         shifts, scales = np.transpose([column[1:] for column in responses])
         return shifts * scales / self._cohort.units.response_scale
 
-    def _score_tests(self, responses: Sequence[Column], null: str) -> dict[str, Floats]:
+    def _score_tests(
+        self, responses: Sequence[Column], null: str, names: list[str]
+    ) -> dict[str, Floats]:
         system, cohort = self._tested, self._cohort
+        self._design_at_once(names)
+        designs = {name: self._design(*self._others[name]) for name in names}
         unknowns, _ = solve(system, responses)
         coefficients = system.design.coefficients(unknowns)
-        directions = [projector.directions for projector, _ in self._designs.values()]
+        directions = [projector.directions[:, own] for projector, _, own in designs.values()]
         found = _influences(system, responses, coefficients, directions, deleted=False)
         results, shifts = {}, self._shifts(responses)
-        for (name, (projector, design)), sandwich, influences in zip(
-            self._designs.items(), found.covariances, found.influences, strict=True
+        for (name, (projector, design, own)), sandwich, influences in zip(
+            designs.items(), found.covariances, found.influences, strict=True
         ):
             offsets = np.outer(shifts, projector.levels(cohort.units.intercept[self._others[name]]))
-            values = coefficients.T @ projector.functionals + offsets
-            explained = projector.explained(unknowns) + offsets
+            values = coefficients.T @ projector.functionals[:, own] + offsets
+            explained = projector.explained(unknowns)[:, own] + offsets
             by_subject = influences[..., projector.influential.among(cohort.batch)].swapaxes(1, 2)
             projections = Projections(design, values, explained, sandwich, by_subject)
             *narrower, pvalues = (
@@ -103,8 +143,8 @@ class SharedTests:
             results[name] = np.where(is_rounding(found.losses, cohort), np.nan, pvalues)
         return results
 
-    def _t_tests(self, responses: Sequence[Column]) -> dict[str, Floats]:
-        system, cohort, terms = self._fitted, self._cohort, list(self._constants.values())
+    def _t_tests(self, responses: Sequence[Column], names: list[str]) -> dict[str, Floats]:
+        system, cohort, terms = self._fitted, self._cohort, [self._constants[n] for n in names]
         unknowns, remainders = solve(system, responses)
         coefficients = system.design.coefficients(unknowns)
         estimand = Estimand(cohort.units.mixing[terms], cohort.middle_time)
@@ -116,7 +156,7 @@ class SharedTests:
         counts = np.array(list(map(partial(_counts, cohort), remainders, found.distances)))
         results = {}
         for name, value, variance, influences, cap in zip(
-            self._constants, values.T, found.covariances, found.influences, self._caps, strict=True
+            names, values.T, found.covariances, found.influences, map(self._cap, terms), strict=True
         ):
             concentrations = Influences(influences, counts).concentrations()[:, 0]
             freedom = np.minimum(t_freedom(concentrations, cohort.n_subjects), cap)

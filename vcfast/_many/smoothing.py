@@ -75,7 +75,8 @@ class Smoothing:
 def can_share(cohort: Cohort) -> bool:
     sources = cohort.terms.sources
     few_levels = max(map(sources.count, sources)) <= MOST_JOINT_CURVES
-    return cohort.banded and few_levels and cohort.most_visits <= kernels.TILE_ROWS
+    is_plain = cohort.banded and not (cohort.strata or cohort.period)
+    return is_plain and few_levels and cohort.most_visits <= kernels.TILE_ROWS
 
 
 def block_size(cohort: Cohort) -> int:

@@ -104,6 +104,20 @@ static void add_sums(const response_state *state, int64_t first)
     }
 }
 
+/* Adds the products of one direction's changes with those of `count` adjacent ones. */
+SPECIALIZED void add_pairs(const response_state *state, int direction, int first, int count,
+                           double *row)
+{
+    const int64_t width = vcf_pad(state->plan->given->pairs.size);
+    const vector *end = state->changes + state->n_subjects * width;
+    vector sums[8] = {{0}};
+    for (const vector *own = state->changes; own < end; own += width)
+        UNROLLED_FOR (int k = 0; k < count; k++)
+            sums[k] += own[direction] * own[first + k];
+    UNROLLED_FOR (int k = 0; k < count; k++)
+        *(vector *)(row + (first + k) * state->plan->width) += sums[k];
+}
+
 /* Finds each subject's score along the directions, and adds up the products of the pairs. */
 static void add_changes(const response_state *state, double *products)
 {
@@ -123,13 +137,16 @@ static void add_changes(const response_state *state, double *products)
                 changes[i * width + done + d] = sums[d];
         }
     }
-    for (int d = 0; d < pairs->size; d++)
-        for (int other = vcf_first_column(pairs, d); other <= d; other++) {
-            vector sum = {0};
-            for (const vector *own = changes; own < changes + n_subjects * width; own += width)
-                sum += own[d] * own[other];
-            *(vector *)(products + (vcf_row_offset(pairs, d) + other) * state->plan->width) += sum;
-        }
+    for (int d = 0; d < pairs->size; d++) {
+        double *row = products + vcf_row_offset(pairs, d) * state->plan->width;
+        int other = vcf_first_column(pairs, d);
+        for (; other + 8 <= d + 1; other += 8)
+            add_pairs(state, d, other, 8, row);
+        for (; other + 2 <= d + 1; other += 2)
+            add_pairs(state, d, other, 2, row);
+        if (other <= d)
+            add_pairs(state, d, other, 1, row);
+    }
 }
 
 static void record_changes(const response_state *state, int64_t first, int n_lanes)
@@ -208,7 +225,7 @@ vcf_status KERNEL(response_pass)(const vcf_response_plan *plan, int64_t first_su
             add_sums(&state, first);
             if (given->directions && plan->subjects.deletion)
                 add_changes(&state, state.products + plan->n_pairs * plan->width + first);
-            if (given->directions)
+            if (given->changes)
                 record_changes(&state, first, n_lanes);
         }
         state.first_subject += state.n_subjects;
