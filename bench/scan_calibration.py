@@ -15,9 +15,9 @@ FREQUENCIES = {"0.5-1%": 0.01, "1-5%": 0.05, "5-50%": 1}
 RESPONSES = ("skewed", "rare binary", "in families", "stratified")
 GENOME_WIDE = 5e-8
 EFFECTS = {
-    "shift": (np.ones_like, (0.09, 0.11, 0.13)),
-    "trend": (lambda t: 2 * t - 1, (0.1, 0.13, 0.16)),
-    "transient": (lambda t: np.exp(-(((t - 0.5) / 0.1) ** 2)), (0.16, 0.2, 0.24)),
+    "shift": (np.ones_like, (0.06, 0.075, 0.09)),
+    "trend": (lambda t: 2 * t - 1, (0.07, 0.085, 0.1)),
+    "transient": (lambda t: np.exp(-(((t - 0.5) / 0.1) ** 2)), (0.11, 0.135, 0.16)),
 }
 
 

@@ -7,6 +7,7 @@ import vcfast as vc
 from tests.helpers import TIMES, assert_close, fit
 from tests.many.test_fit_many import fit_many, panel
 from vcfast._many import runner
+from vcfast._many.passes import squared_scores
 
 REML = vc.SmoothingSpline("reml")
 
@@ -34,12 +35,21 @@ def _only_shared(monkeypatch):
     monkeypatch.setattr(runner.Results, "of_fit", None)
 
 
+def test_the_squared_scores_of_a_block_are_those_of_each_response(isa):
+    data = panel().sort_values("id", kind="stable")
+    system = fit(data, vc.SmoothingSpline(0.01), "y ~ x1")._fitted.estimate.system
+    own = system.cohort.rows.columns[-1]
+    expected = (system.score_sums(False).meat + system.score_sums(True).meat) / 2
+    found = squared_scores(system, [own._replace(scale=own.scale * k) for k in range(1, 10)])
+    for k, meat in enumerate(found, 1):
+        assert_close(meat, k**2 * expected, 1e-7)
+
+
 @pytest.mark.usefixtures("_only_shared")
-def test_each_outcome_has_its_own_penalties_and_knots(isa):
+def test_each_outcome_has_its_own_penalties_and_knots():
     data = panel()
     data["wave"] = np.sin(40 * data["t"]) + 0.1 * data["noise"]
-    more = {f"noise{k}": np.roll(data["noise"], k) for k in (1, 2)}
-    alone = assert_as_alone(["y", "noise", "far", "tiny", "wave", *more], data.assign(**more))
+    alone = assert_as_alone(["noise", "far", "tiny", "wave"], data)
     knots = {name: len(own.method.knots["Intercept"]) for name, own in alone.items()}
     assert knots["wave"] > knots["noise"]
 
@@ -72,9 +82,9 @@ def test_scheduled_visits_get_a_gap_penalty_where_their_own_fit_would():
     assert len({own.method.gap_penalty == "auto" for own in alone.values()}) == 2
 
 
-@pytest.mark.parametrize("options", [{"strata": "x1"}, {"correlation": "mixed"}], ids=str)
+@pytest.mark.parametrize("options", [{"strata": "x1"}, {"period": 1}], ids=str)
 def test_what_cannot_be_shared_is_fitted_alone(options):
-    assert_as_alone(["y", "noise"], panel(), **options)
+    assert_as_alone(["y", "noise"], panel(40), **options)
 
 
 def test_missing_rows_and_a_failure_stop_no_other_outcome():

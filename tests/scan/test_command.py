@@ -1,8 +1,8 @@
 import json
+import multiprocessing
+import os
 import signal
-import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -25,21 +25,20 @@ FLAGS = [
 ]
 MARKERS = genotypes(60, 300).assign(m5=1).rename(columns={"m0": "=1+1"})
 
-# It dies half-way through writing the fourth block's rows.
-KILLED = """
-import os, signal, sys
-from vcfast._cli import journal, main
-from vcfast._scan import scanner
-scanner.MOST_IN_BLOCK, journal.SECONDS_BETWEEN_RECORDS, append = 64, 0, journal.Journal.append
-def dying(self, tests):
-    if self.n_markers == 192:
-        self._file.write(b"m192,60,0.3")
-        self._file.flush()
-        os.kill(os.getpid(), signal.SIGKILL)
-    append(self, tests)
-journal.Journal.append = dying
-main(sys.argv[1:])
-"""
+
+def die_while_writing(words):
+    """Half-way through the fourth block's rows."""
+    append = journal.Journal.append
+
+    def dying(self, tests):
+        if self.n_markers == 192:
+            self._file.write(b"m192,60,0.3")
+            self._file.flush()
+            os.kill(os.getpid(), signal.SIGKILL)
+        append(self, tests)
+
+    journal.Journal.append, journal.SECONDS_BETWEEN_RECORDS = dying, 0
+    main(words)
 
 
 @pytest.fixture
@@ -91,10 +90,14 @@ def test_the_files_hold_what_the_function_gives(command, tmp_path, data, capsys)
     assert found.summary() in capsys.readouterr().out
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_killed_scan_resumes_with_nothing_lost_or_repeated(command, tmp_path, starts, no_picture):
-    died = subprocess.run([sys.executable, "-c", KILLED, *command()], cwd=Path(__file__).parents[2])
-    assert died.returncode == -signal.SIGKILL
+    child = multiprocessing.get_context("fork").Process(target=die_while_writing, args=[command()])
+    child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == -signal.SIGKILL
     assert json.loads((tmp_path / "out/scan.json").read_text())["markers"] == 192
     assert main(command()) == main(command()) == 0
     assert starts == [192, 256]

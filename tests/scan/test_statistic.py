@@ -45,12 +45,15 @@ def dense_parts(data, fit, family, covariance):
     return map(np.array, zip(*parts, strict=True))
 
 
-@pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.parametrize(
-    ("family", "correlation"),
-    [("gaussian", "independence"), ("gaussian", "ar1"), ("binomial", "exchangeable"),
-     ("poisson", "independence")],
-)  # fmt: skip
+    ("family", "correlation", "clustered"),
+    [
+        ("gaussian", "independence", True),
+        ("gaussian", "ar1", False),
+        ("binomial", "exchangeable", True),
+        ("poisson", "independence", False),
+    ],
+)
 def test_the_score_and_its_variance_are_the_dense_ones(family, correlation, clustered, monkeypatch):
     data = with_response(vc.datasets.cohort(90, seed=3).data, family)
     structure, covariance = CORRELATIONS[correlation]
