@@ -126,16 +126,16 @@ def _with_tests(
     rows = {name: name for name in curves.index}
     rows |= {f"{source} (jointly)": source for source in sources if sources.count(source) > 1}
     curves = curves.reindex(list(rows), fill_value="")
-    for null in NULLS:
-        pvalues = []
-        for term in rows.values():
+    found: dict[str, list[str]] = {f"p({null})": [] for null in NULLS}
+    for term in rows.values():  # a term's tests share their work
+        for null, pvalues in zip(NULLS, found.values(), strict=True):
             try:
-                pvalues.append(fit.test(term, null).pvalue)
+                pvalues.append(pvalue_text(fit.test(term, null).pvalue))
             except (IdentificationError, NothingToTest) as error:
-                pvalues.append(math.nan)
+                pvalues.append(pvalue_text(math.nan))
                 if isinstance(error, IdentificationError) and str(error) not in notes:
                     notes.append(str(error))
-        curves[f"p({null})"] = [pvalue_text(pvalue) for pvalue in pvalues]
+    curves = curves.assign(**found)
     return curves
 
 
