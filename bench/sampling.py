@@ -89,6 +89,7 @@ def daily_rhythm(seed: int, subjects: int) -> Sample:
     return assemble(pd.DataFrame(columns | {"x": rng.normal(size=len(t))}), errors, curves)
 
 
+FORMULA = "y ~ x1 + x2 + x3"
 SURVEY = {"cluster": "site", "strata": "region", "sample_weight": "w"}
 SAMPLING = {
     **{
@@ -132,13 +133,16 @@ def main() -> None:
         f"{many:,} clusters, interleaved": {"cluster": ids % many},
         "50 strata": {"strata": ids * 50 // count},
         f"{many:,} clusters in 50 strata": {"cluster": ids // 2, "strata": ids * 50 // count},
-        "Cyclic": {"period": 1},
     }
 
-    def bands(**more: object) -> object:
-        return vc.fit("y ~ x1 + x2 + x3", data, subject="id", time="t", **more).band()
+    def bands(table: pd.DataFrame, **more: object) -> object:
+        return vc.fit(FORMULA, table, subject="id", time="t", **more).band()
 
-    times = best_times({name: partial(bands, **own) for name, own in cases.items()}, options.rounds)
+    # The cohort's curves jump from t = 1 to t = 0, so the cyclic case keeps only its errors.
+    angle, errors = 2 * np.pi * data["t"], vc.fit(FORMULA, data, subject="id", time="t").residuals
+    waves = data.assign(y=errors + np.cos(angle) + data["x2"] * np.sin(angle))
+    calls = {name: partial(bands, data, **own) for name, own in cases.items()}
+    times = best_times(calls | {"Cyclic": partial(bands, waves, period=1)}, options.rounds)
     print("| Default fit and bands | Time | Added |\n|---|--:|--:|")
     for name, time in times.items():
         print(f"| {name} | {time:.3f} s | {time / times['Plain'] - 1:.0%} |")

@@ -222,3 +222,11 @@ def test_means_summaries_predictions_and_the_report(run, data, tmp_path):
     assert run(*fixed, formula=formula)[0] == 0
     assert written(tmp_path)["means.csv"] == b"mine"
     assert "by='x9'" in run(*fixed, "--means", "x9", formula=formula)[2]
+
+
+def test_cyclic_summaries_and_levels_of_true_and_false(run, data):
+    data.assign(old=data["x1"] == 1, ill=data["id"] % 2 == 0).to_csv("flags.csv", index=False)
+    flags = "--period 1 --means old --reference True --at ill=true"
+    status, _, error = run(*flags.split(), formula="y ~ old + ill", file="flags.csv")
+    assert status == 0, error
+    assert set(pd.read_csv("out/summaries.csv")["summary"]) == {"average", "area"}

@@ -184,3 +184,13 @@ def test_what_assumes_independent_subjects_is_refused_or_replaced(survey):
             steps.se(kind=kind)
     with pytest.raises(vc.InputError, match="cluster="):
         fit(survey, vc.LocalPolynomial(0.3, componentwise=True), "y ~ x1", cluster="site")
+
+
+def test_a_fold_for_each_of_a_few_large_clusters_is_the_exact_score():
+    data = vc.datasets.cohort(2500).data
+    options = {"formula": "y ~ x2", "cluster": data["id"] % 12}
+    by_folds, exact = (
+        fit(data, vc.SmoothingSpline(cv=cv), **options) for cv in ("auto", "subject")
+    )
+    assert by_folds._fitted.search.folds == 12
+    assert_close(by_folds.cv_score(), exact.cv_score(), 1e-5)

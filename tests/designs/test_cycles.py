@@ -120,3 +120,28 @@ def test_dates_batches_and_saved_fits(days, tmp_path):
 def test_a_period_that_means_nothing_is_refused(days, period):
     with pytest.raises(vc.InputError, match="period must be"):
         fit(days, period=period)
+
+
+def test_means_average_over_a_trend_in_real_time(days):
+    result = fit(days.assign(y=days["y"] + days["t"] / 10), None, "y ~ const(t)", period=24)
+    slope, level = result.constants()["estimate"].iloc[0], result.coef(HOURS)["Intercept"]
+    assert_close(result.means(at={"t": 30}).coef(HOURS).iloc[:, 0], level + 30 * slope)
+    middle = days.groupby("id")["t"].mean().mean()
+    assert_close(result.means().coef(HOURS).iloc[:, 0], level + middle * slope)
+
+
+def test_a_range_may_run_overnight(days):
+    curve = fit(days, None, "y ~ 1", period=24).curve("Intercept")
+    assert_close(curve.average(22, 6), curve.average(22, 30))
+
+
+def test_two_phases_do_not_place_a_peak(days):
+    peak = fit(days.assign(t=days["t"] // 12 * 12), None, "y ~ 1", period=24).peak()
+    assert_close(peak["time_upper"] - peak["time_lower"], 24)
+
+
+def test_a_local_fit_does_not_bridge_the_night(days):
+    by_day = days[(days["t"] % 24).between(8, 18)]
+    result = fit(by_day, vc.LocalPolynomial(2.0), "y ~ 1", period=24)
+    with pytest.warns(vc.VcfastWarning, match="NaN"):
+        assert result.coef([1.0, 12.0])["Intercept"].isna().tolist() == [True, False]

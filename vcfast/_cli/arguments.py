@@ -72,7 +72,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     add("--predict", type=Path, metavar="FILE", help="rows whose means to predict, with limits")
     add(
         "--summaries", type=_values, nargs="?", const=[], metavar="FROM,TO",
-        help="averages, areas, changes, periods and peaks; default range: all of it",
+        help="averages, areas, changes, periods and peaks, over all times or as in =-2,12",
     )  # fmt: skip
     add = parser.add_argument_group("means, with their differences and summaries").add_argument
     add("--means", action="append", nargs="?", metavar="COLUMN", help="by level; may be repeated")

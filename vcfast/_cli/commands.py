@@ -11,6 +11,7 @@ from vcfast._cli import arguments, output, tables
 from vcfast._files import baseline_rows
 from vcfast._files.read import read_file
 from vcfast._files.request import position_of
+from vcfast._means.levels import TRUTH
 from vcfast._result.fit import Fit
 from vcfast._support.errors import InputError, warn
 
@@ -55,11 +56,15 @@ def _means(result: Fit, options: Namespace, texts: dict[str, list[str]]) -> tabl
     at = {}
     for name, values in texts.items():
         labels = result._contents.predictor.factor_levels(name)
-        parsed = [text if text in labels else arguments.value_of(text) for text in values]
+        parsed = [text if text in labels else _covariate_value(text) for text in values]
         at[name] = parsed if len(parsed) > 1 else parsed[0]
     means = result.means([*filter(None, options.means)], at, options.scale or "response")
     reference = 0 if options.reference is None else means._levels.position(options.reference)
     return tables.Compared(means, means.levels[reference])
+
+
+def _covariate_value(text: str) -> object:
+    return TRUTH.get(text.lower(), arguments.value_of(text))
 
 
 def _data(options: Namespace) -> pd.DataFrame | Path:

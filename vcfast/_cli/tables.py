@@ -32,7 +32,8 @@ class Compared(NamedTuple):
 
     @property
     def others(self) -> list[Any]:
-        return [level for level in self.means.levels if level != self.reference]
+        """A level that rests on one subject has had its warning, and cannot be compared."""
+        return self.means._comparable_with(self.reference)
 
     def comparisons(self) -> dict[str, list[Contrast]]:
         """Ratios are for the responses that are positive by nature."""
@@ -111,7 +112,7 @@ def _tests(fit: Fit) -> pd.DataFrame:
 def _mean_tests(compared: Compared) -> pd.DataFrame:
     differences, rows = compared.comparisons()["difference"], []
     tested: dict[str, Means | Contrast] = {one._names[0]: one for one in differences}
-    if len(differences) > 1:
+    if len(differences) == len(compared.means.levels) - 1 > 1:
         tested = {"all levels": compared.means, **tested}
     for name, curves in tested.items():
         for null in NULLS[:2]:
@@ -134,10 +135,11 @@ def _summaries(
 
     for kind, curves in groups:
         a, b = ends or (None, None)
-        start, end = curves._cohort.timescale.decode(np.array(curves._range(a, b)))
+        start, end = curves._cohort.timescale.decode(span := np.array(curves._range(a, b)))
         # A term that rests on one subject has had its warning, and has no limits to give.
         with suppress(IdentificationError):
-            for name in ("average", "area", "change"):
+            returns = (period := curves._cohort.period) and not np.ptp(span) % period
+            for name in ("average", "area") if returns else ("average", "area", "change"):
                 table = _as_frame(getattr(curves, name)(a, b, level=level, se=se))
                 labels = pd.DataFrame({"summary": name, "start": start, "end": end}, table.index)
                 add("summaries.csv", kind, pd.concat([labels, table], axis=1).reset_index())

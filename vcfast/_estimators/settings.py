@@ -53,6 +53,8 @@ def resolve_folds(cv: str | int, cohort: Cohort) -> int | None:
         small = (
             cohort.n_rows <= EXACT_CV_MOST_ROWS or cohort.n_subjects <= EXACT_CV_ANY_ROWS_SUBJECTS
         )
+        if small and cv == "auto" and cohort.clustering and cohort.n_rows > EXACT_CV_MOST_ROWS:
+            return cohort.n_subjects  # a fold each is exact too, and reads the rows only once
         return None if small or cv == "subject" else DEFAULT_FOLDS
     if cv > cohort.n_subjects:
         raise InputError(f"{cv} folds exceed the {cohort.n_subjects} {cohort.unit}s. Use fewer.")

@@ -17,6 +17,7 @@ from vcfast._support.errors import InputError, listed, suggestion
 from vcfast._support.limits import MAX_TERMS, check_limit
 
 MOST_NUMERIC_LEVELS = 20
+TRUTH = {"false": False, "true": True}
 
 
 class Request(NamedTuple):
@@ -90,7 +91,8 @@ class Levels(NamedTuple):
             level = tuple(level[name] for name in self.columns)
         keys = [tuple(one[name] for name in self.columns) for one in self.fixed]
         key = tuple(level) if isinstance(level, list) else level
-        for options, wanted in ((self.names, key), (keys, key), (map(str, self.names), str(key))):
+        spelt = (map(str, self.names), str(key)), (self.names, TRUTH.get(str(key).lower()))
+        for options, wanted in ((self.names, key), (keys, key), *spelt):
             if isinstance(wanted, Hashable) and wanted in (found := list(options)):
                 return found.index(wanted)
         of = f" of {listed(self.columns)}" if self.columns else ""
@@ -100,7 +102,8 @@ class Levels(NamedTuple):
 def _require_in_model(contents: Contents, role: str, name: Any) -> None:
     predictor = contents.predictor
     options = [*predictor.encoder.variables, *[offset_name(contents)] * predictor.has_offset]
-    if isinstance(name, str) and name == predictor.time_column:
+    is_free = contents.cohort.period and name in predictor.encoder.variables
+    if isinstance(name, str) and name == predictor.time_column and not is_free:
         raise InputError(f"{role}={name!r} is the time. Pass times to coef, interval or band.")
     if not isinstance(name, str) or name not in options:
         advice = suggestion(name, options) if options else "The model has no covariates."

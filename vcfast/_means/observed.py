@@ -14,6 +14,9 @@ from vcfast._support.types import Floats, Mask
 
 MOST_VISITS = 30
 ROWS_PER_POINT, LEAST_POINTS, MOST_POINTS = 25, 4, 15
+# Weights sway the means of this early share of the times if they move them by so many standard
+# errors, and by so many standard deviations.
+EARLY_SHARE, SWAYED_ERRORS, SWAYED_DEVIATIONS = 0.1, 4, 0.1
 
 
 class Observed(NamedTuple):
@@ -51,6 +54,34 @@ class Groups(NamedTuple):
         for cohort in self.cohorts:
             cohort.verify()
         return np.mean([cohort.reduce(function) for cohort in self.cohorts], axis=0)
+
+
+def weights_sway_means(cohort: Cohort) -> bool:
+    """Whether a subject's early responses foretell their number of visits, and so their weight."""
+    cohort = cohort.by_subject
+    if not (cohort.divide_by_visits and cohort.store.has_rows) or cohort.period:
+        return False
+    start, end = cohort.shown_range or cohort.time_range
+    products = cohort.reduce(partial(_early_products, start + EARLY_SHARE * (end - start)))
+    totals, sums, squares = products[:, 2:].T
+    if not totals.all():
+        return False
+    contrast = np.array([1, -1]) / totals
+    variance = squares[1] / totals[1] - (sums[1] / totals[1]) ** 2
+    least = max(SWAYED_ERRORS**2 * contrast @ products[:, :2] @ contrast, SWAYED_DEVIATIONS**2)
+    return bool(variance > 0 and (contrast @ sums) ** 2 > least * variance)
+
+
+def _early_products(until: float, batch: Batch) -> Floats:
+    """Of each subject's weight with and without 1/visits, by those and by powers of its mean."""
+    rows, starts = np.flatnonzero(batch.times <= until), batch.rows.starts
+    subjects, given = np.searchsorted(starts, rows, "right") - 1, batch.rows.weight.values
+    weights = np.ones(len(rows)) if given is None else given[rows]
+    plain = np.bincount(subjects, weights, len(starts) - 1)
+    seen = plain > 0
+    means = np.bincount(subjects, weights * batch.observed[rows], len(seen))[seen] / plain[seen]
+    both = np.array([plain[seen] / np.diff(starts)[seen], plain[seen]])
+    return both @ np.column_stack([*both, np.ones(len(means)), means, means**2])
 
 
 def _visit_borders(cohort: Cohort, n_levels: int) -> Floats:

@@ -9,17 +9,26 @@ import numpy as np
 
 from vcfast._core import Column, Rows
 from vcfast._data.batch import Batch
-from vcfast._data.clusters import LABELS, Members, count_by_stratum, find_units, strata_of
+from vcfast._data.clusters import (
+    LABELS,
+    Members,
+    count_by_stratum,
+    find_units,
+    outside_domain,
+    sampled_units,
+    strata_of,
+)
 from vcfast._data.cohort import Cohort
 from vcfast._data.distinct import distinct_values, merge_values
 from vcfast._data.grouping import group_rows
 from vcfast._data.store import Merge, Result, add
-from vcfast._formula.parse import read_variables
+from vcfast._formula.parse import formula_columns, read_variables
 from vcfast._formula.terms import Variables
 from vcfast._saved.document import Contents
-from vcfast._support.errors import InputError
-from vcfast._support.types import Floats, Indices
+from vcfast._support.errors import InputError, warn
+from vcfast._support.types import Floats, Indices, Mask
 from vcfast._tables.screen import Scanner, missing_rows, refuse_rows, take_rows
+from vcfast._tables.table import Table
 from vcfast._tables.values import as_numbers, subject_ids, without_categories
 from vcfast._variance.strata import Strata
 
@@ -111,6 +120,12 @@ class Population(NamedTuple):
             given = table.column_or_values(subject, "subject")
             roles["subject"] = without_categories(subject_ids(given))
             for role, design in {"cluster": cohort.clustering, "strata": cohort.strata}.items():
+                if design is not None and design.name not in table.names:
+                    raise InputError(
+                        f"The table has subjects but not the fit's {role} column {design.name!r}. "
+                        "Add it, or drop the subjects' column to take the rows as a fixed "
+                        "population."
+                    )
                 if design is not None:
                     roles[role] = table.column_or_values(design.name, role)
         if has_offset:
@@ -121,7 +136,13 @@ class Population(NamedTuple):
             roles["weight"] = np.where(weights > 0, weights, np.nan)
         variables = read_variables(tuple(free), table)
         missing = missing_rows([*variables.items(), *roles.items()], table.index, Scanner(1))
-        kept = np.arange(len(table.index)) if missing is None else np.flatnonzero(~missing)
+        complete = np.ones(len(table.index), bool) if missing is None else ~missing
+        fitted = _fitted_rows(table, contents)
+        if is_own := (complete & fitted).sum() == cohort.n_rows:
+            complete &= fitted
+            if cohort.by_subject.weighted and "weight" not in roles:
+                warn("The table lacks the fit's sample_weight, so these means are not weighted.")
+        kept = np.flatnonzero(complete)
         if len(kept) == 0:
             raise InputError("The table to average over has no complete row.")
         starts, members, strata, codes = np.arange(len(kept) + 1), None, None, None
@@ -131,7 +152,9 @@ class Population(NamedTuple):
             (order, starts, _), members, labels = sampled
             kept = kept if order is None else kept[order]
             if labels is not None:
-                counts = count_by_stratum(sampled, None)
+                others = ~complete & ~np.isnan(roles.get("weight", 1.0))  # were sampled too
+                left_out = sampled_units(roles, others) if is_own and others.any() else None
+                counts = count_by_stratum(sampled, left_out)
                 strata, known = strata_of(counts, str(labels.name), cohort.unit)
                 codes = known.get_indexer(labels)
         weight, offset = (roles[k][kept] if k in roles else None for k in ("weight", "offset"))
@@ -150,6 +173,19 @@ class Population(NamedTuple):
     def values_of(self, name: str, most: int) -> list[Hashable]:
         find = partial(distinct_values, [name], most)
         return self.reduce(find, partial(merge_values, most))[name]
+
+
+def _fitted_rows(table: Table, contents: Contents) -> Mask:
+    """Those that the fit would use."""
+    predictor, domain = contents.predictor, contents.cohort.domain
+    used = [*predictor.encoder.variables, predictor.time_column]
+    used += [] if predictor.takes_matrix else formula_columns(contents.model)
+    rows = np.ones(len(table.index), bool)
+    for name in set(used).intersection(table.names):
+        rows &= table.column(name).notna().to_numpy()
+    if domain not in table.names:
+        return rows
+    return rows & ~np.logical_or(*outside_domain(table.column(domain)))
 
 
 def _of_batch(function: Callable[[Covariates], Result], batch: Batch) -> Result:

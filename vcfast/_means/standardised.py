@@ -33,8 +33,10 @@ def offset_name(contents: Contents) -> str:
 
 
 def time_variable(contents: Contents) -> str | None:
-    """The time's column, if the formula reads it too."""
+    """The time's column, if the formula reads it too. A phase does not fix the real time."""
     predictor = contents.predictor
+    if contents.cohort.period:
+        return None
     return next((x for x in predictor.encoder.variables if x == predictor.time_column), None)
 
 

@@ -64,9 +64,15 @@ def draw(arms: Arms, differences: list[Difference], level: float, ax: Any) -> Fi
         axes.set_xlim(times[0] - margin, times[-1] + margin)
     if differences and ax is None:
         panels[0].set_xlabel("")
-    if arms.groups:
+    if _has_numbers(arms):
+        assert arms.groups is not None
         _write_numbers(panels[-1], arms, arms.groups)
     return figure
+
+
+def _has_numbers(arms: Arms) -> bool:
+    """A cycle has no follow-up."""
+    return arms.groups is not None and not arms.axis.period
 
 
 def _style(level: int) -> dict[str, Any]:
@@ -78,7 +84,7 @@ def _panels(arms: Arms, with_differences: bool, ax: Any) -> tuple[Figure, list[A
         panels = given_axes(ax)[: 1 + with_differences]
         return figure_of(panels[0]), panels
     count = len(arms.names)
-    table = (count + 2) * LINE_POINTS / 72 if arms.groups else 0
+    table = (count + 2) * LINE_POINTS / 72 if _has_numbers(arms) else 0
     size = 7.6, max(3.9, 0.21 * count + 1.3) + 1.9 * with_differences + table
     figure = plt.figure(figsize=size, layout="constrained")
     heights = [1.8, 1][: 1 + with_differences]
@@ -205,6 +211,7 @@ def _write_numbers(axes: Axes, arms: Arms, groups: Groups) -> None:
 
     write("Subjects in follow-up", 0, 0, 0, "axes fraction", fontweight="bold")
     for row, (name, counts) in enumerate(zip(arms.names, groups.followed(times), strict=True), 1):
-        write(name, 1, 14, row, "axes fraction")
+        is_code = name.lstrip("-").replace(".", "", 1).isdigit()  # which would pass for a count
+        write(f"{arms.title} = {name}" if is_code else name, 1, 14, row, "axes fraction")
         for tick, count in zip(ticks, counts, strict=True):
             write(f"{count:,.0f}", tick, 0, row, "data", ha="center")

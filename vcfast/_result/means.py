@@ -1,6 +1,7 @@
 """Mean curves for the levels of some covariates."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,13 +20,13 @@ from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.hypotheses import HypothesisTest
 from vcfast._means.comparison import MeanEstimate, MeanInference
 from vcfast._means.levels import Levels, Request
-from vcfast._means.observed import Groups
+from vcfast._means.observed import Groups, weights_sway_means
 from vcfast._means.standardised import StandardisedMeans
 from vcfast._result.contrast import Contrast
 from vcfast._result.curves import Meaning, link_label
 from vcfast._result.over_time import SummarisedCurves
 from vcfast._saved.document import Contents
-from vcfast._support.errors import InputError, choose
+from vcfast._support.errors import IdentificationError, InputError, choose, warn
 from vcfast._support.types import Floats
 from vcfast._variance.score_test import NULLS
 
@@ -65,6 +66,13 @@ class Means(SummarisedCurves):
             for one in members
         ]
         self._model, self._request = model, request
+        if weights_sway_means(rows):
+            warn(
+                "Subjects with few visits differ from the rest, and the fit's weights of 1/visits "
+                "draw the means towards them, even at the start. For the mean of those who were "
+                "seen, refit with weights='observation'. To allow for drop-out, use "
+                "correlation='mixed'."
+            )
         count, names = len(levels.names), tuple(map(str, levels.names))
         terms = Terms(names, names, (False,) * count, (False,) * count)
         cohort = replace(
@@ -275,8 +283,8 @@ class Means(SummarisedCurves):
         if difference is None:
             difference = len(names) <= 1 + MOST_DRAWN_DIFFERENCES and mean_plot.has_room_below(ax)
         differences = []
-        for position in (set(range(len(names))) - {base}) if difference else ():
-            curve = self.difference(names[position], names[base])
+        for name in self._comparable_with(names[base]) if difference else ():
+            curve, position = self.difference(name, names[base]), names.index(name)
             limits = curve.band(times, level, kind, se)
             shown = curve._names[0], curve._meaning.label, limits, curve._periods(limits)
             differences.append(mean_plot.Difference(position, base, *shown))
@@ -289,6 +297,16 @@ class Means(SummarisedCurves):
             self._link == self._family.link and not fixes_others,
         )  # fmt: skip
         return mean_plot.draw(arms, differences, level, ax)
+
+    def _comparable_with(self, reference: Any) -> list[Any]:
+        """The other levels, apart from any whose difference from it has no limits."""
+        found = []
+        for name in (name for name in self._names if name != reference):
+            with suppress(IdentificationError):
+                if self._fitted.estimate.lone_note:
+                    self.difference(name, reference).se()
+                found.append(name)
+        return found
 
     def _groups(self) -> Groups | None:
         """The fitted rows of each level, if it has any that are its own."""

@@ -227,6 +227,8 @@ class SummarisedCurves(DrawnCurves):
         uncertainty = self._inference.uncertainty(True, cohort, estimand, se)
         centre = sign * values(fitted.centre, times)
         when, heights = extremes.limits_of(centre, uncertainty, times, level, cohort.threads)
+        if cohort.period and cohort.store.has_rows and cohort.distinct_times(2) is not None:
+            when = times[[0, -1]]  # two phases cannot place a peak
         when, heights = _reaching(when, time), np.sort(sign * _reaching(heights, height))
         return np.r_[time, when, sign * height, heights]
 
@@ -249,6 +251,8 @@ class SummarisedCurves(DrawnCurves):
                     f"{scale.describe(least, most)}. Give times within it."
                 )
             ends[position] = float(np.clip(time, least, most))
+        if must_rise and cohort.period and 0 < ends[0] - ends[1] < cohort.period:
+            ends[1] += cohort.period  # as from 22 to 6 o'clock
         if ends[0] == ends[1] or (must_rise and ends[0] > ends[1]):
             first, last = (scale.describe(end, end) for end in ends)
             raise InputError(f"The range from {scale.name} {first} to {last} is empty.")
@@ -266,6 +270,9 @@ class SummarisedCurves(DrawnCurves):
             fitted, plain = self._sum(weights, False, rules, scale, se)
             centre, uncertainty = self._sum(weights, True, rules, scale, se)
             ends = _reaching(limits.pointwise(centre, uncertainty, level, False)[:, 0], fitted[0])
+            if scale != "identity":  # with few events a rougher refit lies far above the fit
+                lower, upper = limits.pointwise(fitted, plain, level, False)[:, 0]
+                ends = _reaching(_reaching(ends, lower), upper)
             (row[0],), slope = to_means(scale, fitted)
             row[1], row[2:4] = (slope * plain.standard_errors())[0], to_means(scale, ends)[0]
             error, freedom = uncertainty.standard_errors(), uncertainty.degrees_of_freedom()

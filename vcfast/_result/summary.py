@@ -135,8 +135,7 @@ def _with_tests(
                 pvalues.append(pvalue_text(math.nan))
                 if isinstance(error, IdentificationError) and str(error) not in notes:
                     notes.append(str(error))
-    curves = curves.assign(**found)
-    return curves
+    return curves.assign(**found)
 
 
 def number_text(value: float) -> str:

@@ -45,7 +45,9 @@ class Support(NamedTuple):
         usual = LEAST_EMPTY_STEPS * np.median(between) if is_scheduled else 0.0
         least = np.full(len(stops) - 1, max(usual, LEAST_EMPTY_SHARE * (end - start)))
         least[[0, -1]] = LEAST_EMPTY_SHARE * (end - start)  # nothing holds the curve out there
-        long = np.flatnonzero(np.diff(stops) > least)
+        # Far strays make the bins too wide to show where the other rows are.
+        finest = 2 * np.diff(histogram_edges(*axis.time_range)).max()
+        long = np.flatnonzero(np.diff(stops) > np.maximum(least, finest))
         empty = np.column_stack([stops[long], stops[long + 1]])
         return cls(times[kept], weights[kept] / (weights.max() or 1), empty)
 

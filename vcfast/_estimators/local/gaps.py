@@ -47,7 +47,9 @@ class UnspannedGaps(NamedTuple):
         widths = np.min([window.bandwidths(times, ends.ravel()) for window in windows], axis=0)
         reach = widths.reshape(-1, 2).min(axis=1) / EQUIVALENT_BANDWIDTH[smoother.kernel]
         ends[after == 0, 0] -= period
-        is_scheduled = np.diff(ends).sum() > SCHEDULED_SHARE * np.ptp(cohort.time_range)
+        night = np.diff(ends).max() if period else 0  # one long gap in a cycle is no schedule
+        rest = np.ptp(cohort.time_range) - night
+        is_scheduled = np.diff(ends).sum() - night > SCHEDULED_SHARE * rest
         if period:  # a gap or a visit at the seam is whole in the middle one of three cycles
             after = np.concatenate([after + cycle * len(times) for cycle in range(3)])
             times = np.concatenate([times - period, times, times + period])

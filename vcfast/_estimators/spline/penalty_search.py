@@ -152,7 +152,8 @@ class CrossValidation(PenaltySearch):
     def undersmoothed(self) -> SplineEstimate:
         strengths, refit = self._weakened(np.array(STRONGEST_UNDERSMOOTHED)), self.rougher
         # In a large study the score is sharp enough to leave no such bias.
-        for _ in range(0 if self.folds else MOST_WEAKENINGS):
+        is_large = self.folds and self.folds < self.problem.cohort.n_subjects
+        for _ in range(0 if is_large else MOST_WEAKENINGS):
             weaker = strengths.copy()
             weaker[self._free] = np.exp(self._logs(strengths / UNDERSMOOTHING))
             rougher = self._refit(weaker)
