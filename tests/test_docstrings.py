@@ -33,6 +33,7 @@ IGNORED = {
 IGNORED_FOR_PROPERTIES = {"RT01", "EX01"}
 # Only vcfast makes these, so the parameters of their constructors are private.
 RESULTS = {
+    "Means",
     "Contrast", "CovarianceSurface", "Fit", "Fits", "HypothesisTest", "Pooled", "Solution",
     "Study", "Summary", "Sweep",
 }  # fmt: skip

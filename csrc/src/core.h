@@ -271,7 +271,8 @@ typedef struct {
     const double *coefficients; /* [coefficient][response]; null stands for zeros */
     double *scores;             /* added to. [coefficient][response]: U'Wr over all subjects */
     double *distances;          /* deletion only. [response][subject] */
-    /* These are given together. Without a deletion, the deleted products are left alone. */
+    /* These are given together, but `changes` may be null.
+     * Without a deletion, the deleted products are left alone. */
     vcf_envelope pairs;       /* of directions */
     const double *directions; /* [coefficient][direction] */
     double *changes;          /* [response][direction][subject]: the subject's score along it */

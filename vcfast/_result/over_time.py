@@ -57,7 +57,7 @@ class SummarisedCurves(DrawnCurves):
         >>> fit = vc.fit("y ~ x1 + x2", vc.datasets.cohort(200).data, subject="id", time="t")
         >>> fit.curve("x2").average(0.1, 0.4).round(1)
         estimate    0.9
-        se          0.0
+        se          0.1
         lower       0.8
         upper       1.0
         pvalue      0.0
@@ -191,7 +191,7 @@ class SummarisedCurves(DrawnCurves):
         >>> import vcfast as vc
         >>> fit = vc.fit("y ~ x1 + x2", vc.datasets.cohort(200).data, subject="id", time="t")
         >>> print(fit.curve("x2").peak("max")[["time", "estimate"]].round(1).tolist())
-        [0.2, 1.0]
+        [0.3, 1.0]
         """
         choose("kind", kind, ("auto", "max", "min"))
         level = limits.check_level(level)
@@ -271,7 +271,7 @@ class SummarisedCurves(DrawnCurves):
             centre, uncertainty = self._sum(weights, True, rules, scale, se)
             ends = _reaching(limits.pointwise(centre, uncertainty, level, False)[:, 0], fitted[0])
             if scale != "identity":  # with few events a rougher refit lies far above the fit
-                lower, upper = limits.pointwise(fitted, plain, level, False)[:, 0]
+                lower, upper = limits.pointwise(fitted, plain, level, True)[:, 0]
                 ends = _reaching(_reaching(ends, lower), upper)
             (row[0],), slope = to_means(scale, fitted)
             row[1], row[2:4] = (slope * plain.standard_errors())[0], to_means(scale, ends)[0]
