@@ -1,6 +1,7 @@
 """Running the peers that are written in R."""
 
 import hashlib
+import os
 import shutil
 import subprocess
 import tempfile
@@ -18,7 +19,11 @@ def run_r(script: str, data: pd.DataFrame, *arguments: str) -> tuple[float, floa
     with tempfile.NamedTemporaryFile() as file:
         data.to_numpy(float).T.tofile(file.name)
         command = ["Rscript", script, file.name, *arguments]
-        done = subprocess.run(command, cwd=HERE, capture_output=True, text=True, check=True)
+        # Threads of the BLAS would compete with bam's own.
+        env = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if script == "bam.R" else {})
+        done = subprocess.run(
+            command, cwd=HERE, env=env, capture_output=True, text=True, check=True
+        )
     numbers = np.array(done.stdout.split(), float)
     return numbers[0], numbers[1], numbers[2:]
 
