@@ -1,7 +1,9 @@
 """The passes over a population. Each result adds up over batches, and none grows with the rows."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial, reduce
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,8 @@ from vcfast._variance.strata import Squares
 
 BLOCK_ROWS = 2**18
 BLOCK_DOUBLES = 2**20
+# Each thread takes the deviations of so many units at a time as stay in its cache.
+PART_DOUBLES, LEAST_PART = 2**17, 256
 SMOOTH_COLUMNS = 24  # about as many as a smooth has
 
 Fixed = Mapping[str, Any]  # the values that every row is given
@@ -29,6 +33,16 @@ class Case(NamedTuple):
 
     fixed: Fixed
     curves: Floats  # [column][point]
+
+
+class _Folded(NamedTuple):
+    """A case's rows, in which one column of ones stands for all the columns that are constant."""
+
+    rows: Rows
+    folding: Floats  # [column of these rows][column of the case]
+
+    def units(self, part: slice) -> "_Folded":
+        return self._replace(rows=self.rows.subjects(part.start, part.stop))
 
 
 class Encoded(dict[Hashable, list[Floats | None]]):
@@ -88,36 +102,39 @@ class Averager(NamedTuple):
         """The `squares` of the units' deviations from the [case][point] `means`. These are
         weighted and added up over the cases, or without `weights` put side by side."""
         total, width = None, means.size if weights is None else means.shape[1]
-        step = max(BLOCK_DOUBLES // _padded(width), 1)
+        step = max(PART_DOUBLES // _padded(width), LEAST_PART)
         for block in self._blocks(rows):
-            each, own = [self._rows(case, block) for case in cases], block.unit_weights
-            for first in range(0, len(block.rows.starts) - 1, step):
-                part = slice(first, first + step)
-                deviations = (
-                    self._by_unit(
-                        case,
-                        one.subjects(first, part.stop),
-                        block.threads,
-                        mean,
-                        own if own is None else own[part],
-                    )
-                    for case, one, mean in zip(cases, each, means, strict=True)
-                )
-                if weights is None:
-                    combined = np.hstack(list(deviations))
-                else:
-                    pairs = zip(deviations, weights, strict=True)
-                    combined = reduce(_added, (np.multiply(one, w, out=one) for one, w in pairs))
-                strata = None if block.strata is None else block.strata[part]
-                total = add(total, squares.of(combined, strata))
+            each = [self._rows(case, block) for case in cases]
+            of_part = partial(self._squares, cases, each, means, weights, squares, block)
+            parts = [slice(k, k + step) for k in range(0, len(block.rows.starts) - 1, step)]
+            total = reduce(add, _in_order(of_part, parts, block.threads), total)
         assert total is not None
         return total
 
-    def _by_unit(
-        self, case: Case, rows: Rows, threads: int, mean: Floats, weights: Floats | None
-    ) -> Floats:
-        sums = np.empty((len(rows.starts) - 1, _padded(len(mean))))
-        self._run(case, rows, threads, False, sums)
+    def _squares(
+        self,
+        cases: Sequence[Case],
+        each: Sequence[_Folded],
+        means: Floats,
+        weights: Floats | None,
+        squares: Squares,
+        block: Block,
+        part: slice,
+    ) -> tuple[Floats, Floats | None]:
+        own = None if block.unit_weights is None else block.unit_weights[part]
+        strata = None if block.strata is None else block.strata[part]
+        deviations = (
+            self._by_unit(case, one.units(part), mean, own)
+            for case, one, mean in zip(cases, each, means, strict=True)
+        )
+        if weights is None:
+            return squares.of(np.hstack(list(deviations)), strata)
+        pairs = zip(deviations, weights, strict=True)
+        return squares.of(reduce(_added, (np.multiply(x, w, out=x) for x, w in pairs)), strata)
+
+    def _by_unit(self, case: Case, folded: _Folded, mean: Floats, weights: Floats | None) -> Floats:
+        sums = np.empty((len(folded.rows.starts) - 1, _padded(len(mean))))
+        self._run(case, folded, 1, False, sums)
         deviations = sums[:, : len(mean)]
         deviations -= mean if weights is None else np.outer(weights, mean)
         return deviations
@@ -127,15 +144,16 @@ class Averager(NamedTuple):
         return rows.blocks(min(BLOCK_ROWS, 8 * BLOCK_DOUBLES // widest))
 
     def _run(
-        self, case: Case, rows: Rows, threads: int, gradient: bool, by_unit: Floats | None = None
+        self, case: Case, folded: _Folded, threads: int, gradient: bool, out: Floats | None = None
     ) -> Floats:
-        count = case.curves.shape[1]
-        curves = np.ascontiguousarray(case.curves[:, np.minimum(range(_padded(count)), count - 1)])
-        return kernels.average_means(
-            rows, self.link, curves, threads, by_subject_out=by_unit, with_gradient=gradient
+        (rows, folding), count = folded, case.curves.shape[1]
+        curves = folding @ case.curves[:, np.minimum(range(_padded(count)), count - 1)]
+        sums = kernels.average_means(
+            rows, self.link, curves, threads, by_subject_out=out, with_gradient=gradient
         )[:, :count]
+        return np.vstack([sums[0], folding.T @ sums[1:]]) if gradient else sums
 
-    def _rows(self, case: Case, block: Block) -> Rows:
+    def _rows(self, case: Case, block: Block) -> _Folded:
         covariates = self._covariates(case.fixed, block)
         columns = [covariates[term] for term in self.in_time]
         for term, basis in self.bases.items():
@@ -147,7 +165,13 @@ class Averager(NamedTuple):
         if offset is None or self.offset_name in case.fixed:
             value = float(case.fixed.get(self.offset_name, 0))
             offset = np.broadcast_to(value, block.rows.starts[-1])
-        return block.rows._replace(columns=tuple(map(Column, [*columns, offset])))
+        constants = np.array([_constant(column) for column in (*columns, offset)])
+        varies = np.isnan(constants)
+        folding = np.vstack([np.where(varies, 0, constants), np.eye(len(varies))[varies]])
+        varying = [None, *compress((*columns, offset), varies)]
+        if self.link == "identity":  # a unit's rows then count only through their sums
+            return _Folded(block.summed(varying), folding)
+        return _Folded(block.rows._replace(columns=tuple(map(Column, varying))), folding)
 
     def _covariates(self, fixed: Fixed, block: Block) -> list[Floats | None]:
         key, count = (block.first, *fixed.items()), int(block.rows.starts[-1])
@@ -161,6 +185,24 @@ class Averager(NamedTuple):
         if self.encoded is not None:
             self.encoded.keep(key, covariates)
         return covariates
+
+
+def _in_order(work: Callable[[slice], Any], parts: list[slice], threads: int) -> Iterator[Any]:
+    """A few at a time, so that few results are held."""
+    if min(threads, len(parts)) == 1:
+        yield from map(work, parts)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        for start in range(0, len(parts), 2 * threads):
+            yield from pool.map(work, parts[start : start + 2 * threads])
+
+
+def _constant(column: Floats | None) -> float:
+    """Its one value, or NaN if it has several."""
+    if column is None:
+        return 1
+    is_constant = column.strides == (0,) or (column[0] == column[-1] and not np.ptp(column))
+    return float(column[0]) if is_constant else np.nan
 
 
 def _added(total: Floats, more: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """The rows whose covariates a mean is averaged over."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from vcfast._data.store import Merge, Result, add
 from vcfast._formula.parse import formula_columns, read_variables
 from vcfast._formula.terms import Variables
 from vcfast._saved.document import Contents
+from vcfast._support.cached import cached_property
 from vcfast._support.errors import InputError, warn
 from vcfast._support.types import Floats, Indices, Mask
 from vcfast._tables.screen import Scanner, missing_rows, refuse_rows, take_rows
@@ -65,22 +67,39 @@ class Covariates(NamedTuple):
             yield Block(int(first), rows, variables, offset, strata, self.threads)
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class Block:
     first: int  # of its units, among those of its batch
     rows: Rows  # as yet without columns
     variables: Variables
     offset: Floats | None
     strata: Indices | None
     threads: int
+    # Levels share most columns. Each is kept beside its sums, so that its id is not reused.
+    _summed: dict[int, tuple[Floats, Floats]] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def unit_weights(self) -> Floats | None:
         """None if all are one."""
-        weights, starts = self.rows.weight.values, self.rows.starts
-        if weights is None:
-            return None
-        totals = np.add.reduceat(weights, starts[:-1])
-        return totals / np.diff(starts) if self.rows.divide_by_visits else totals
+        weights = self.rows.weight.values
+        return None if weights is None else self._by_unit(weights)
+
+    def summed(self, columns: Sequence[Floats | None]) -> Rows:
+        """With a row for each unit, of the weighted sums of its columns. None stands for ones."""
+        sums = (self.unit_weights if one is None else self._sums_of(one) for one in columns)
+        starts = np.arange(len(self.rows.starts))
+        return Rows(starts, Column(), Column(), False, tuple(map(Column, sums)))
+
+    def _sums_of(self, column: Floats) -> Floats:
+        if id(column) not in self._summed:
+            weights = self.rows.weight.values
+            sums = self._by_unit(column if weights is None else column * weights)
+            self._summed[id(column)] = column, sums
+        return self._summed[id(column)][1]
+
+    def _by_unit(self, values: Floats) -> Floats:
+        totals = np.add.reduceat(values, self.rows.starts[:-1])
+        return totals / np.diff(self.rows.starts) if self.rows.divide_by_visits else totals
 
 
 class Population(NamedTuple):

@@ -25,15 +25,46 @@ typedef struct {
     vector mean, slope;
 } inverse_link;
 
+/* Unlike a selection by comparison, each is one instruction. NaN passes through. */
+SPECIALIZED vector clamp(vector x, double bound)
+{
+#if LANES == 8
+    return _mm512_max_pd(broadcast(-bound), _mm512_min_pd(broadcast(bound), x));
+#elif LANES == 4
+    return _mm256_max_pd(broadcast(-bound), _mm256_min_pd(broadcast(bound), x));
+#else
+    return SELECT(x > bound, broadcast(bound), SELECT(x < -bound, broadcast(-bound), x));
+#endif
+}
+
+typedef struct {
+    vector above, below;
+} fraction;
+
+/* exp(x) is 2^k exp(r), as in `exponential`. A Padé approximant gives exp(r) from half the terms of
+ * a series, and its division is one that the logit needs anyway. */
+SPECIALIZED fraction exponential_fraction(vector x)
+{
+    const double rounder = 0x1.8p52 + 1023;
+    x = clamp(x, 700);
+    const vector biased = x * 0x1.71547652b82fep0 + rounder;
+    const vector r = x - (biased - rounder) * 0x1.62e42fefa39efp-1, r2 = r * r;
+    const vector even = 1 + r2 * (1.0 / 9 + r2 * (1.0 / 1008));
+    const vector odd = 1.0 / 2 + r2 * (1.0 / 72 + r2 * (1.0 / 30240));
+    return (fraction){(even + r * odd) * (vector)((bit_vector)biased << 52), even - r * odd};
+}
+
 SPECIALIZED inverse_link invert_link(vcf_link link, vector predictor)
 {
     inverse_link found = {predictor, broadcast(1)};
     if (link == VCF_LOGIT) {
-        const vector odds_against = exponential(-predictor);
-        found.mean = 1 / (1 + odds_against);
-        found.slope = odds_against * found.mean * found.mean;
+        const fraction odds = exponential_fraction(predictor);
+        const vector scale = 1 / (odds.above + odds.below);
+        found.mean = odds.above * scale;
+        found.slope = found.mean * (odds.below * scale);
     } else if (link == VCF_LOG) {
-        found.mean = found.slope = exponential(predictor);
+        const fraction mean = exponential_fraction(predictor);
+        found.mean = found.slope = mean.above / mean.below;
     } else if (link == VCF_INVERSE) {
         found.mean = 1 / predictor;
         found.slope = -found.mean * found.mean;
@@ -50,20 +81,32 @@ SPECIALIZED inverse_link invert_link(vcf_link link, vector predictor)
     return found;
 }
 
+/* Two rows at a time, since one row's chain of operations would leave the processor waiting. */
 SPECIALIZED void evaluate_rows(vcf_link link, const vcf_means *means, const row_block *block,
                                double *sums)
 {
     const int64_t width = means->width;
-    for (int i = 0; i < block->count; i++) {
-        double *values = block->values + i * width;
-        double *own = means->by_subject ? means->by_subject + block->subjects[i] * width : NULL;
-        const double weight = block->weights[i];
+    const int with_gradient = means->with_gradient;
+    for (int i = 0; i < block->count; i += 2) {
+        const int pair[2] = {i, i + 1 < block->count ? i + 1 : i};
+        const double weights[2] = {block->weights[i], pair[1] > i ? block->weights[i + 1] : 0};
+        double *values[2], *own[2];
+        UNROLLED_FOR (int k = 0; k < 2; k++) {
+            values[k] = block->values + pair[k] * width;
+            own[k] = means->by_subject ? means->by_subject + block->subjects[pair[k]] * width : NULL;
+        }
         for (int64_t point = 0; point < width; point += LANES) {
-            const inverse_link found = invert_link(link, *(vector *)(values + point));
-            *(vector *)(values + point) = weight * found.slope;
-            *(vector *)(sums + point) += weight * found.mean;
-            if (own)
-                *(vector *)(own + point) += weight * found.mean;
+            const inverse_link first = invert_link(link, *(vector *)(values[0] + point));
+            const inverse_link second = invert_link(link, *(vector *)(values[1] + point));
+            *(vector *)(sums + point) += weights[0] * first.mean + weights[1] * second.mean;
+            if (with_gradient) {
+                *(vector *)(values[1] + point) = weights[1] * second.slope;
+                *(vector *)(values[0] + point) = weights[0] * first.slope;
+            }
+            if (own[0]) {
+                *(vector *)(own[0] + point) += weights[0] * first.mean;
+                *(vector *)(own[1] + point) += weights[1] * second.mean;
+            }
         }
     }
 }
