@@ -104,8 +104,8 @@ def test_limits_stay_in_range_and_slopes_match_differences(trial):
     assert band["lower"].gt(0).all()
     assert band["upper"].lt(1).all()
     for curve in (means.curve(1), means.ratio(1, 0)):
-        slope, change = curve.interval([0.5], derivative=1), curve.change(0.499, 0.501) / 0.002
-        assert_close(slope[LIMITS].iloc[0], change[LIMITS], 1e-3)
+        slope = [one([0.5], derivative=1).iloc[0, 0] for one in (curve.coef, curve.se)]
+        assert_close(slope, curve.change(0.499, 0.501)[["estimate", "se"]] / 0.002, 1e-3)
     with pytest.raises(vc.InputError, match="derivative=2"):
         means.coef(derivative=2)
 

@@ -24,6 +24,7 @@ class Family(ABC):
     _links: ClassVar[tuple[str, ...]]
     _counts_events: ClassVar[bool] = False  # so that a mean can run off to zero
     _is_probability: ClassVar[bool] = False  # so that it can run off to one as well
+    _has_long_tail: ClassVar[bool] = False  # to the right
     _is_compiled: ClassVar[bool] = False  # whether the core has a quicker `_linearize` for it
 
     def __post_init__(self) -> None:
@@ -52,6 +53,11 @@ class Family(ABC):
     def _is_linear(self) -> bool:
         """Whether its fit is plain least squares."""
         return False
+
+    @property
+    def _has_skewed_means(self) -> bool:
+        """Whether the upper limits of its means are those of a gamma distribution."""
+        return self._has_long_tail and self.link == "log"
 
     @property
     def _trials(self) -> Any:

@@ -31,6 +31,7 @@ class Gamma(Family):
     link: str = "log"
 
     _name = "gamma"
+    _has_long_tail = True
     _links = ("log", "inverse")
     _is_compiled = True
 

@@ -47,6 +47,7 @@ class NegativeBinomial(Family):
 
     _name = "negative-binomial"
     _counts_events = True
+    _has_long_tail = True
     _links = ("log",)
     _is_compiled = True
 

@@ -35,6 +35,7 @@ class Poisson(Family):
 
     _name = "poisson"
     _counts_events = True
+    _has_long_tail = True
     _links = ("log",)
     _is_compiled = True
 

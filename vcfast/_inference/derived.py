@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from vcfast._families.links import LINKS, to_means
 from vcfast._inference.uncertainty import Uncertainty
 from vcfast._support.cached import cached_property
-from vcfast._support.types import Floats
+from vcfast._support.types import Floats, Mask
 
 ANGLES = 24
+# A mean that is known no better than from this many events has Firth's correction instead.
+FEW_EVENTS = 5
 
 
 @dataclass(frozen=True)
@@ -39,29 +42,60 @@ class Linearised(Uncertainty):
 
 
 @dataclass(frozen=True)
+class SkewedMeans(Linearised):
+    """Where some values are the logarithms of means of a skewed response.
+
+    A sample that lacks the rare large responses has both a low mean and a small standard error,
+    and shows no skewness. So the upper limits are those of a gamma distribution.
+    """
+
+    is_mean: Mask
+
+    @classmethod
+    def among(cls, uncertainty: Uncertainty, is_mean: Mask) -> Uncertainty:
+        no_shift = partial(np.zeros, len(is_mean))
+        return cls(uncertainty, no_shift, is_mean) if is_mean.any() else uncertainty
+
+    def limits(self, centre: Floats, widths: Floats) -> Floats:
+        lower, upper = self.linear.limits(centre, widths)
+        return np.array(
+            [lower, upper + self.is_mean * gamma_excess(widths, self.standard_errors())]
+        )
+
+
+def gamma_excess(widths: Floats, errors: Floats) -> Floats:
+    """By how much a gamma's limit lies beyond the normal one, on the log scale, to second order."""
+    return (widths**2 + 2 * errors**2) / 6 * np.maximum(1 - FEW_EVENTS * errors**2, 0)
+
+
+@dataclass(frozen=True)
 class CurvedDifference(Linearised):
     """Of the difference between two means that are nearly normal on a link's scale.
 
     Its limits are its extremes over the confidence ellipse there. So they are skewed as the means
-    are, stay within their range, and exclude zero when the limits on the link's scale do.
+    are, stay within their range, and exclude zero only where the limits on the link's scale do.
     """
 
     link: str
     find_means: Callable[[], tuple[Floats, Floats]]  # the two, and their standard errors
+    is_skewed: bool = False  # as in `SkewedMeans`
 
     def limits(self, centre: Floats, widths: Floats) -> Floats:
         (means, errors), error = self.find_means(), self.standard_errors()
         predictors = LINKS[self.link].forward(means)
         with np.errstate(divide="ignore", invalid="ignore"):
             correlation = (np.square(errors).sum(axis=0) - error**2) / (2 * errors.prod(axis=0))
-            reach = errors / to_means(self.link, predictors)[1] * widths / error
+            on_link = errors / to_means(self.link, predictors)[1]
+            reach = on_link * widths / error
+        excess = gamma_excess(reach, on_link) * self.is_skewed
         lag = np.arccos(np.nan_to_num(correlation).clip(-1, 1))
         best = np.zeros((2, len(centre)))
         for step in 2 * np.pi / ANGLES ** np.arange(1.0, 4) * [1, 2, 4]:  # ever finer, for each end
             angles = best + step * np.arange(-ANGLES // 2, ANGLES // 2)[:, None, None]
+            shares = np.cos(angles), np.cos(angles - lag)
             moved = (
-                p + r * np.cos(angles - a)
-                for p, r, a in zip(predictors, reach, (0, lag), strict=True)
+                predictors[k] + reach[k] * share + excess[k] * np.maximum(share, 0) ** 2
+                for k, share in enumerate(shares)
             )
             first, second = (to_means(self.link, one.clip(-700, 700))[0] for one in moved)
             signed = (first - second) * [[-1], [1]]
@@ -72,10 +106,8 @@ class CurvedDifference(Linearised):
 
 @dataclass(frozen=True)
 class Summed(Uncertainty):
-    """Of weighted sums of some points, such as an integral.
-
-    A sum's degrees of freedom are the harmonic mean of its points'. A loaded fit has those too.
-    """
+    """Of weighted sums of some points, such as an integral. It asks no more of the points than a
+    loaded fit can answer."""
 
     points: Uncertainty
     weights: Floats  # [sum][point]
@@ -103,10 +135,23 @@ class Summed(Uncertainty):
         return self.points.covariance()
 
     def degrees_of_freedom(self, textbook: bool = False) -> Floats:
-        shares = abs(self.weights) * np.sqrt(np.maximum(np.diag(self._of_points), 1e-300))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            freedom = shares.sum(axis=1) / (shares @ (1 / self.points.degrees_of_freedom(textbook)))
-        return np.where(shares.any(axis=1), freedom, np.inf)
+        freedom = self.points.degrees_of_freedom(textbook)
+        return freedom_of_sums(self.weights, self._of_points, freedom)
+
+
+def freedom_of_sums(weights: Floats, covariance: Floats, freedom: Floats) -> Floats:
+    """Satterthwaite's degrees of freedom for [sum][point] weights, from those of the points.
+
+    The same few subjects may lie behind every point, so a sum has no more than its best point.
+    """
+    errors = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    shares = abs(weights) * errors
+    with np.errstate(divide="ignore", invalid="ignore"):
+        parts = shares / shares.sum(axis=1, keepdims=True) / np.sqrt(freedom)
+        overlaps = np.square(covariance / errors / errors[:, None])
+        combined = 1 / np.einsum("sp,sp->s", parts @ overlaps, parts)
+    best = np.where(shares > 0, freedom, 0).max(axis=1)
+    return np.where(shares.any(axis=1), np.minimum(combined, best), np.inf)
 
 
 class WithSampling(Uncertainty):

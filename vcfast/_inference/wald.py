@@ -3,6 +3,7 @@
 import numpy as np
 
 from vcfast._estimators.shapes import SHAPES, harmonics
+from vcfast._inference.derived import freedom_of_sums
 from vcfast._inference.uncertainty import Uncertainty
 from vcfast._support.types import Floats
 from vcfast._variance.score_test import NULLS, SUBTESTS, Statistics, cauchy_combination
@@ -34,10 +35,11 @@ def wald_statistics(
     loadings = _loadings(precisions, is_cyclic)
     mix = np.kron(np.eye(len(values)), loadings)
     projections = np.nan_to_num(values.ravel()) @ mix
-    covariance = mix.T @ np.nan_to_num(covariance) @ mix
+    of_points = np.nan_to_num(covariance)
+    covariance = mix.T @ of_points @ mix
     floor = LEAST_VARIANCE * np.diag(covariance).max()
-    each = uncertainty.degrees_of_freedom().reshape(values.shape)[:, known]
-    freedom = min(float(np.median(each, axis=1).min()), 1e9)
+    each = np.where(np.tile(known, len(values)), uncertainty.degrees_of_freedom(), np.inf)
+    freedom = min(float(freedom_of_sums(mix.T, of_points, each).min()), 1e9)
 
     shapes = np.tile(np.arange(loadings.shape[1]), len(values))
     shapes = ((shapes + 1) // 2 if is_cyclic else shapes) - NULLS.index(null)

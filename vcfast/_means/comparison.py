@@ -74,7 +74,8 @@ class MeanEstimate:
             parts = rubin.pooled(own, self._each(on_means)), partial(self._shift, one, on_means)
             is_difference = sorted(one.weights[one.weights != 0]) == [-1, 1]
             if is_difference and self.scale == "identity" != self.link:
-                found.append(CurvedDifference(*parts, self.link, partial(self._both, one, kind)))
+                both, family = partial(self._both, one, kind), self.members[0].contents.family
+                found.append(CurvedDifference(*parts, self.link, both, family._has_skewed_means))
             else:
                 found.append(Linearised(*parts))
         return found

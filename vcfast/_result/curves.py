@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from vcfast._data.cohort import Cohort
-from vcfast._estimators.contract import Estimate, Fitted, OwnBand
+from vcfast._estimators.contract import Estimand, Estimate, Fitted, OwnBand
 from vcfast._estimators.registry import METHODS
 from vcfast._families.base import Family
 from vcfast._families.links import to_means
 from vcfast._inference import limits
 from vcfast._inference.bands import Bonferroni
 from vcfast._inference.bootstrap import check_seed
+from vcfast._inference.derived import SkewedMeans
 from vcfast._inference.engine import CurveInference
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.hypotheses import HypothesisTest
+from vcfast._inference.uncertainty import Uncertainty
 from vcfast._result.query import Query, ask
 from vcfast._support.blas import serial_blas
 from vcfast._support.errors import IdentificationError, InputError, choose, warn
@@ -215,7 +217,7 @@ class Curves:
         query = ask(self._cohort, self._weights, t, derivative, extrapolate)
 
         def find() -> Floats:
-            uncertainty = self._inference.uncertainty(is_rough, self._cohort, query.estimand, se)
+            (uncertainty,) = self._uncertainties(is_rough, [query.estimand], se)
             centre = estimate.values(query.estimand)
             return limits.pointwise(centre, uncertainty, level, not is_rough)
 
@@ -308,7 +310,7 @@ class Curves:
             check_limit(n_points, MAX_BAND_POINTS, "points in one band", "Ask for fewer times.")
             groups = [query.estimand.weights] if joint else query.estimand.weights[:, None]
             estimands = [query.estimand._replace(weights=group) for group in groups]
-            uncertainties = self._inference.uncertainties(is_rough, cohort, estimands, se)
+            uncertainties = self._uncertainties(is_rough, estimands, se)
             centres = map(estimate.values, estimands)
             bands = [
                 limits.simultaneous(centre, uncertainty, level, not is_rough, seed, cohort.threads)
@@ -319,7 +321,7 @@ class Curves:
         def bonferroni(times: Floats = query.estimand.times) -> Floats:
             estimand = query.estimand._replace(times=times)
             each = (1 - level) / len(times) / n_together
-            uncertainty = self._inference.uncertainty(is_rough, cohort, estimand, se)
+            (uncertainty,) = self._uncertainties(is_rough, [estimand], se)
             return limits.pointwise(estimate.values(estimand), uncertainty, 1 - each, not is_rough)
 
         def own(band: OwnBand) -> Floats:
@@ -392,6 +394,20 @@ class Curves:
     def _test(self, names: Sequence[str], weights: Floats, null: str) -> HypothesisTest:
         choose("null", null, NULLS)
         return self._inference.test(weights, tuple(names), null)
+
+    def _uncertainties(
+        self, undersmoothed: bool, estimands: list[Estimand], se: ErrorKind
+    ) -> list[Uncertainty]:
+        found = self._inference.uncertainties(undersmoothed, self._cohort, estimands, se)
+        if not self._family._has_skewed_means or estimands[0].derivative:
+            return found
+        units = self._cohort.units
+        intercept = np.linalg.solve(units.mixing, units.intercept)
+        are_means = (np.isclose(x.by_point() @ intercept, 1) for x in estimands)
+        return [
+            SkewedMeans.among(one, is_mean | self._meaning.is_mean)
+            for one, is_mean in zip(found, are_means, strict=True)
+        ]
 
     def _ratio_name(self) -> str:
         if not self._meaning.is_coefficient:

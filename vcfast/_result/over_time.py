@@ -10,8 +10,9 @@ import pandas as pd
 from vcfast._estimators.contract import Estimand, Estimate
 from vcfast._families.links import LINKS, to_means
 from vcfast._inference import limits
-from vcfast._inference.derived import Summed
+from vcfast._inference.derived import CurvedDifference, Summed
 from vcfast._inference.error_kinds import ErrorKind
+from vcfast._inference.uncertainty import Uncertainty
 from vcfast._result import extremes, quadrature
 from vcfast._result.drawn import DrawnCurves
 from vcfast._result.quadrature import Rule
@@ -63,8 +64,7 @@ class SummarisedCurves(DrawnCurves):
         pvalue      0.0
         Name: x2, dtype: float64
         """
-        rules = partial(self._averaging_rules, *self._range(a, b))
-        return self._series_if_one(self._summary(rules, self._meaning.scale, level, se))
+        return self._series_if_one(self._averages(*self._range(a, b), level, se))
 
     def area(
         self, a: Any = None, b: Any = None, *, level: float = 0.95, se: ErrorKind = None
@@ -95,8 +95,7 @@ class SummarisedCurves(DrawnCurves):
         ['estimate', 'se', 'lower', 'upper', 'pvalue']
         """
         start, end = self._range(a, b)
-        rules = partial(self._averaging_rules, start, end)
-        table = self._summary(rules, self._meaning.scale, level, se)
+        table = self._averages(start, end, level, se)
         table[COLUMNS[:-1]] *= end - start
         return self._series_if_one(table)
 
@@ -131,7 +130,10 @@ class SummarisedCurves(DrawnCurves):
         if self._cohort.period and not np.ptp(ends % self._cohort.period):
             raise InputError("A cyclic curve does not change over whole periods. Give other times.")
         rule = ends, np.array([-1.0, 1.0])
-        return self._series_if_one(self._summary(lambda _: (rule, rule), "identity", level, se))
+        find_row = partial(self._curved_change, rule, se)
+        if self._meaning.scale == "identity":
+            find_row = partial(self._weighted_sum, lambda _: (rule, rule), "identity", se)
+        return self._series_if_one(self._table(find_row, level))
 
     def periods(self, level: float = 0.95, *, se: ErrorKind = None) -> pd.DataFrame:
         """Find the periods in which the simultaneous band excludes no effect.
@@ -258,31 +260,57 @@ class SummarisedCurves(DrawnCurves):
             raise InputError(f"The range from {scale.name} {first} to {last} is empty.")
         return ends[0], ends[1]
 
+    def _averages(self, start: float, end: float, level: float, se: ErrorKind) -> pd.DataFrame:
+        rules = partial(self._averaging_rules, start, end)
+        return self._table(partial(self._weighted_sum, rules, self._meaning.scale, se), level)
+
     def _averaging_rules(self, start: float, end: float, estimate: Estimate) -> tuple[Rule, Rule]:
         is_curved, period = not self._meaning.is_coefficient, self._cohort.period
         return quadrature.averaging_rules(estimate, start, end, is_curved, period)
 
     @serial_blas
-    def _summary(self, rules: _Rules, scale: str, level: float, se: ErrorKind) -> pd.DataFrame:
-        """Of a weighted sum of each curve's values, with limits that are made on the `scale`."""
-        level, table = limits.check_level(level), np.empty((len(self._names), len(COLUMNS)))
-        for row, weights in zip(table, self._weights, strict=True):
-            fitted, plain = self._sum(weights, False, rules, scale, se)
-            centre, uncertainty = self._sum(weights, True, rules, scale, se)
-            ends = _reaching(limits.pointwise(centre, uncertainty, level, False)[:, 0], fitted[0])
-            if scale != "identity":  # with few events a rougher refit lies far above the fit
-                lower, upper = limits.pointwise(fitted, plain, level, True)[:, 0]
-                ends = _reaching(_reaching(ends, lower), upper)
-            (row[0],), slope = to_means(scale, fitted)
-            row[1], row[2:4] = (slope * plain.standard_errors())[0], to_means(scale, ends)[0]
-            error, freedom = uncertainty.standard_errors(), uncertainty.degrees_of_freedom()
-            if self._meaning.is_mean:  # whose null is a mean of zero, not a link of zero
-                centre, slope = to_means(scale, centre)
-                error = error * slope
-            is_testable = error[0] > 0 and not self._inference.obstacle(weights[None])
-            row[4] = limits.t_pvalues(centre, error, freedom)[0] if is_testable else np.nan
+    def _table(self, find_row: Callable[[Floats, float], Floats], level: float) -> pd.DataFrame:
+        level = limits.check_level(level)
+        table = np.array([find_row(row, level) for row in self._weights]).reshape(-1, len(COLUMNS))
         self._explain_undefined(table[:, :4])
         return pd.DataFrame(table, pd.Index(self._names, name="term"), COLUMNS)
+
+    def _weighted_sum(
+        self, rules: _Rules, scale: str, se: ErrorKind, weights: Floats, level: float
+    ) -> Floats:
+        """The summary of one curve's values, with limits that are made on the `scale`."""
+        fitted, plain = self._sum(weights, False, rules, scale, se)
+        centre, uncertainty = self._sum(weights, True, rules, scale, se)
+        ends = _reaching(limits.pointwise(centre, uncertainty, level, False)[:, 0], fitted[0])
+        if scale != "identity":  # with few events a rougher refit lies far above the fit
+            lower, upper = limits.pointwise(fitted, plain, level, True)[:, 0]
+            ends = _reaching(_reaching(ends, lower), upper)
+        estimate, slope = to_means(scale, fitted)
+        if self._meaning.is_mean:  # whose null is a mean of zero, not a link of zero
+            shown, shown_slope = to_means(scale, centre)
+            centre = shown / shown_slope
+        pvalue = self._pvalue(weights, centre, uncertainty)
+        return np.r_[estimate, slope * plain.standard_errors(), to_means(scale, ends)[0], pvalue]
+
+    def _curved_change(self, rule: Rule, se: ErrorKind, weights: Floats, level: float) -> Floats:
+        """Of a risk, a rate or a ratio, whose two values are nearly normal on the link's scale."""
+        (times, signs), scale = rule, self._meaning.scale
+        fitted, plain = self._sum(weights, False, lambda _: (rule, rule), "identity", se)
+        centre, linear = self._sum(weights, True, lambda _: (rule, rule), "identity", se)
+        on_link = self._fitted.centre.values(Estimand(weights[None], times))
+        shown, slopes = to_means(scale, on_link)
+        both = shown[::-1, None], (slopes * linear.points.standard_errors())[::-1, None]
+        curved = CurvedDifference(linear, partial(np.zeros, 1), scale, lambda: both)
+        ends = _reaching(limits.pointwise(centre, curved, level, False)[:, 0], fitted[0])
+        tested = Summed(linear.points, signs[None], np.zeros(1))
+        pvalue = self._pvalue(weights, signs[None] @ on_link, tested)
+        return np.r_[fitted, plain.standard_errors(), ends, pvalue]
+
+    def _pvalue(self, weights: Floats, centre: Floats, uncertainty: Uncertainty) -> Floats:
+        error = uncertainty.standard_errors()
+        if not error[0] > 0 or self._inference.obstacle(weights[None]):
+            return np.full(1, np.nan)
+        return limits.t_pvalues(centre, error, uncertainty.degrees_of_freedom())
 
     def _sum(
         self, weights: Floats, undersmoothed: bool, rules: _Rules, scale: str, se: ErrorKind

@@ -15,7 +15,7 @@ from vcfast._formula.parse import read_variables
 from vcfast._formula.predictor import Predictor
 from vcfast._formula.terms import Terms
 from vcfast._inference import limits, rubin
-from vcfast._inference.derived import Linearised
+from vcfast._inference.derived import Linearised, SkewedMeans
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.uncertainty import Uncertainty
 from vcfast._result.query import answerable_times
@@ -94,7 +94,11 @@ def predictions(
         table[0, rows] = np.mean([one.at(rows, False).values for one in each], axis=0)
         if level is not None:
             table[1, rows] = _pooled(each, rows, False, se)[1].standard_errors()
-            table[2:, rows] = limits.pointwise(*_pooled(each, rows, True, se), level, False)
+            centre, uncertainty = _pooled(each, rows, True, se)
+            uncertainty = SkewedMeans.among(
+                uncertainty, np.full(len(rows), family._has_skewed_means)
+            )
+            table[2:, rows] = limits.pointwise(centre, uncertainty, level, False)
     if (undefined := np.isnan(table[:, kept]).any(axis=0)).any():
         note = None if level is None else members[0].fitted.estimate.lone_note
         warn(
