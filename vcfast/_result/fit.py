@@ -442,6 +442,7 @@ class Fit(TermResults):
         }
         return pd.DataFrame(columns, index=cohort.subjects)
 
+    @serial_blas
     def summary(self) -> Summary:
         """Report the model, the data, the smoothing, and the tests of each term.
 

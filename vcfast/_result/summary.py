@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+from collections.abc import Mapping
 from typing import Protocol
 
 import pandas as pd
@@ -13,10 +14,13 @@ from vcfast._families.base import Family
 from vcfast._formula.terms import Terms
 from vcfast._inference.error_kinds import ErrorKind
 from vcfast._inference.hypotheses import HypothesisTest, NothingToTest
+from vcfast._result.text_table import TextTable
 from vcfast._support.errors import IdentificationError
 from vcfast._variance.score_test import NULLS
 
 WIDTH = 88
+
+_Tables = Mapping[str, TextTable | pd.DataFrame]  # of text, by caption
 
 
 class Summary(str):
@@ -41,8 +45,6 @@ class Summary(str):
 
 
 class _Reported(Protocol):
-    @property
-    def edf(self) -> pd.Series: ...
     def _constants(self, se: ErrorKind) -> pd.DataFrame: ...
     def test(self, term: str, null: str) -> HypothesisTest: ...
 
@@ -94,48 +96,57 @@ def report(
 ) -> Summary:
     tables = {}
     if terms.functions:
-        curves = (
-            pd.DataFrame(fitted.settings, fit.edf.index)
-            .map(number_text)
-            .assign(edf=fit.edf.map("{:.1f}".format))
-        )
-        title = "Curves"
+        rows, edf = [], fitted.estimate.edf
+        for index in terms.functions:
+            name = terms.names[index]
+            settings = (by_term.get(name, math.nan) for by_term in fitted.settings.values())
+            rows.append([name, *map(number_text, settings), f"{edf[index]:.1f}"])
+        title, curves = "Curves", TextTable([*fitted.settings, "edf"], rows)
         if with_tests:
             title += ", with p-values for being zero, constant or linear"
             curves = _with_tests(curves, fit, terms, notes)
         tables[title] = curves
     if terms.constants:
-        constants = fit._constants(errors)
-        pvalues = constants.pop("pvalue").map(pvalue_text)
-        tables["Constants, with 95% intervals"] = constants.map(number_text).assign(p=pvalues)
+        constants = fit._constants(errors).rename(columns={"pvalue": "p"})
+        tables["Constants, with 95% intervals"] = _formatted(constants)
     if components is not None:
-        tables["Variance components"] = components.map(number_text)
-    for table in tables.values():
-        table.index.name = None
+        tables["Variance components"] = _formatted(components)
 
     summary = Summary(_as_text(fitted.title, facts, tables, notes))
     summary._html = _as_html(fitted.title, facts, tables, notes)
     return summary
 
 
-def _with_tests(
-    curves: pd.DataFrame, fit: _Reported, terms: Terms, notes: list[str]
-) -> pd.DataFrame:
+def _formatted(frame: pd.DataFrame) -> TextTable:
+    formats = [pvalue_text if column == "p" else number_text for column in frame.columns]
+    rows = [
+        [str(name), *(text(value) for text, value in zip(formats, values, strict=True))]
+        for name, values in zip(frame.index, frame.to_numpy(), strict=True)
+    ]
+    return TextTable(list(frame.columns), rows)
+
+
+def _with_tests(curves: TextTable, fit: _Reported, terms: Terms, notes: list[str]) -> TextTable:
     """Add each curve's tests, and a row of joint tests for each factor with several curves."""
     sources = [terms.sources[index] for index in terms.functions]
-    rows = {name: name for name in curves.index}
-    rows |= {f"{source} (jointly)": source for source in sources if sources.count(source) > 1}
-    curves = curves.reindex(list(rows), fill_value="")
-    found: dict[str, list[str]] = {f"p({null})": [] for null in NULLS}
-    for term in rows.values():  # a term's tests share their work
-        for null, pvalues in zip(NULLS, found.values(), strict=True):
-            try:
-                pvalues.append(pvalue_text(fit.test(term, null).pvalue))
-            except (IdentificationError, NothingToTest) as error:
-                pvalues.append(pvalue_text(math.nan))
-                if isinstance(error, IdentificationError) and str(error) not in notes:
-                    notes.append(str(error))
-    return curves.assign(**found)
+    tested, blank = [(row[0], row) for row in curves.rows], [""] * len(curves.columns)
+    for source in dict.fromkeys(sources):
+        if sources.count(source) > 1:
+            tested.append((source, [f"{source} (jointly)", *blank]))
+    rows = [  # a term's tests share their work, so they are made together
+        [*row, *(pvalue_text(_pvalue(fit, term, null, notes)) for null in NULLS)]
+        for term, row in tested
+    ]
+    return TextTable([*curves.columns, *(f"p({null})" for null in NULLS)], rows)
+
+
+def _pvalue(fit: _Reported, term: str, null: str, notes: list[str]) -> float:
+    try:
+        return fit.test(term, null).pvalue
+    except (IdentificationError, NothingToTest) as error:
+        if isinstance(error, IdentificationError) and str(error) not in notes:
+            notes.append(str(error))
+        return math.nan
 
 
 def number_text(value: float) -> str:
@@ -146,24 +157,19 @@ def pvalue_text(value: float) -> str:
     return "-" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
-def _as_text(
-    title: str, facts: dict[str, str], tables: dict[str, pd.DataFrame], notes: list[str]
-) -> str:
+def _as_text(title: str, facts: dict[str, str], tables: _Tables, notes: list[str]) -> str:
     blocks = ["\n".join([title, *(f"{name + ':':<13}{fact}" for name, fact in facts.items())])]
-    for caption, table in tables.items():
-        widths = [max(len(name), *map(len, table[name])) + 1 for name in table.columns]
-        blocks.append(f"{caption}\n{table.to_string(col_space=widths)}")
+    blocks += [f"{caption}\n{TextTable.of(table).as_text()}" for caption, table in tables.items()]
     blocks += [textwrap.fill(f"Note: {note}", WIDTH) for note in notes]
     return "\n\n".join(blocks)
 
 
-def _as_html(
-    title: str, facts: dict[str, str], tables: dict[str, pd.DataFrame], notes: list[str]
-) -> str:
+def _as_html(title: str, facts: dict[str, str], tables: _Tables, notes: list[str]) -> str:
     lines = "<br>".join(f"<b>{name}:</b> {html.escape(fact)}" for name, fact in facts.items())
     blocks = [f"<h4>{html.escape(title)}</h4><p>{lines}</p>"]
     blocks += [
-        f"<p><b>{caption}</b></p>{table.to_html(border=0)}" for caption, table in tables.items()
+        f"<p><b>{caption}</b></p>{TextTable.of(table).as_html()}"
+        for caption, table in tables.items()
     ]
     blocks += [f"<p>Note: {html.escape(note)}</p>" for note in notes]
     # These classes stop a notebook from reading dollar signs in names as mathematics.

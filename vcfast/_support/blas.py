@@ -46,6 +46,7 @@ class _Limit:
 
     def forget_other_threads(self) -> None:
         self._lock, self._callers = threading.Lock(), 0
+        _THREAD.is_limited = False
         _restore(self._shared)
 
 
@@ -83,7 +84,11 @@ def _find_libraries(with_scipy: bool) -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-_LIMIT = _Limit()
+class _ThreadState(threading.local):
+    is_limited = False  # by an outer call, so that an inner one has nothing to do
+
+
+_LIMIT, _THREAD = _Limit(), _ThreadState()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_LIMIT.forget_other_threads)
 
@@ -91,10 +96,14 @@ if hasattr(os, "register_at_fork"):
 def serial_blas(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     @functools.wraps(function)
     def limited(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if _THREAD.is_limited:
+            return function(*args, **kwargs)
         own = _LIMIT.enter()
         try:
+            _THREAD.is_limited = True
             return function(*args, **kwargs)
         finally:
+            _THREAD.is_limited = False
             _LIMIT.leave(own)
 
     return limited
