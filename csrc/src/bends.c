@@ -66,13 +66,6 @@ static vcf_status factor_roughness(vcf_bends *bends, int curve, vcf_arena *arena
     return vcf_cholesky(&triangle, root) ? VCF_OK : VCF_SINGULAR;
 }
 
-static void add_multiple(int64_t count, double multiple, const double *values,
-                         double *restrict sums)
-{
-    for (int64_t i = 0; multiple != 0 && i < count; i++)
-        sums[i] += multiple * values[i];
-}
-
 /* From [unknown][width] to [coordinate][width]. A curve's coordinates are its root's transpose
  * times its bends. */
 static void to_coordinates(const vcf_bends *bends, int64_t width, const double *values, double *out)
@@ -83,12 +76,12 @@ static void to_coordinates(const vcf_bends *bends, int64_t width, const double *
         for (int i = 0, first = bends->firsts[curve]; i < count_of(bends, curve); i++) {
             const double *row = bends->roots[curve] + bends->triangle.row_starts[i];
             for (int j = 0; j <= i; j++)
-                add_multiple(width, j < i ? row[j] : 1 / row[j],
-                             values + bends->unknown_of[first + i] * width,
-                             out + (first + j) * width);
+                vcf_add_multiple(width, j < i ? row[j] : 1 / row[j],
+                                 values + bends->unknown_of[first + i] * width,
+                                 out + (first + j) * width);
         }
     for (int c = bends->firsts[n_curves]; c < bends->size; c++)
-        add_multiple(width, 1, values + bends->unknown_of[c] * width, out + c * width);
+        vcf_add_multiple(width, 1, values + bends->unknown_of[c] * width, out + c * width);
 }
 
 static vcf_status invert(vcf_bends *bends, vcf_arena *arena)
@@ -233,7 +226,7 @@ vcf_status vcf_bends_move(vcf_bends *bends, double strength)
         const double change = 1 / (bends->information[k] + strength) - bends->variances[k];
         for (int64_t c = 0; c < width; c++)
             scaled[k * width + c] = change * bends->rows[k * width + c];
-        add_multiple(bends->size, bends->scores[k], scaled + k * width, bends->estimate);
+        vcf_add_multiple(bends->size, bends->scores[k], scaled + k * width, bends->estimate);
         bends->loss -= change * bends->scores[k] * bends->scores[k];
     }
     VCF_TRY(
@@ -246,7 +239,7 @@ vcf_status vcf_bends_move(vcf_bends *bends, double strength)
         for (int j = 0; j < count; j++)
             scaled[k * count + j] =
                 bends->turns[k * count + j] / (bends->information[k] + strength);
-        add_multiple(count, bends->scores[k], scaled + k * count, bends->estimate + first);
+        vcf_add_multiple(count, bends->scores[k], scaled + k * count, bends->estimate + first);
     }
     VCF_TRY(vcf_multiply_dense(
         bends->context, count,
@@ -272,7 +265,7 @@ void vcf_bends_directions(vcf_bends *bends)
             for (int k = 0; k < stride; k++)
                 solved[k] *= row[i];
             for (int j = 0; j < i; j++)
-                add_multiple(stride, -row[j], solved, bends->directions + own[j] * stride);
+                vcf_add_multiple(stride, -row[j], solved, bends->directions + own[j] * stride);
         }
     }
 }

@@ -11,6 +11,27 @@
             return tried_;          \
     } while (0)
 
+static inline double vcf_dot(int64_t count, const double *a, const double *b)
+{
+    double sums[8] = {0}, rest = 0;
+    int64_t k = 0;
+    for (; k + 8 <= count; k += 8)
+        for (int lane = 0; lane < 8; lane++)
+            sums[lane] += a[k + lane] * b[k + lane];
+    for (; k < count; k++)
+        rest += a[k] * b[k];
+    for (int lane = 0; lane < 4; lane++)
+        rest += sums[lane] + sums[lane + 4];
+    return rest;
+}
+
+static inline void vcf_add_multiple(int64_t count, double multiple, const double *values,
+                                    double *restrict sums)
+{
+    for (int64_t i = 0; multiple != 0 && i < count; i++)
+        sums[i] += multiple * values[i];
+}
+
 vcf_status vcf_multiply_dense(const vcf_context *context, int64_t n_rows, vcf_product product);
 
 /* As vcf_eigensolver. The scratch has size * (size + 2) entries. */

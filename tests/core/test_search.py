@@ -8,6 +8,7 @@ import vcfast as vc
 from tests.core.problem import LAYOUTS, Problem, unpack
 from tests.helpers import assert_close, fit
 from vcfast._core import Detail, kernels
+from vcfast._variance.score_test import ProjectionDesign
 
 
 def chosen(subjects, method, formula="y ~ x1 + x2 + x3", seed=0, **options):
@@ -117,25 +118,51 @@ def test_terms_projected_in_one_pass_are_as_if_alone(correlation, monkeypatch):
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 40])
-def test_pseudo_inverses(size):
-    roots = np.random.default_rng(size).normal(size=(3, size + 1, size + 1))
+def test_quadratic_forms(size):
+    rng = np.random.default_rng(size)
+    roots, values = rng.normal(size=(3, size + 1, size + 1)), rng.normal(size=(3, size + 1))
     roots[1, :, size // 2 :] = 0
     matrices = roots @ roots.swapaxes(1, 2)
     matrices[2] -= 1.5 * np.eye(size + 1)
-    expected = np.linalg.pinv(matrices[:, 1:, 1:], 1e-10, hermitian=True)
-    assert_close(kernels.pseudo_inverses(matrices, 1, size + 1), expected, 1e-8)
+    parts = [(1, size + 1), (0, 1)]
+    for part, found in zip(parts, kernels.quadratic_forms(values, matrices, parts), strict=True):
+        own = slice(*part)
+        inverses = np.linalg.pinv(matrices[:, own, own], 1e-10, hermitian=True)
+        expected = np.einsum("ri,rij,rj->r", values[:, own], inverses, values[:, own])
+        assert_close(found, expected, 1e-8)
 
 
-def test_null_moments(isa):
-    roots = np.random.default_rng(0).normal(size=(30, 11, 2)) / 60**0.5
-    shares, absorbed = roots @ roots.swapaxes(1, 2), 0.4 * np.eye(11)
-    own = shares[:, 1:10, 1:10]
-    squares = (own @ own).sum(axis=0)
-    scale = 1 - 0.4 + np.trace(squares) / 9
-    values, vectors = np.linalg.eigh(scale * np.eye(9) + 2 * squares)
-    damped = own @ (vectors / np.sqrt(values) @ vectors.T)
-    fourth = np.sum(np.einsum("sii->s", damped) ** 2) + 2 * np.einsum("sij,sji->", damped, damped)
-    assert_close(kernels.null_moments(shares, shares[:0], absorbed, 1, 10), [scale, fourth])
+def design_of(roots, n_shapes):
+    shares = roots @ roots.swapaxes(1, 2)
+    absorbed = 0.4 * shares.sum(axis=0)
+    return ProjectionDesign(n_shapes, len(shares), shares.sum(axis=0), absorbed, shares, shares[:0])
+
+
+def test_the_efficient_basis_skips_what_is_determined():
+    roots = np.random.default_rng(0).normal(size=(30, 8, 2))
+    roots[:, 6] = roots[:, 1] - roots[:, 2]
+    design = design_of(roots, 4)
+    basis, shapes = kernels.efficient_basis(design, 1)
+    assert shapes == [1, 1, 2, 3, 3]
+    backward = [7, 3, 2, 5, 1]
+    expected = np.zeros((5, 8))
+    root = np.linalg.cholesky(design.variance[np.ix_(backward, backward)])
+    expected[::-1, backward] = np.linalg.inv(root)
+    assert_close(basis, expected)
+
+
+@pytest.mark.parametrize("n_units", [30, 64, 70])
+def test_null_moments(isa, n_units):
+    design = design_of(np.random.default_rng(0).normal(size=(n_units, 12, 2)), 6)
+    basis, parts = kernels.efficient_basis(design, 1)[0], [(1, 10), (0, 1)]
+    for (first, end), found in zip(parts, kernels.null_moments(design, basis, parts), strict=True):
+        own, df = basis[first:end] @ design.shares @ basis[first:end].T, end - first
+        squares = (own @ own).sum(axis=0)
+        scale = 1 - 0.4 + np.trace(squares) / df
+        values, vectors = np.linalg.eigh(scale * np.eye(df) + 2 * squares)
+        damped = own @ (vectors / np.sqrt(values) @ vectors.T)
+        traces = np.einsum("sii->s", damped)
+        assert_close(found, [scale, traces @ traces + 2 * np.einsum("sij,sji->", damped, damped)])
 
 
 def test_a_band_times_a_block(isa):

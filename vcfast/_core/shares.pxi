@@ -21,17 +21,34 @@ cdef extern from "shares.h" nogil:
 cdef extern from "score_test.h" nogil:
     ctypedef struct vcf_test_design:
         int size
+        int n_shapes
         int64_t n_units
         int64_t n_dominant
+        const double *variance
+        const double *absorbed
         const double *shares
         const double *dominant
-        const double *absorbed
 
-    void vcf_keep_free(int, double *, const double *, int32_t *)
+    ctypedef struct vcf_test_basis:
+        int count
+        double *weights
+
+    ctypedef struct vcf_subtest:
+        int32_t first
+        int32_t end
+
+    ctypedef struct vcf_forms:
+        int64_t count
+        int size
+        const double *values
+        const double *variances
+
+    vcf_status vcf_efficient_basis(const vcf_test_design *, int, vcf_test_basis *, int32_t *)
     vcf_status vcf_test_moments(
-        const vcf_context *, const vcf_test_design *, int, int, double *, double *
+        const vcf_context *, const vcf_test_design *, const vcf_test_basis *, int,
+        const vcf_subtest *, double *,
     )
-    vcf_status vcf_pseudo_inverses(int64_t, int, const double *, int, int, double *)
+    vcf_status vcf_test_forms(const vcf_forms *, int, const vcf_subtest *, double *)
 
 MOST_SHARED_ROWS = VCF_MOST_SHARED_ROWS
 
@@ -60,43 +77,71 @@ def find_shares(rows, design, edges, coefficients, directions, absorption, int n
     return influences, shares, absorbed
 
 
-def keep_free(variance, floors):
-    count, spoilt = len(floors), variance.copy()
-    kept = np.empty(count, np.int32)
-    vcf_keep_free(
-        count, doubles(spoilt, (count, count)), doubles(floors, (count,)),
-        <int32_t *> address(kept, np.int32, (count,)),
-    )
-    return kept != 0
-
-
-def null_moments(shares, dominant, absorbed, int first, int end):
-    cdef Call call = Call(1)
-    size = len(absorbed)
-    require(0 <= first < end <= size, "the tested projections")
-    cdef vcf_test_design design = vcf_test_design(
+cdef vcf_test_design view_test_design(design) except *:
+    size, n_units, n_dominant = len(design.variance), len(design.shares), len(design.dominant)
+    require(design.n_shapes > 0 and size % design.n_shapes == 0, "the shapes")
+    return vcf_test_design(
         size=size,
-        n_units=len(shares),
-        n_dominant=len(dominant),
-        shares=doubles(shares, (len(shares), size, size)),
-        dominant=doubles(dominant, (len(dominant), size, size)),
-        absorbed=doubles(absorbed, (size, size)),
+        n_shapes=design.n_shapes,
+        n_units=n_units,
+        n_dominant=n_dominant,
+        variance=doubles(design.variance, (size, size)),
+        absorbed=doubles(design.absorbed, (size, size)),
+        shares=doubles(design.shares, (n_units, size, size)),
+        dominant=doubles(design.dominant, (n_dominant, size, size)),
     )
-    cdef double scale = 0, fourth = 0
+
+
+cdef vcf_subtest *view_subtests(Call call, parts, int size) except NULL:
+    views = <vcf_subtest *> call.allocate(len(parts) * sizeof(vcf_subtest))
+    for index, (first, end) in enumerate(parts):
+        require(0 <= first < end <= size, "the tested sums")
+        views[<int> index] = vcf_subtest(first=first, end=end)
+    return views
+
+
+def efficient_basis(design, int first_shape):
+    """The sums, as [sum][projection], and a list of their shapes."""
+    cdef vcf_test_design view = view_test_design(design)
+    require(first_shape >= 0, "the first shape")
+    weights, shapes = np.empty((view.size, view.size)), np.empty(view.size, np.int32)
+    cdef vcf_test_basis basis = vcf_test_basis(count=0, weights=doubles(weights, weights.shape))
+    cdef int32_t *shapes_out = <int32_t *> address(shapes, np.int32, shapes.shape)
+    Call(1).finish(vcf_efficient_basis(&view, first_shape, &basis, shapes_out))
+    return weights[: basis.count], shapes[: basis.count].tolist()
+
+
+def null_moments(design, weights, parts):
+    """For the tests on the sums from each part's first to before its end."""
+    cdef Call call = Call(1)
+    cdef vcf_test_design view = view_test_design(design)
+    cdef vcf_test_basis basis = vcf_test_basis(
+        count=len(weights), weights=doubles(weights, (len(weights), view.size))
+    )
+    cdef int n_tests = len(parts)
+    cdef const vcf_subtest *tests = view_subtests(call, parts, basis.count)
+    moments = np.empty((n_tests, 2))
+    cdef double *moments_out = doubles(moments, moments.shape)
     with nogil:
-        status = vcf_test_moments(&call.context, &design, first, end, &scale, &fourth)
+        status = vcf_test_moments(&call.context, &view, &basis, n_tests, tests, moments_out)
     call.finish(status)
-    return scale, fourth
+    return moments
 
 
-def pseudo_inverses(matrices, int first, int end):
-    cdef int64_t count = len(matrices)
-    cdef int size = matrices.shape[1]
-    require(0 <= first < end <= size, "the inverted block")
-    inverses = np.empty((count, end - first, end - first))
-    cdef const double *values = doubles(matrices, (count, size, size))
-    cdef double *inverses_out = doubles(inverses, inverses.shape)
+def quadratic_forms(values, variances, parts):
+    cdef Call call = Call(1)
+    count, size = values.shape
+    cdef vcf_forms given = vcf_forms(
+        count=count,
+        size=size,
+        values=doubles(values, (count, size)),
+        variances=doubles(variances, (count, size, size)),
+    )
+    cdef int n_tests = len(parts)
+    cdef const vcf_subtest *tests = view_subtests(call, parts, size)
+    forms = np.empty((n_tests, count))
+    cdef double *forms_out = doubles(forms, forms.shape)
     with nogil:
-        status = vcf_pseudo_inverses(count, size, values, first, end, inverses_out)
-    Call(1).finish(status)
-    return inverses
+        status = vcf_test_forms(&given, n_tests, tests, forms_out)
+    call.finish(status)
+    return forms

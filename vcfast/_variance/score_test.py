@@ -13,15 +13,16 @@ A shift and a trend are the commonest effects. So each of the first two shapes i
 the first three together, and the p-values are combined by Cauchy's rule.
 """
 
+import math
 from collections import Counter
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from vcfast._core import kernels
-from vcfast._support.types import Floats, Indices
+from vcfast._support.types import Floats
 
 NULLS = ("zero", "constant", "linear")
 # Each test takes the shapes from one position to before another, and has a weight. These leave a
@@ -34,10 +35,10 @@ GREATEST_COMBINED = 0.9
 LEAST_SPREAD = 0.3
 # A term that rests on fewer units than this, among many, gets only the first of the tests.
 LEAST_COMBINED = 6
-# A shape that adds under this share of its curve's variance is one that the fit cannot take.
-LEAST_VARIANCE = 1e-7
 # With fewer degrees of freedom than this, a term rests on only a few units.
 FEW_FREEDOMS = 9.5
+
+_Part = tuple[int, int]  # the first of the sums that a test takes, and their end
 
 
 class ProjectionDesign(NamedTuple):
@@ -53,6 +54,10 @@ class ProjectionDesign(NamedTuple):
     absorbed: Floats  # how much of it fitting the model takes from the residuals
     shares: Floats  # [unit][projection][projection], which add up to the variance
     dominant: Floats  # the same for the few units that hold much of some term
+
+    def packed(self) -> "ProjectionDesign":
+        """With its matrices contiguous, as the core needs them."""
+        return ProjectionDesign(*self[:2], *map(np.ascontiguousarray, self[2:]))
 
 
 class Projections(NamedTuple):
@@ -78,6 +83,8 @@ class Projections(NamedTuple):
 
     def _only(self, curve: int) -> "Projections":
         design = self.design
+        if len(design.variance) == design.n_shapes:
+            return self
         own = slice(curve * design.n_shapes, (curve + 1) * design.n_shapes)
         return Projections(
             ProjectionDesign(*design[:2], *(matrices[..., own, own] for matrices in design[2:])),
@@ -109,11 +116,8 @@ class _Reference(NamedTuple):
     n_effective: float  # the units of a balanced design with the same variance
 
     @classmethod
-    def of(cls, design: tuple[Floats, Floats, Floats], part: slice, n_units: float) -> "_Reference":
-        """From the shares, the dominant ones and the absorbed variance, in units that give the
-        projections a variance of one."""
-        df = part.stop - part.start
-        scale, fourth = kernels.null_moments(*design, part.start, part.stop)
+    def of(cls, df: int, scale: float, fourth: float, n_units: float) -> "_Reference":
+        """From the moments that the core finds."""
         n_effective = min(df * (df + 2) / max(fourth, 1e-12) - 2, n_units * scale)
         return cls(df, scale, 2 * (df - fourth), n_units * scale, n_effective)
 
@@ -135,8 +139,8 @@ class _Reference(NamedTuple):
 
         mean, greatest = self.df, self.greatest
         variance = max(self.variance, 0.4 * mean)
-        if np.isinf(greatest) or mean * (greatest - mean) <= 1.5 * variance:
-            return np.asarray(gammaincc(mean**2 / variance, statistics * mean / variance), float)
+        if math.isinf(greatest) or mean * (greatest - mean) <= 1.5 * variance:
+            return gammaincc(mean**2 / variance, statistics * (mean / variance))
         size = (mean * (greatest - mean) / variance - 1) / greatest
         shares: Floats = np.minimum(np.maximum(statistics / greatest, 0), 1)
         return np.asarray(betaincc(size * mean, size * (greatest - mean), shares), np.float64)
@@ -149,52 +153,61 @@ class ScoreTest:
     """
 
     def __init__(self, design: ProjectionDesign, null: str, in_pairs: bool = False) -> None:
-        used, shape_of = _testable(design, NULLS.index(null))
-        shape_of = (shape_of + 1) // 2 if in_pairs else shape_of
-        self._subtests: list[tuple[slice, _Reference]] = []
+        design = design.packed()
+        self._shares = design.shares
+        self._basis, shapes = kernels.efficient_basis(design, NULLS.index(null))
+        self._parts: list[_Part] = []
+        self._references: list[_Reference] = []
         self._weights: list[float] = []
-        if len(used) == 0:
+        if not shapes:
             return
-        self._basis = basis = _efficient_basis(design.variance, used)
-        self._shares, absorbed = _between(basis, design.shares), _between(basis, design.absorbed)
-        dominant = _between(basis, design.dominant)
-        for part, weight in _subtests(shape_of):
-            reference = _Reference.of((self._shares, dominant, absorbed), part, design.n_units)
-            too_few = self._subtests and self._subtests[0][1].is_bounded
-            if too_few or (self._subtests and reference.spread < LEAST_SPREAD):
+        subtests = _subtests(tuple((shape + 1) // 2 if in_pairs else shape for shape in shapes))
+        moments = kernels.null_moments(design, self._basis, list(subtests)).tolist()
+        for ((first, end), weight), (scale, fourth) in zip(subtests.items(), moments, strict=True):
+            reference, earlier = (
+                _Reference.of(end - first, scale, fourth, design.n_units),
+                self._references,
+            )
+            if earlier and (earlier[0].is_bounded or reference.spread < LEAST_SPREAD):
                 self._weights[-1] += weight
             else:
-                self._subtests.append((part, reference))
+                self._parts.append((first, end))
+                self._references.append(reference)
                 self._weights.append(weight)
 
     def statistics(self, projections: Projections, imputations: Floats | None = None) -> Statistics:
         """`imputations` holds each imputed data set's values, where the projections are pooled."""
-        if not self._subtests:
+        if not self._parts:
             return Statistics(np.full(len(projections.values), np.nan), 0, np.nan)
-        basis, pvalues = self._basis, []
-        values, fitted = projections.values @ basis, projections.influences @ basis
-        under_null = fitted + _times_each(projections.explained @ basis, self._shares)
-        variance = _between(basis, projections.sandwich) + _squares(under_null) - _squares(fitted)
-        for part, reference in self._subtests:
-            precision = reference.scale * kernels.pseudo_inverses(variance, part.start, part.stop)
-            statistics = np.einsum("ri,rij,rj->r", values[:, part], precision, values[:, part])
-            found = reference.pvalues(statistics)
-            if imputations is not None:
-                deviations = (imputations - imputations.mean(axis=0)) @ basis[:, part]
-                found = _with_imputation(found, reference, deviations, precision[0])
-            pvalues.append(found)
+        basis, references = self._basis.T, self._references
+        variance = self._null_variance(projections)
+        forms = kernels.quadratic_forms(projections.values @ basis, variance, self._parts)
+        pvalues = [one.pvalues(one.scale * own) for one, own in zip(references, forms, strict=True)]
+        if imputations is not None:
+            deviations = (imputations - imputations.mean(axis=0)) @ basis
+            variance = np.repeat(variance[:1], len(deviations), axis=0)
+            between = kernels.quadratic_forms(deviations, variance, self._parts)
+            pvalues = list(map(_with_imputation, pvalues, references, between))
         combined = cauchy_combination(pvalues, self._weights)
-        return Statistics(combined, reference.df, reference.denominator)
+        return Statistics(combined, references[-1].df, references[-1].denominator)
+
+    def _null_variance(self, projections: Projections) -> Floats:
+        """The sandwich in the basis, with each unit's term moved to what the null would leave."""
+        basis, shares = self._basis.T, self._shares
+        fitted = projections.influences @ basis
+        removed = projections.explained @ basis @ self._basis
+        moves = (removed @ shares.reshape(-1, len(basis)).T).reshape(projections.influences.shape)
+        under_null = fitted + moves @ basis
+        return self._basis @ projections.sandwich @ basis + _squares(under_null) - _squares(fitted)
 
 
 def design_freedom(design: ProjectionDesign) -> float:
     """The degrees of freedom that the design gives to one curve's average level, if they are few
     enough to matter. Otherwise infinity."""
-    used, _ = _testable(design, 0)
-    if len(used) == 0:
+    basis, _ = kernels.efficient_basis(design.packed(), 0)
+    if len(basis) == 0:
         return np.inf
-    level = _efficient_basis(design.variance, used)[:, 0]
-    freedom = 1 / max(np.square(design.shares @ level @ level).sum(), 1e-12) - 1
+    freedom = 1 / max(np.square(design.shares @ basis[0] @ basis[0]).sum(), 1e-12) - 1
     return max(freedom, 1.0) if freedom < FEW_FREEDOMS else np.inf
 
 
@@ -224,56 +237,28 @@ def _between(basis: Floats, matrices: Floats) -> Floats:
     return (halves.reshape(-1, size) @ basis).reshape(*matrices.shape[:-2], count, count)
 
 
-def _times_each(vectors: Floats, matrices: Floats) -> Floats:
-    """Symmetric matrices times vectors, as [vector][matrix][row]."""
-    size = vectors.shape[1]
-    return (vectors @ matrices.reshape(-1, size).T).reshape(len(vectors), len(matrices), size)
-
-
 def _squares(contributions: Floats) -> Floats:
     return contributions.swapaxes(1, 2) @ contributions
 
 
-def _testable(design: ProjectionDesign, first_shape: int) -> tuple[Indices, Indices]:
-    """The projections that the null sets to zero, shape by shape, less any that those before it
-    determine. The second array has their shapes."""
-    by_curve = np.arange(len(design.variance)).reshape(-1, design.n_shapes)
-    order = by_curve[:, first_shape:].T.ravel()
-    floors = LEAST_VARIANCE * np.diag(design.variance)[by_curve].sum(axis=1)
-    used = order[
-        kernels.keep_free(design.variance[order][:, order], floors[order // design.n_shapes])
-    ]
-    return used, used % design.n_shapes
-
-
-def _efficient_basis(variance: Floats, used: Indices) -> Floats:
-    """Uncorrelated sums of the projections, of variance one. The first few are what the fit of
-    only the first few shapes would estimate."""
-    backward = used[::-1]
-    root = np.linalg.cholesky(variance[backward][:, backward])
-    basis = np.zeros((len(variance), len(used)))
-    basis[backward] = np.linalg.inv(root).T[:, ::-1]
-    return basis
-
-
-def _subtests(shape_of: Indices) -> list[tuple[slice, float]]:
-    """The projections that each test takes, and its weight. With few shapes some tests coincide."""
-    borders = [0, *accumulate(Counter(shape_of.tolist()).values())]
-    weights: dict[tuple[int, int], float] = {}
+@cache
+def _subtests(shapes: tuple[int, ...]) -> dict[_Part, float]:
+    """Each test's weight, given the shape of each sum. With few shapes some tests coincide."""
+    borders = [0, *accumulate(Counter(shapes).values())]
+    weights: dict[_Part, float] = {}
     for first, last, weight in SUBTESTS:
         if len(taken := borders[first : last and last + 1]) > 1:
             weights[taken[0], taken[-1]] = weights.get((taken[0], taken[-1]), 0) + weight
-    return [(slice(*ends), weight) for ends, weight in weights.items()]
+    return weights
 
 
-def _with_imputation(
-    pvalues: Floats, reference: _Reference, deviations: Floats, precision: Floats
-) -> Floats:
-    """Li, Raghunathan and Rubin's D1, from the p-value that complete data would have given."""
+def _with_imputation(pvalues: Floats, reference: _Reference, forms: Floats) -> Floats:
+    """Li, Raghunathan and Rubin's D1, from the p-value that complete data would have given and
+    the quadratic forms of the imputations' deviations."""
     from scipy.special import fdtrc
 
-    count, df, denominator = len(deviations), reference.df, reference.denominator
-    between = np.einsum("mi,ij,mj->", deviations, precision, deviations) / (count - 1)
+    count, df, denominator = len(forms), reference.df, reference.denominator
+    between = reference.scale * forms.sum() / (count - 1)
     increase, size = (1 + 1 / count) * between / df, df * (count - 1)
     with np.errstate(divide="ignore", over="ignore"):
         if size > 4:
