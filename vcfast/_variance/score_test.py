@@ -140,7 +140,7 @@ class _Reference(NamedTuple):
         mean, greatest = self.df, self.greatest
         variance = max(self.variance, 0.4 * mean)
         if math.isinf(greatest) or mean * (greatest - mean) <= 1.5 * variance:
-            return gammaincc(mean**2 / variance, statistics * (mean / variance))
+            return np.asarray(gammaincc(mean**2 / variance, statistics * (mean / variance)), float)
         size = (mean * (greatest - mean) / variance - 1) / greatest
         shares: Floats = np.minimum(np.maximum(statistics / greatest, 0), 1)
         return np.asarray(betaincc(size * mean, size * (greatest - mean), shares), np.float64)
