@@ -10,6 +10,7 @@ project(
 python = import('python').find_installation(pure: false)
 
 subdir('csrc/src')
+subdir('csrc/src/screening')
 
 # The bindings have no hot loop, and build much faster with less optimisation.
 python.extension_module(
@@ -25,6 +26,31 @@ python.extension_module(
   '_handles',
   'vcfast/_core/_handles.pyx',
   include_directories: public_headers,
+  override_options: ['optimization=1'],
+  install: true,
+  subdir: 'vcfast/_core',
+)
+
+python.extension_module(
+  '_mixed',
+  'vcfast/_core/_mixed.pyx',
+  dependencies: core_dependency,
+  link_with: static_library(
+    'vcfast_mixed_steps',
+    'csrc/src/mixed_steps.c',
+    dependencies: core_dependency,
+    gnu_symbol_visibility: 'hidden',
+    pic: true,
+  ),
+  override_options: ['optimization=1'],
+  install: true,
+  subdir: 'vcfast/_core',
+)
+
+python.extension_module(
+  '_screening',
+  'vcfast/_core/_screening.pyx',
+  dependencies: screening_dependency,
   override_options: ['optimization=1'],
   install: true,
   subdir: 'vcfast/_core',
@@ -49,7 +75,8 @@ install_subdir(
   exclude_files: [
     '_core/_handles.pyx', '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxd',
     '_core/gee.pxi', '_core/local.pxi', '_core/means.pxi', '_core/smoother.pxd', '_core/table.c',
-    '_core/search.pxi', '_core/shares.pxi', '_core/views.pxi',
+    '_core/search.pxi', '_core/shares.pxi', '_core/views.pxi', '_core/_mixed.pyx',
+    '_core/_screening.pyx', '_core/screening.pxd',
   ],
   exclude_directories: caches,
 )

@@ -7,7 +7,6 @@ import vcfast as vc
 from tests.helpers import TIMES, assert_close, fit
 from tests.many.test_fit_many import fit_many, panel
 from vcfast._many import runner
-from vcfast._many.passes import squared_scores
 
 REML = vc.SmoothingSpline("reml")
 
@@ -30,23 +29,19 @@ def assert_as_alone(names, data, method=REML, right="x1 + arm + const(x3)", **op
     return alone
 
 
-@pytest.fixture
-def _only_shared(monkeypatch):
+def only_shared(monkeypatch):
     monkeypatch.setattr(runner.Results, "of_fit", None)
 
 
-def test_the_squared_scores_of_a_block_are_those_of_each_response(isa):
-    data = panel().sort_values("id", kind="stable")
-    system = fit(data, vc.SmoothingSpline(0.01), "y ~ x1")._fitted.estimate.system
-    own = system.cohort.rows.columns[-1]
-    expected = (system.score_sums(False).meat + system.score_sums(True).meat) / 2
-    found = squared_scores(system, [own._replace(scale=own.scale * k) for k in range(1, 10)])
-    for k, meat in enumerate(found, 1):
-        assert_close(meat, k**2 * expected, 1e-7)
+def scheduled(data):
+    times = (3 * data["t"]).round() / 3 + 0.004 * np.roll(data["noise"], 5)
+    times = (times - times.min()) / np.ptp(times)
+    return data.assign(t=times, zigzag=3 * np.cos(3 * np.pi * times) + 0.2 * data["noise"])
 
 
-@pytest.mark.usefixtures("_only_shared")
-def test_each_outcome_has_its_own_penalties_and_knots():
+def test_each_outcome_has_its_own_penalties_and_knots(monkeypatch):
+    only_shared(monkeypatch)
+    monkeypatch.setattr(runner, "FEWEST_SPREAD", 2)
     data = panel()
     data["wave"] = np.sin(40 * data["t"]) + 0.1 * data["noise"]
     alone = assert_as_alone(["noise", "far", "tiny", "wave"], data)
@@ -54,7 +49,6 @@ def test_each_outcome_has_its_own_penalties_and_knots():
     assert knots["wave"] > knots["noise"]
 
 
-@pytest.mark.usefixtures("_only_shared")
 @pytest.mark.parametrize(
     "options",
     [
@@ -64,7 +58,8 @@ def test_each_outcome_has_its_own_penalties_and_knots():
     ],
     ids=["weights", "some given", "clusters"],
 )
-def test_options(options):
+def test_options(options, monkeypatch):
+    only_shared(monkeypatch)
     data = panel(80)
     data = data.assign(
         home=data["id"] // 2, is_kept=data["w"] < 1.9, third=np.roll(data["noise"], 1)
@@ -72,13 +67,9 @@ def test_options(options):
     assert_as_alone(["y", "noise", "third"], data, **options)
 
 
-@pytest.mark.usefixtures("_only_shared")
-def test_scheduled_visits_get_a_gap_penalty_where_their_own_fit_would():
-    data = panel()
-    data["t"] = (3 * data["t"]).round() / 3 + 0.004 * np.roll(data["noise"], 5)
-    data["t"] = (data["t"] - data["t"].min()) / np.ptp(data["t"])
-    data["zigzag"] = 3 * np.cos(3 * np.pi * data["t"]) + 0.2 * data["noise"]
-    alone = assert_as_alone(["noise", "zigzag", "y"], data)
+def test_scheduled_visits_get_a_gap_penalty_where_their_own_fit_would(monkeypatch):
+    only_shared(monkeypatch)
+    alone = assert_as_alone(["noise", "zigzag", "y"], scheduled(panel()))
     assert len({own.method.gap_penalty == "auto" for own in alone.values()}) == 2
 
 
@@ -101,7 +92,8 @@ def test_missing_rows_and_a_failure_stop_no_other_outcome():
 def test_threads_change_no_bit(monkeypatch):
     monkeypatch.setattr("vcfast._many.smoothing.MOST_OUTCOMES", 8)
     data = panel()
-    outcomes = np.random.default_rng(0).normal(size=(len(data), 12))
+    outcomes = np.random.default_rng(0).normal(size=(len(data), 20))
+    outcomes[range(3), range(3)] = np.nan
     one, several = (fit_many(outcomes, data, REML, "x1", threads=count) for count in (1, 3))
     assert one.coef().equals(several.coef())
     assert one.tests().equals(several.tests())

@@ -36,19 +36,3 @@ def deleted_losses(system: SplineSystem, responses: Sequence[Column]) -> Floats:
         if not n_essential:
             return losses
     return np.full(len(responses), np.inf)
-
-
-def squared_scores(system: SplineSystem, responses: Sequence[Column]) -> list[Floats | None]:
-    """For each response, the mean of the sandwich's and the jackknife's sums of the squares of the
-    subjects' scores, as [coefficient][coefficient]. It is None if a subject cannot be left out."""
-    size = system.design.size
-    pairs = np.r_[0, np.cumsum(np.arange(size) + 1)]
-    products = np.zeros((2, pairs[-1], len(responses)))
-    coefficients = system.design.coefficients(solve(system, responses)[0])
-    _, n_essential = response_pass(
-        system, responses, True, coefficients=coefficients, pairs=pairs, directions=np.eye(size),
-        products_out=products,
-    )  # fmt: skip
-    rows, columns = np.indices((size, size))
-    entries = pairs[np.maximum(rows, columns)] + np.minimum(rows, columns)
-    return [None if n_essential else own[entries] for own in products.mean(axis=0).T.copy()]

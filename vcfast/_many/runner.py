@@ -9,8 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 from vcfast._core import Column, kernels
 from vcfast._data.cohort import Cohort
 from vcfast._data.units import LARGEST_MAGNITUDE, is_far
+from vcfast._estimators.mixed.model import Mixed
 from vcfast._estimators.spline.knot_path import Candidate
-from vcfast._many.marginal import Choice, MarginalSmoothing
+from vcfast._many.marginal import Choice, MarginalSmoothing, chooses_by_reml
+from vcfast._many.mixed import MixedSmoothing
 from vcfast._many.panel import Panel, Pattern
 from vcfast._many.results import Results
 from vcfast._many.smoothing import Smoothing, block_size, can_share
@@ -19,11 +21,14 @@ from vcfast._result.plan import Plan
 from vcfast._support.blas import serial_blas
 from vcfast._support.errors import VcfastError
 from vcfast._support.progress import progress_bar
+from vcfast._variance.score_test import NULLS
 
 # A fit of more rows than this keeps the threads busy by itself.
 MOST_ROWS_SIDE_BY_SIDE = 100_000
 # Whole fits are kept while they take about this much. Others are fitted again when asked for.
 KEPT_BYTES = 2**28
+# Fewer outcomes than this with the same missing rows are one thread's work, design and all.
+FEWEST_SPREAD = 16
 
 Names = list[Hashable]
 Advance = Callable[[int], object]
@@ -49,10 +54,15 @@ class Runner:
         self._room = KEPT_BYTES // (2**20 + 100 * len(panel.index))
 
     def run(self) -> None:
-        alone: Names = []
+        groups, alone = self.panel.by_pattern(self.failures), []
+        fewest = FEWEST_SPREAD if chooses_by_reml(self._plan.method) else 2
+        small = [names for names in groups if len(names) < fewest]
         with progress_bar(self._plan.options.progress, "Outcomes", len(self.panel.names)) as bar:
-            for names in self.panel.by_pattern(self.failures):
-                alone += self._share(names, bar) if len(names) > 1 else names
+            for names in groups:
+                alone += self._share(names, bar) if len(names) >= fewest else []
+            for names, blocks in zip(small, self._spread(self._fit_few, small), strict=True):
+                alone += self._record(names, blocks)
+                bar(sum(len(block.results.outcomes) for block in blocks))
             for _ in self._spread(partial(self._fit_alone, self._threads(len(alone))), alone):
                 bar(1)
 
@@ -66,13 +76,28 @@ class Runner:
             for blocks in filter(None, groups):
                 pattern = self.panel.pattern_of(blocks[0].results.outcomes[0])
                 smoothing = self._smoothing(pattern.design(self._threads(len(blocks))))
+                assert smoothing
                 work = partial(self._test_block, smoothing, pattern, null, terms)
                 for count in self._spread(work, blocks):
                     bar(count)
 
-    def _smoothing(self, cohort: Cohort) -> _Smoothing:
-        method = self._plan.method
-        return MarginalSmoothing.of(method, cohort) or Smoothing(method, cohort)
+    def _smoothing(self, cohort: Cohort) -> _Smoothing | None:
+        """None if each outcome needs its own fit."""
+        if not can_share(cohort):
+            return None
+        marginal = self._marginal(cohort)
+        return marginal or (
+            Smoothing(self._plan.method, cohort) if self._plan.is_least_squares else None
+        )
+
+    def _marginal(self, cohort: Cohort) -> MarginalSmoothing | None:
+        plan, structure = self._plan, self._plan._structure
+        if plan.is_least_squares:
+            return MarginalSmoothing.of(plan.method, cohort)
+        model = Mixed() if structure == "mixed" else structure
+        if plan.options.family._is_linear and isinstance(model, Mixed) and not model._is_known:
+            return MixedSmoothing.sized(plan.method, cohort, model.size)
+        return None
 
     def _threads(self, n_blocks: int) -> int:
         """For one block. Small ones get one each, and run side by side."""
@@ -115,14 +140,29 @@ class Runner:
         # After an error, each outcome's own fit gives the reason.
         with suppress(VcfastError):
             pattern = self.panel.pattern_of(names[0])
-            cohort = pattern.design(self._threads(len(names)))
-            if self._plan.is_least_squares and can_share(cohort):
-                smoothing = self._smoothing(cohort)
+            if smoothing := self._smoothing(pattern.design(self._threads(len(names)))):
                 work = partial(_fit_block, smoothing, pattern)
                 counts_own = isinstance(smoothing, Smoothing) and smoothing.can_search
                 for found in self._spread(work, self._blocks(smoothing, pattern, names, advance)):
                     blocks += found
                     advance(0 if counts_own else sum(len(one.results.outcomes) for one in found))
+        return self._record(names, blocks)
+
+    def _fit_few(self, names: Names) -> list[_Block]:
+        """Their design costs as much as their fits, so they are tested while it is at hand."""
+        if not chooses_by_reml(self._plan.method):
+            return []
+        with suppress(VcfastError):
+            pattern = self.panel.pattern_of(names[0])
+            if can_share(cohort := pattern.design(1)) and (smoothing := self._marginal(cohort)):
+                blocks = _fit_block(smoothing, pattern, ((), names))
+                for block in blocks:
+                    self._test_block(smoothing, pattern, NULLS[-1], [], block)
+                return blocks
+        return []
+
+    def _record(self, names: Names, blocks: list[_Block]) -> Names:
+        """Return the outcomes that are in none of the blocks."""
         self._together.append(blocks)
         self.results += [block.results for block in blocks]
         done = {name for block in blocks for name in block.results.outcomes}
@@ -152,7 +192,8 @@ class Runner:
         wanted = results.untested(null, terms)
         if isinstance(smoothing, MarginalSmoothing):
             assert isinstance(chosen, list)
-            results.pvalues[null] |= smoothing.pvalues(chosen, columns, null, wanted)
+            for one, pvalues in smoothing.pvalues(chosen, columns, null, wanted).items():
+                results.pvalues[one] |= pvalues
         else:
             assert isinstance(chosen, tuple)
             results.pvalues[null] |= smoothing.tests(chosen).pvalues(columns, null, wanted)
@@ -167,10 +208,7 @@ def _fit_block(
         return []
     if isinstance(smoothing, Smoothing):
         return [_Block(knots, Results.of_block(smoothing.system(knots), columns))]
-    try:
-        return [_Block(*found) for found in smoothing.fit(columns)]
-    except VcfastError:  # each outcome's own fit then shows which is at fault
-        return []
+    return [_Block(*found) for found in smoothing.fit(columns)]
 
 
 def _cut(names: Names, size: int) -> list[Names]:

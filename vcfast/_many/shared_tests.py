@@ -1,7 +1,6 @@
 """The tests of a block of outcomes that have the same smoothing, in one pass for all."""
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -31,6 +30,38 @@ from vcfast._variance.score_test import (
 )
 
 
+class TestedTerms(NamedTuple):
+    """The terms of each name that can be tested."""
+
+    constants: dict[str, int]  # that stand alone, and so get a t test
+    others: dict[str, list[int]]
+
+    @classmethod
+    def of(cls, cohort: Cohort, searched: bool) -> "TestedTerms":
+        terms, found = cohort.terms, cls({}, {})
+        confounded = set(untestable(time_only_notes(cohort), terms, searched))
+        for name in terms.testable:
+            own = terms.find(name)
+            if confounded.intersection(own):
+                continue
+            if len(own) == 1 and terms.constant[own[0]]:
+                found.constants[name] = own[0]
+            else:
+                found.others[name] = own
+        return found
+
+
+def coherent_pvalues(
+    test_of: Callable[[str], ScoreTest], projections: Projections, null: str
+) -> dict[str, Floats]:
+    """For this null and the narrower ones, each within a factor of those before it."""
+    found, least = {}, np.zeros(len(projections.values))
+    for one in NULLS[: NULLS.index(null) + 1]:
+        pvalues = test_of(one).statistics(projections).pvalues
+        found[one], least = np.maximum(pvalues, least), np.fmax(least, pvalues / COHERENCE)
+    return found
+
+
 class _Projected(NamedTuple):
     projector: Projector
     design: ProjectionDesign
@@ -42,31 +73,10 @@ class SharedTests:
 
     def __init__(self, fitted: SplineSystem, tested: SplineSystem, searched: bool) -> None:
         self._cohort, self._fitted, self._tested = fitted.cohort, fitted, tested
-        terms = fitted.cohort.terms
-        confounded = set(untestable(time_only_notes(fitted.cohort), terms, searched))
+        self._constants, self._others = TestedTerms.of(fitted.cohort, searched)
         self._tests: dict[tuple[str, str], ScoreTest] = {}
         self._designs: dict[tuple[int, ...], _Projected] = {}
         self._has_dominant_subjects = has_dominant_subjects(fitted.cohort)
-        self._constants: dict[str, int] = {}
-        self._others: dict[str, list[int]] = {}
-        for name in terms.testable:
-            own = terms.find(name)
-            if confounded.intersection(own):
-                continue
-            if len(own) == 1 and terms.constant[own[0]]:
-                self._constants[name] = own[0]
-            else:
-                self._others[name] = own
-
-    def on(self, system: SplineSystem) -> "SharedTests":
-        """The same tests of other outcomes, which are fitted and tested on this system."""
-        other = copy.copy(self)
-        other._fitted = other._tested = system
-        other._tests, other._designs = {}, {}
-        return other
-
-    def is_constant(self, name: str) -> bool:
-        return name in self._constants
 
     def pvalues(
         self, responses: Sequence[Column], null: str, names: list[str]
@@ -134,12 +144,7 @@ class SharedTests:
             explained = projector.explained(unknowns)[:, own] + offsets
             by_subject = influences[..., projector.influential.among(cohort.batch)].swapaxes(1, 2)
             projections = Projections(design, values, explained, sandwich, by_subject)
-            *narrower, pvalues = (
-                self._test(name, one).statistics(projections).pvalues
-                for one in NULLS[: NULLS.index(null) + 1]
-            )
-            for other in narrower:
-                pvalues = np.maximum(pvalues, np.nan_to_num(other) / COHERENCE)
+            pvalues = coherent_pvalues(partial(self._test, name), projections, null)[null]
             results[name] = np.where(is_rounding(found.losses, cohort), np.nan, pvalues)
         return results
 

@@ -3,10 +3,9 @@
  *
  * A subject has C = Z'Z and S = Z'ee'Z. With M = I + L'CL and P = L M^-1 L', the inverse of its
  * covariance is I - Z P Z'. So with K = I - CP, H is KC and B is K S K'. */
-#include <math.h>
-
 #include "../arena.h"
 #include "../random_curves.h"
+#include "elementary.h"
 #include "kernels.h"
 #include "scoring.h"
 #include "serial_sums.h"
@@ -43,7 +42,7 @@ typedef struct {
 } matrix;
 
 /* left times the transpose of right. */
-static inline void multiply(int n, const matrix *left, const matrix *right, matrix *restrict out)
+SPECIALIZED void multiply(int n, const matrix *left, const matrix *right, matrix *restrict out)
 {
     for (int a = 0; a < n; a++)
         for (int b = 0; b < n; b++) {
@@ -59,8 +58,8 @@ typedef struct {
     vector total, weight; /* a lane without a subject has a weight of zero */
 } subject_lanes;
 
-static inline void load_lanes(const vcf_mixed *model, int n, int64_t first, int64_t end,
-                              subject_lanes *out)
+SPECIALIZED void load_lanes(const vcf_mixed *model, int n, int64_t first, int64_t end,
+                            subject_lanes *out)
 {
     const int side = model->side;
     for (int lane = 0; lane < LANES; lane++) {
@@ -81,10 +80,13 @@ static inline void load_lanes(const vcf_mixed *model, int n, int64_t first, int6
 
 /* Writes P and returns the determinant of M. Elimination turns M into a diagonal D, and the
  * same steps turn L into a matrix T with P = T D^-1 T'. */
-static inline vector find_posterior(int n, const matrix *root, const matrix *transposed,
-                                    const matrix *gram, matrix *out)
+SPECIALIZED vector find_posterior(int n, const matrix *root, const matrix *transposed,
+                                  const matrix *gram, matrix *out)
 {
-    matrix half, system, reduced = *root;
+    matrix half, system, reduced;
+    for (int a = 0; a < n; a++)
+        for (int b = 0; b < n; b++)
+            reduced.at[a][b] = root->at[a][b];
     multiply(n, transposed, gram, &half);
     multiply(n, &half, transposed, &system);
     vector determinant = broadcast(1);
@@ -105,7 +107,7 @@ static inline vector find_posterior(int n, const matrix *root, const matrix *tra
     return determinant;
 }
 
-static inline void pack(int n, const matrix *symmetric, vector *packed_out)
+SPECIALIZED void pack(int n, const matrix *symmetric, vector *packed_out)
 {
     for (int a = 0; a < n; a++)
         for (int b = 0; b <= a; b++)
@@ -116,9 +118,7 @@ SPECIALIZED void add_lanes(int n, const matrix *root, const matrix *transposed,
                            const subject_lanes *own, vector *restrict sums)
 {
     matrix posterior, complement, half, whole;
-    vector logarithm = find_posterior(n, root, transposed, &own->gram, &posterior);
-    for (int lane = 0; lane < LANES; lane++)
-        logarithm[lane] = log(logarithm[lane]);
+    const vector determinant = find_posterior(n, root, transposed, &own->gram, &posterior);
     multiply(n, &own->gram, &posterior, &complement);
     vector unexplained = own->total;
     for (int a = 0; a < n; a++)
@@ -126,7 +126,7 @@ SPECIALIZED void add_lanes(int n, const matrix *root, const matrix *transposed,
             unexplained -= posterior.at[a][b] * own->squares.at[a][b];
             complement.at[a][b] = (double)(a == b) - complement.at[a][b];
         }
-    sums[0] += own->weight * logarithm;
+    sums[0] += own->weight * logarithm(determinant);
     sums[1] += own->weight * unexplained;
 
     const int pairs = n * (n + 1) / 2;
@@ -145,23 +145,35 @@ SPECIALIZED void add_lanes(int n, const matrix *root, const matrix *transposed,
     }
 }
 
-vcf_status KERNEL(mixed_likelihood)(const vcf_mixed *model, int64_t first, int64_t end,
-                                    double *sums_out)
+SPECIALIZED void add_subjects(int n, const vcf_mixed *model, int64_t first, int64_t end,
+                              vector *restrict sums)
 {
-    const int n = model->size;
-    const int64_t count = vcf_mixed_sum_count(n);
-    vcf_arena arena = {0};
-    vector *sums = VCF_NEW(&arena, vector, count);
     matrix root = {0}, transposed = {0};
     for (int a = 0; a < n; a++)
         for (int b = 0; b < n; b++)
             root.at[a][b] = transposed.at[b][a] = broadcast(model->root[a * n + b]);
     subject_lanes own = {0};
-    for (int64_t subject = first; sums && subject < end; subject += LANES) {
+    for (int64_t subject = first; subject < end; subject += LANES) {
         load_lanes(model, n, subject, end, &own);
         add_lanes(n, &root, &transposed, &own, sums);
     }
-    for (int64_t i = 0; sums && i < count; i++)
+}
+
+vcf_status KERNEL(mixed_likelihood)(const vcf_mixed *model, int64_t first, int64_t end,
+                                    double *sums_out)
+{
+    const int64_t count = vcf_mixed_sum_count(model->size);
+    vcf_arena arena = {0};
+    vector *sums = VCF_NEW(&arena, vector, count);
+    if (!sums)
+        return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
+    switch (model->size) { /* every search for a size tries the first three */
+    case 1: add_subjects(1, model, first, end, sums); break;
+    case 2: add_subjects(2, model, first, end, sums); break;
+    case 3: add_subjects(3, model, first, end, sums); break;
+    default: add_subjects(model->size, model, first, end, sums);
+    }
+    for (int64_t i = 0; i < count; i++)
         for (int lane = 0; lane < LANES; lane++)
             sums_out[i] += sums[i][lane];
     return vcf_finish(&arena, VCF_OK);

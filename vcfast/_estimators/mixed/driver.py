@@ -5,12 +5,19 @@ likelihood, so the two are fitted in turn until neither moves.
 """
 
 from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import Fitted
-from vcfast._estimators.mixed.estimation import MOST_CHOSEN, Found, MixedEstimator, cautious_size
+from vcfast._estimators.mixed.estimation import (
+    MOST_CHOSEN,
+    Covariance,
+    Found,
+    MixedEstimator,
+    cautious_size,
+)
 from vcfast._estimators.mixed.model import Mixed
 from vcfast._estimators.spline.bias_aware import with_estimate
 from vcfast._estimators.spline.estimate import SplineEstimate
@@ -34,10 +41,78 @@ NO_VARIANCE = "The subjects' curves have an estimated variance of zero, as for i
 NO_NOISE = "The noise has an estimated variance of zero, and is held at a small positive value."
 
 _Fitted = Fitted[SplineEstimate]
+_Choice = TypeVar("_Choice", covariant=True)
+
+
+class MeanCurves(Protocol[_Choice]):
+    """Fits one response's mean curves."""
+
+    @property
+    def searches(self) -> bool: ...
+
+    def chosen(self, covariance: Covariance | None) -> tuple[_Choice, SplineSystem]:
+        """With the smoothing chosen afresh. Without a covariance it is the pilot fit."""
+
+    def held(self, covariance: Covariance, system: SplineSystem) -> SplineSystem:
+        """With the smoothing of another system."""
+
+
+class JointFit(NamedTuple, Generic[_Choice]):
+    choice: _Choice  # of the smoothing
+    system: SplineSystem
+    covariance: Covariance
+    converged: bool
+
+
+def fit_jointly(curves: MeanCurves[_Choice], estimator: MixedEstimator) -> JointFit[_Choice]:
+    pilot, is_large = curves.chosen(None)[1], estimator.is_large
+    tolerance = SETTLED["large" if is_large else "chosen" if curves.searches else "given"]
+    found = estimator.from_fit(pilot, None)
+    for count in range(1, MOST_SEARCHES + 1):
+        covariance = found.covariance
+        choice, system = curves.chosen(covariance)
+        if is_large and count == 1 and _agree(pilot, system):
+            return JointFit(choice, system, covariance, found.converged)
+        found = estimator.from_fit(system, covariance.relative)
+        if found.gain < tolerance * (covariance.size if is_large else 1):
+            break
+        resizes = count == 1 and found.gain > RESIZE and not is_large
+        found = _settled(curves, estimator, system, found, tolerance, resizes)
+    # The last step is too small to change the smoothing, so that is held.
+    converged = found.converged and found.gain < tolerance * covariance.size
+    return JointFit(choice, curves.held(found.covariance, system), found.covariance, converged)
+
+
+def _agree(one: SplineSystem, other: SplineSystem) -> bool:
+    """Whether two fits differ by no more than chance. Their residuals then give the same
+    covariance, to well within its standard errors."""
+    if not np.array_equal(one.design.offsets, other.design.offsets):
+        return False
+    change = other.unknowns.copy()
+    change[other.design.unknown_of] -= one.unknowns[one.design.unknown_of]
+    distance = change @ other.times_gram(change[:, None])[:, 0]
+    return bool(distance * other.cohort.n_rows < 2 * other.edf.sum() * other.penalised_loss)
+
+
+def _settled(
+    curves: MeanCurves[_Choice],
+    estimator: MixedEstimator,
+    system: SplineSystem,
+    found: Found,
+    tolerance: float,
+    resizes: bool,
+) -> Found:
+    """Take turns with the smoothing held, which is much quicker than choosing it again."""
+    for _ in range(MOST_TURNS):
+        if found.gain < tolerance / 10:
+            break
+        system = curves.held(found.covariance, system)
+        found = estimator.from_fit(system, found.covariance.relative)
+    return estimator.from_fit(system, None) if resizes else found
 
 
 def fit_mixed(method: SplineMethod, cohort: Cohort, size: int | None) -> tuple[_Fitted, Mixed]:
-    fitted, model = _jointly(method, cohort, size, MOST_CHOSEN)
+    fitted, model = _fit(method, cohort, size, MOST_CHOSEN)
     if len(model.covariance) > cautious_size(cohort.n_subjects):
         fitted = replace(fitted, refits=_CautiousTests(fitted, method, cohort))
     return fitted, model
@@ -59,78 +134,48 @@ class _CautiousTests:
     def tested(self) -> SplineEstimate:
         self.cohort.verify()
         most = cautious_size(self.cohort.n_subjects)
-        return _jointly(self.method, self.cohort, None, most)[0].tested
+        return _fit(self.method, self.cohort, None, most)[0].tested
 
 
-def _jointly(
+class _MethodCurves:
+    def __init__(self, method: SplineMethod, cohort: Cohort) -> None:
+        self._method, self._cohort = method, cohort
+        self.searches = method._searches(cohort.terms)
+        self.fit = method._fit_trusting if is_likelihood(cohort) else method._fit
+
+    def _under(self, covariance: Covariance) -> Cohort:
+        return self._cohort.correlated(covariance.functions.correlation(covariance.factors))
+
+    def chosen(self, covariance: Covariance | None) -> tuple[_Fitted, SplineSystem]:
+        if covariance is None:
+            fitted = self._method._fit_trusting(self._cohort)
+        else:
+            fitted = self.fit(self._under(covariance))
+        return fitted, fitted.estimate.system
+
+    def held(self, covariance: Covariance, system: SplineSystem) -> SplineSystem:
+        return SplineSystem.of(self._under(covariance), system.design, system.penalty)
+
+
+def is_likelihood(cohort: Cohort) -> bool:
+    """Weights make the covariance a working one, which the choice of penalties must not trust."""
+    return not (cohort.weighted or cohort.divide_by_visits)
+
+
+def _fit(
     method: SplineMethod, cohort: Cohort, size: int | None, most: int
 ) -> tuple[_Fitted, Mixed]:
-    # Weights make the covariance a working one, which the choice of penalties must not trust.
-    is_likelihood = not (cohort.weighted or cohort.divide_by_visits)
-    fit = method._fit_trusting if is_likelihood else method._fit
     if cohort.n_rows == cohort.n_subjects:
-        return _with_single_visits(fit(cohort), cohort)
-
+        return _with_single_visits(_MethodCurves(method, cohort).fit(cohort), cohort)
     cohort = cohort.keeping_sums()
     estimator = MixedEstimator(cohort, size, most)
-    pilot = method._fit_trusting(cohort)
-    tolerance = SETTLED["large" if estimator.is_large else "chosen" if pilot.search else "given"]
-    found = estimator.from_fit(pilot.estimate.system, None)
-    for count in range(1, MOST_SEARCHES + 1):
-        model = found.model
-        fitted = fit(cohort.correlated(model._for_rows(cohort)))
-        if estimator.is_large and count == 1 and _agree(pilot, fitted):
-            return _with_notes(fitted, model, cohort, found.converged), model
-        found = estimator.from_fit(fitted.estimate.system, model)
-        if found.gain < tolerance * (len(model.covariance) if estimator.is_large else 1):
-            break
-        resizes = count == 1 and found.gain > RESIZE and not estimator.is_large
-        found = _settled(estimator, cohort, fitted.estimate.system, found, tolerance, resizes)
-    # The last step is too small to change the smoothing, so that is held.
-    system = _under(found.model, cohort, fitted.estimate.system)
-    fitted = with_estimate(fitted, SplineEstimate(system, fitted.estimate.unpenalised))
-    converged = found.converged and found.gain < tolerance * len(model.covariance)
-    return _with_notes(fitted, found.model, cohort, converged), found.model
-
-
-def _under(model: Mixed, cohort: Cohort, system: SplineSystem) -> SplineSystem:
-    correlated = cohort.correlated(model._for_rows(cohort))
-    return SplineSystem.of(correlated, system.design, system.penalty)
-
-
-def _agree(first: _Fitted, second: _Fitted) -> bool:
-    """Whether two fits differ by no more than chance. Their residuals then give the same
-    covariance, to well within its standard errors."""
-    one, other = first.estimate.system, second.estimate.system
-    if not np.array_equal(one.design.offsets, other.design.offsets):
-        return False
-    change = other.unknowns.copy()
-    change[other.design.unknown_of] -= one.unknowns[one.design.unknown_of]
-    distance = change @ other.times_gram(change[:, None])[:, 0]
-    return bool(distance * other.cohort.n_rows < 2 * other.edf.sum() * other.penalised_loss)
-
-
-def _settled(
-    estimator: MixedEstimator,
-    cohort: Cohort,
-    system: SplineSystem,
-    found: Found,
-    tolerance: float,
-    resizes: bool,
-) -> Found:
-    """Take turns with the smoothing held, which is much quicker than choosing it again."""
-    for _ in range(MOST_TURNS):
-        if found.gain < tolerance / 10:
-            break
-        system = _under(found.model, cohort, system)
-        found = estimator.from_fit(system, found.model)
-    return estimator.from_fit(system, None) if resizes else found
-
-
-def _with_notes(fitted: _Fitted, model: Mixed, cohort: Cohort, converged: bool) -> _Fitted:
-    noise = model._for_rows(cohort).noise
+    fitted, system, covariance, converged = fit_jointly(_MethodCurves(method, cohort), estimator)
+    if system is not fitted.estimate.system:
+        fitted = with_estimate(fitted, SplineEstimate(system, fitted.estimate.unpenalised))
+    noise = covariance.factors.noise
     cases = {UNSETTLED: not converged, NO_VARIANCE: noise > 1 - 1e-4, NO_NOISE: noise < 1e-8}
-    return replace(fitted, notes=[*fitted.notes, *(note for note in cases if cases[note])])
+    notes = [*fitted.notes, *(note for note in cases if cases[note])]
+    return replace(fitted, notes=notes), covariance.model
 
 
 def _with_single_visits(fitted: _Fitted, cohort: Cohort) -> tuple[_Fitted, Mixed]:

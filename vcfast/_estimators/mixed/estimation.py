@@ -1,5 +1,6 @@
 """Estimating a mixed model's covariance from the residuals of some fit."""
 
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
 from vcfast._data.store import add
 from vcfast._estimators.gee.residuals import PERFECT, first_subjects
-from vcfast._estimators.mixed.functions import RandomFunctions
+from vcfast._estimators.mixed.functions import RandomFactors, RandomFunctions
 from vcfast._estimators.mixed.likelihood import (
     Evaluate,
+    Likelihood,
     Point,
     SubjectProducts,
     Sums,
@@ -25,6 +27,7 @@ from vcfast._estimators.settings import dispersion, is_rounding
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.subject_pass import BLOCK_DOUBLES, SubjectPass
 from vcfast._estimators.spline.system import SplineSystem
+from vcfast._support.cached import cached_property
 from vcfast._support.errors import CorrelationError, InputError
 from vcfast._support.types import Floats
 
@@ -38,82 +41,113 @@ TOLERANCE = 1e-11  # in deviance for each subject
 TRUSTED_GAIN = 0.05  # in the same units. A step that should gain less needs no check that it did
 
 
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """In the cohort's standardised units."""
+
+    relative: Floats  # of the functions' coefficients, to the noise
+    noise: float
+    functions: RandomFunctions
+    cohort: Cohort
+
+    @property
+    def size(self) -> int:
+        return len(self.relative)
+
+    @cached_property
+    def factors(self) -> RandomFactors:
+        return self.functions.factors(self.relative)
+
+    @cached_property
+    def model(self) -> Mixed:
+        return self.functions.model(self.relative, self.noise, self.cohort)
+
+
 class Found(NamedTuple):
-    model: Mixed
+    covariance: Covariance
     gain: float  # in deviance, over the starting values
     converged: bool = True
 
+    @property
+    def model(self) -> Mixed:
+        return self.covariance.model
+
 
 class MixedEstimator:
-    """For one study. `size` is None if it is to be chosen, up to the `most`."""
+    """For one study. `size` is None if it is to be chosen, up to the `most`. Any `previous`
+    estimate is a covariance relative to the noise, and without one the size is chosen too."""
 
     def __init__(self, cohort: Cohort, size: int | None, most: int) -> None:
         self._cohort = cohort
-        self._functions = RandomFunctions.of(cohort, may_bend=size is None)
+        self.functions = RandomFunctions.of(cohort, may_bend=size is None)
         sizes = _sizes(cohort.origin or cohort, size)
-        most = min(size or most, self._functions.coefficients.shape[1])
-        self._sizes = range(min(sizes[0], most), min(sizes[-1], most) + 1)
+        most = min(size or most, self.functions.coefficients.shape[1])
+        self.sizes = range(min(sizes[0], most), min(sizes[-1], most) + 1)
         self.is_large = cohort.n_subjects > MOST_RESTRICTED
 
-    def from_fit(self, system: SplineSystem, previous: Mixed | None) -> Found:
-        """Without a `previous` estimate, the size is chosen too."""
-        fit, cohort = system.subject_pass(False), self._cohort
+    def from_fit(self, system: SplineSystem, previous: Floats | None) -> Found:
         if self.is_large or not system.is_dense:
-            residuals = cohort.residuals(fit.residuals)
-            previous = previous or self.from_sample(residuals, None).model
+            residuals = self._cohort.residuals(system.subject_pass(False).residuals)
+            if previous is None:
+                previous = self._from_sample(residuals, None).covariance.relative
             return self._from_every_subject(residuals, previous)
-        size = len(previous.covariance) if previous else self._sizes[-1]
         squares = max(system.penalised_loss - system.roughness(system.unknowns), 0)
-        noise = dispersion(squares, system.edf.sum(), cohort)
-        find = partial(_restricted_products, fit, self._functions, size, noise * system.inverse)
-        return self._maximised(cohort.reduce(find, _joined), previous)
+        noise = dispersion(squares, system.edf.sum(), self._cohort)
+        return self._maximised(self._restricted(system, self._size(previous), noise), previous)
 
     def from_sample(self, residuals: Cohort, previous: Mixed | None) -> Found:
+        return self._from_sample(residuals, self.functions.relative(previous) if previous else None)
+
+    def _size(self, previous: Floats | None) -> int:
+        return self.sizes[-1] if previous is None else len(previous)
+
+    def _restricted(self, system: SplineSystem, size: int, noise: float) -> SubjectProducts:
+        fit, covariance = system.subject_pass(False), noise * system.inverse
+        find = partial(_restricted_products, fit, self.functions, size, covariance)
+        return self._cohort.reduce(find, _joined)
+
+    def _from_sample(self, residuals: Cohort, previous: Floats | None) -> Found:
         rows = first_subjects(residuals, MOST_RESTRICTED)
-        functions = self._functions.first(len(previous.covariance) if previous else self._sizes[-1])
         visits, weights = np.diff(rows.starts), np.ones(len(rows.starts) - 1)
         if rows.weight.values is not None:
             weights = np.add.reduceat(rows.weight.values, rows.starts[:-1]) / visits
-        products = _products(rows, functions, residuals.threads)
+        products = _products(rows, self.functions.first(self._size(previous)), residuals.threads)
         return self._maximised(SubjectProducts(products, weights, visits), previous)
 
-    def _maximised(self, subjects: SubjectProducts, previous: Mixed | None) -> Found:
-        count = len(subjects.weights)
+    def _maximised(self, subjects: SubjectProducts, previous: Floats | None) -> Found:
         if is_rounding(subjects.products[:, -1, -1].sum(), self._cohort):
             raise CorrelationError(PERFECT)
-
-        def evaluate(root: Floats) -> Point:
-            return Point(root, subjects.sums(root, self._cohort.threads), count)
-
-        if previous:
-            start = evaluate(self._root(previous))
+        evaluate = Likelihood(subjects, self._cohort.threads)
+        if previous is None:
+            start = best_size(evaluate, self.sizes, self.functions.coefficients[[0, -1]])
         else:
-            start = best_size(evaluate, self._sizes, self._functions.coefficients[[0, -1]])
-        return self._found(evaluate, start, TOLERANCE * count)
+            start = evaluate(_root(previous))
+        return self._found(evaluate, start, TOLERANCE * len(subjects.weights))
 
-    def _from_every_subject(self, residuals: Cohort, previous: Mixed) -> Found:
+    def _from_every_subject(self, residuals: Cohort, previous: Floats) -> Found:
         """Each point costs a pass over the rows, but the start is near, so one usually does."""
-        functions, count = self._functions.first(len(previous.covariance)), residuals.n_subjects
+        functions, count = self.functions.first(len(previous)), residuals.n_subjects
 
         def evaluate(root: Floats) -> Point:
             return Point(root, residuals.reduce(partial(_sums, functions, root)), count)
 
-        start = evaluate(self._root(previous))
+        start = evaluate(_root(previous))
         step, gain = start.newton_step()
         if gain > TRUSTED_GAIN * count:
             return self._found(evaluate, start, 1.0)
         root = start.pruned(start.root + step)  # every direction kept costs as much as a fit
-        model = self._functions.model(root @ root.T, start.noise_at(root), self._cohort)
-        return Found(model, gain)
+        noise = start.noise_at(root)
+        return Found(Covariance(root @ root.T, noise, self.functions, self._cohort), gain)
 
     def _found(self, evaluate: Evaluate, start: Point, tolerance: float) -> Found:
         point, converged = maximised(evaluate, start, tolerance)
-        model = self._functions.model(point.covariance, point.noise, self._cohort)
-        return Found(model, max(start.deviance - point.deviance, 0), converged)
+        covariance = Covariance(point.covariance, point.noise, self.functions, self._cohort)
+        return Found(covariance, max(start.deviance - point.deviance, 0), converged)
 
-    def _root(self, model: Mixed) -> Floats:
-        values, vectors = np.linalg.eigh(self._functions.relative(model))
-        return np.ascontiguousarray(vectors * np.sqrt(np.maximum(values, 0)))
+
+def _root(relative: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(relative)
+    return np.ascontiguousarray(vectors * np.sqrt(np.maximum(values, 0)))
 
 
 def cautious_size(n_subjects: int) -> int:
@@ -147,7 +181,7 @@ def _sums(functions: Correlation, root: Floats, batch: Batch) -> Sums:
         block = slice(first, first + BLOCK_SUBJECTS)
         products = _products(batch.rows.subjects(first, block.stop), functions, batch.threads)
         subjects = SubjectProducts(products, weights[block], visits[block])
-        parts.append(subjects.sums(root, batch.threads))
+        parts.append(Likelihood(subjects, batch.threads).sums(root))
     return reduce(add, parts)
 
 

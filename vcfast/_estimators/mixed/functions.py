@@ -1,14 +1,21 @@
 """The functions of time of which a subject's random curve is a sum."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from vcfast._core import Correlation
 from vcfast._data.cohort import Cohort
-from vcfast._estimators.mixed.model import MOST_FUNCTIONS, Mixed, as_correlation
+from vcfast._estimators.mixed.model import (
+    MOST_FUNCTIONS,
+    Mixed,
+    as_correlation,
+    noise_share,
+    principal_axes,
+)
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.knots import KnotPlacer
+from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats
 
 # The functions are orthonormal over this many quantiles of the times. Those are spread a little
@@ -17,7 +24,16 @@ QUANTILES, EVENNESS = 200, 0.2
 LONG_TAIL = 3  # standard deviations of those times
 
 
-class RandomFunctions(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class RandomFactors:
+    """A subject's rows have the covariance noise (I + Z L L' Z'), with the functions in Z."""
+
+    loadings: Floats  # L: [function][factor]
+    noise: float
+
+
+@dataclass(frozen=True, eq=False)
+class RandomFunctions:
     """A constant, a line, and then ever faster waves, each orthogonal to those before it.
 
     The waves are a free beam's modes, which bend least and are straight at the ends. They are even
@@ -49,9 +65,35 @@ class RandomFunctions(NamedTuple):
         functions = functions @ np.linalg.inv(triangle) * np.sign(np.diag(triangle))
         return cls(basis, functions, 1.0 if bends else float(times.std()))
 
+    @cached_property
+    def _pieces(self) -> Correlation:
+        return as_correlation(self.basis, self.coefficients, 1)
+
+    @cached_property
+    def _triangles(self) -> tuple[Floats, Floats]:
+        triangle = np.asarray(np.linalg.qr(self.coefficients, "r"))
+        return triangle, np.linalg.inv(triangle)
+
+    def _combined(self, loadings: Floats, noise: float) -> Correlation:
+        padded, pieces = np.zeros((MOST_FUNCTIONS, MOST_FUNCTIONS)), self._pieces
+        padded[: len(loadings), : loadings.shape[1]] = loadings
+        polynomials = np.asarray(pieces.polynomials) @ padded
+        return pieces._replace(noise=noise, polynomials=polynomials, rank=loadings.shape[1])
+
     def first(self, size: int) -> Correlation:
         """In the kernels' terms."""
-        return as_correlation(self.basis, self.coefficients[:, :size], 1)
+        return self._combined(np.eye(size), 1)
+
+    def factors(self, relative: Floats) -> RandomFactors:
+        size = len(relative)
+        triangle, inverse = (matrix[:size, :size] for matrix in self._triangles)
+        loadings = inverse @ principal_axes(triangle, relative)
+        return RandomFactors(loadings, noise_share(self.coefficients[:, :size] @ loadings))
+
+    def correlation(self, factors: RandomFactors) -> Correlation:
+        if len(factors.loadings) == 1 or not factors.loadings.size:
+            return Correlation(noise=factors.noise, intercept=1 - factors.noise)
+        return self._combined(factors.loadings * factors.noise**0.5, factors.noise)
 
     def at(self, times: Floats, size: int) -> Floats:
         return self.basis.combine(times, self.coefficients[:, :size])

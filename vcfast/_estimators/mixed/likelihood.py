@@ -6,12 +6,11 @@ so that G stays positive semidefinite and a variance can reach zero.
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from vcfast._core import kernels
+from vcfast._core import _mixed, kernels
 from vcfast._data.batch import Batch
 from vcfast._support.types import Floats, Indices
 
@@ -47,27 +46,12 @@ class SubjectProducts(NamedTuple):
     added: Floats | None = None  # [subject][function][function]
     added_squares: float = 0.0
 
-    def sums(self, root: Floats, threads: int) -> Sums:
-        size, weights = len(root), self.weights
-        added = None if self.added is None else np.ascontiguousarray(self.added[:, :size, :size])
-        terms = kernels.mixed_likelihood(self.products, added, weights, root.copy(), threads)
-        terms[1] += self.added_squares
-        squares = weights @ self.products[:, -1, -1]
-        return Sums(terms, float(weights.sum()), float(weights @ self.visits), float(squares))
-
 
 def subject_weights(batch: Batch) -> Floats:
     """The mean of each subject's sampling weights, which counts as a frequency."""
     if batch.sampling_weights is None:
         return np.ones(batch.n_subjects)
     return np.add.reduceat(batch.sampling_weights, batch.rows.starts[:-1]) / batch.visits
-
-
-@cache
-def _pair_numbers(size: int) -> Indices:
-    rows, columns = np.indices((size, size))
-    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-    return high * (high + 1) // 2 + low
 
 
 class Point:
@@ -79,65 +63,60 @@ class Point:
         terms, self._n_rows = scale * sums.terms, scale * sums.n_rows
         self.noise = float(terms[1] + LEAST_NOISE * scale * sums.squares) / self._n_rows
         self.deviance = math.inf
-        if self.noise > 0 and np.isfinite(terms).all():
+        if self.noise > 0 and math.isfinite(terms.sum()):
             self.deviance = terms[0] + self._n_rows * math.log(self.noise)
-        self._pairs = _pair_numbers(len(root))
-        self._table = terms[2:].reshape(self._pairs[-1, -1] + 2, 2, -1)
+        self._table = terms[2:]
 
     @property
     def covariance(self) -> Floats:
         return self.root @ self.root.T
 
+    @property
+    def _derivatives(self) -> _mixed.Point:
+        root = np.ascontiguousarray(self.root)
+        return _mixed.Point(root, self._table, self.noise, self._n_rows, self.n_subjects)
+
     def noise_at(self, root: Floats) -> float:
         """At a nearby root, to first order."""
         change = root @ root.T - self.covariance
-        return self.noise - float(np.vdot(self._table[0, 1][self._pairs], change)) / self._n_rows
-
-    def _standardised(self) -> tuple[Floats, Floats]:
-        """Coordinates in which an average subject has unit information, and the gradient in G."""
-        expected, observed = self._table[0][:, self._pairs]
-        values, vectors = np.linalg.eigh(expected / self.n_subjects)
-        coordinates = vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))
-        return coordinates, expected - observed / self.noise
+        by_pair = (2 * change - np.diag(np.diag(change)))[np.tril_indices(len(root))]
+        observed = self._table[len(by_pair) : 2 * len(by_pair)]
+        return self.noise - float(observed @ by_pair) / self._n_rows
 
     def pruned(self, root: Floats) -> Floats:
         """A nearby root without the variances that are within two standard errors of zero."""
-        coordinates = self._standardised()[0]
+        coordinates = self._derivatives.coordinates()
         vectors, sizes, _ = np.linalg.svd(np.linalg.solve(coordinates, root))
         return coordinates @ vectors * np.where(sizes**4 > 8 / self.n_subjects, sizes, 0)
 
-    def scoring_starts(self) -> list[Floats]:
+    def scoring_starts(self) -> Floats:
         """Roots of full rank: after the scoring step of a balanced design, and near this one."""
-        coordinates, gradient = self._standardised()
-        own = np.linalg.solve(coordinates, self.root)
-        step, roots = coordinates.T @ gradient @ coordinates / self.n_subjects, []
-        for matrix in (own @ own.T - step, own @ own.T):
-            values, vectors = np.linalg.eigh(matrix)
-            roots.append(coordinates @ vectors * np.sqrt(np.maximum(values, LEAST_START)))
-        return roots
+        return self._derivatives.starts(LEAST_START)
 
     def newton_step(self) -> tuple[Floats, float]:
         """The change in the root, and the fall in deviance that it should bring."""
-        size, pairs = len(self.root), self._pairs
-        coordinates, gradient = self._standardised()
-        # How G changes with each entry of the root, in those coordinates.
-        changes = np.einsum("ai,bj->abij", coordinates, self.root)
-        changes = (changes + changes.swapaxes(0, 1)).reshape(size**2, size**2)
-        products = 2 * self._table[1:, 1] / self.noise - self._table[1:, 0]
-        curvature = products[pairs[:, None, None, :], pairs[None, :, :, None]]
-        through_noise = self._table[0, 1][pairs].ravel() @ changes / self.noise
-        hessian = changes.T @ curvature.reshape(size**2, size**2) @ changes
-        hessian -= np.outer(through_noise, through_noise) / self._n_rows
-        bend = coordinates.T @ gradient @ coordinates
-        hessian += 2 * np.einsum("ik,jl->ijkl", bend, np.eye(size)).reshape(hessian.shape)
+        return self._derivatives.step()
 
-        slope = gradient.ravel() @ changes
-        values, vectors = np.linalg.eigh(hessian)
-        # Turning the root changes nothing, so some curvatures are zero. The damping fades as the
-        # slope does, which keeps the convergence quadratic.
-        damped = np.abs(values) + np.linalg.norm(slope) + 1e-9 * self.n_subjects
-        step = -vectors @ (slope @ vectors / damped)
-        return coordinates @ step.reshape(size, size), float(-slope @ step / 2)
+
+class Likelihood:
+    """Evaluates points of any size up to that of the products."""
+
+    def __init__(self, subjects: SubjectProducts, threads: int) -> None:
+        self._subjects, self._threads, weights = subjects, threads, subjects.weights
+        totals = weights.sum(), weights @ subjects.visits, weights @ subjects.products[:, -1, -1]
+        self._totals = [float(total) for total in totals]
+        self._added: Floats | None = None  # for the latest size
+
+    def __call__(self, root: Floats) -> Point:
+        return Point(root, self.sums(root), len(self._subjects.weights))
+
+    def sums(self, root: Floats) -> Sums:
+        (products, weights, _, added, added_squares), size = self._subjects, len(root)
+        if added is not None and (self._added is None or self._added.shape[1] != size):
+            self._added = np.ascontiguousarray(added[:, :size, :size])
+        terms = kernels.mixed_likelihood(products, self._added, weights, root.copy(), self._threads)
+        terms[1] += added_squares
+        return Sums(terms, *self._totals)
 
 
 Evaluate = Callable[[Floats], Point]
@@ -174,7 +153,9 @@ def best_size(evaluate: Evaluate, sizes: range, at_ends: Floats) -> Point:
     """
     best, least, root, allowed = None, math.inf, np.zeros((0, 0)), math.inf
     for size in range(1, sizes.stop):
-        point = maximised(evaluate, evaluate(np.pad(root, (0, 1))), 0.05)[0]
+        start = np.zeros((size, size))
+        start[:-1, :-1] = root
+        point = maximised(evaluate, evaluate(start), 0.05)[0]
         criterion, root = point.deviance + size * (size + 1), point.root
         variance = point.noise * (1 + np.square(at_ends[:, :size] @ root).sum(axis=1).max())
         allowed = WILD_VARIANCE * variance if size == 2 else allowed

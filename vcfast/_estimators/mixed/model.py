@@ -122,14 +122,11 @@ class Mixed(WorkingCorrelation):
         the noise."""
         basis, functions = self._spline(cohort)
         orthonormal, triangle = np.linalg.qr(functions)
-        values, vectors = np.linalg.eigh(triangle @ np.array(self.covariance) @ triangle.T)
-        values /= self.noise
-        kept = values > NEGLIGIBLE
-        return basis, orthonormal @ vectors[:, kept] * np.sqrt(values[kept])
+        return basis, orthonormal @ principal_axes(triangle, np.array(self.covariance) / self.noise)
 
     def _for_rows(self, cohort: Cohort) -> Correlation:
         basis, loadings = self._factors(cohort)
-        noise = 1 / (1 + float(np.square(loadings).sum()) / len(loadings))
+        noise = noise_share(loadings)
         if not np.ptp(loadings, axis=0).any() or self.size == 1:
             return Correlation(noise=noise, intercept=1 - noise)
         return as_correlation(basis, loadings * noise**0.5, noise)
@@ -142,6 +139,19 @@ class Mixed(WorkingCorrelation):
         if not self._is_known:
             return f"Mixed(size={self.size})"
         return f"<Mixed: size {self.size}, noise {self.noise:.4g}>"
+
+
+def principal_axes(triangle: Floats, relative: Floats) -> Floats:
+    """A root of the covariance relative to the noise, without its negligible directions. It is for
+    the orthonormal functions that the `triangle` turns into the model's."""
+    values, vectors = np.linalg.eigh(triangle @ relative @ triangle.T)
+    kept = values > NEGLIGIBLE
+    return vectors[:, kept] * np.sqrt(values[kept])
+
+
+def noise_share(loadings: Floats) -> float:
+    """Of a typical row's variance, for a random curve with these [coefficient][factor]."""
+    return 1 / (1 + float(np.vdot(loadings, loadings)) / len(loadings))
 
 
 def as_correlation(basis: Basis, loadings: Floats, noise: float) -> Correlation:
