@@ -255,6 +255,9 @@ typedef struct {
     double *distances;   /* deletion only. [subject]: s' A^-1 s, NaN if it cannot be left out */
     double loss;         /* the sum of w r^2 */
     int64_t n_essential; /* subjects that cannot be left out; they void the sums */
+    /* Given. Whether a subject's deleted residuals need only be within 0.1% of their norm, and its
+     * distance of the right order. The meat may then have only single precision. */
+    int approximate;
 } vcf_subject_outputs;
 
 /* `mesh` holds the design's knots. `deletion` may be null. */

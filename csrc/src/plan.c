@@ -229,6 +229,77 @@ void vcf_plan_deletion(vcf_subject_plan *plan, const vcf_deletion *deletion, vcf
     round_inverse(plan, arena);
 }
 
+static void evaluate_quad(const vcf_piece *piece, int span, double position, double *values_out)
+{
+    const double *powers = piece->powers + span * (piece->degree + 1) * VCF_QUAD;
+    for (int i = 0; i < VCF_QUAD; i++) {
+        values_out[i] = 0;
+        for (int power = piece->degree; power >= 0; power--)
+            values_out[i] = values_out[i] * position + powers[power * VCF_QUAD + i];
+    }
+}
+
+/* Writes the inverse's quadratic form at one time, as a lower triangle by term. `values` has room
+ * for a quad of each piece. */
+static void find_inverse_at(const vcf_subject_plan *plan, int span, double position, double *values,
+                            double *form_out)
+{
+    const int n_terms = plan->design->n_terms;
+    memset(form_out, 0, (size_t)(n_terms * n_terms) * sizeof(double));
+    for (int p = 0; p < plan->n_pieces; p++)
+        evaluate_quad(&plan->pieces[p], span, position, values + p * VCF_QUAD);
+    for (const vcf_quad *a = plan->quads; a < plan->quads + plan->n_quads; a++)
+        for (const vcf_quad *b = plan->quads; b <= a; b++) {
+            const double *block = plan->inverse + b->offset + plan->pieces[b->piece].first[span] +
+                                  (a->offset + plan->pieces[a->piece].first[span]) * plan->width;
+            double sum = 0;
+            for (int i = 0; i < a->count; i++)
+                for (int k = 0; k < b->count; k++)
+                    sum += values[a->piece * VCF_QUAD + i] * block[i * plan->width + k] *
+                           values[b->piece * VCF_QUAD + k];
+            form_out[a->term * n_terms + b->term] += (a == b ? 1 : 2) * sum;
+        }
+}
+
+/* Sums the form over enough times, the cell's ends among them, to determine a polynomial there.
+ * Then no leverage within the cell is far greater, however sharply it varies. Each term is scaled
+ * to its own greatest value. */
+static void fill_cell(const vcf_subject_plan *plan, int cell, int64_t stride, double *scratch,
+                      double *sums)
+{
+    const int n_terms = plan->design->n_terms, n_steps = (int)vcf_max(plan->moments.degree, 1);
+    double *scales = memset(scratch, 0, (size_t)n_terms * sizeof(double));
+    double *form = scales + n_terms, *values = form + n_terms * n_terms;
+    for (int step = 0; step <= n_steps; step++) {
+        const double place = cell % VCF_CELLS_PER_SPAN + (double)step / n_steps;
+        find_inverse_at(plan, cell / VCF_CELLS_PER_SPAN, place / VCF_CELLS_PER_SPAN, values, form);
+        for (int a = 0; a < n_terms; a++) {
+            scales[a] = fmax(scales[a], form[a * n_terms + a]);
+            for (int b = 0; b <= a; b++)
+                sums[a * stride + b] += form[a * n_terms + b];
+        }
+    }
+    for (int a = 0; a < n_terms; a++) {
+        scales[a] = scales[a] > 0 ? sqrt(scales[a] / sums[a * stride + a]) : 0;
+        for (int b = 0; b <= a; b++)
+            sums[a * stride + b] *= scales[a] * scales[b];
+    }
+}
+
+void vcf_plan_approximation(vcf_subject_plan *plan, vcf_arena *arena)
+{
+    const vcf_rows *rows = plan->moments.rows;
+    if (!plan->inverse || rows->arguments || (rows->correlation && rows->correlation->table))
+        return;
+    const int64_t n_terms = plan->design->n_terms;
+    const int64_t stride = VCF_QUAD * vcf_divide_up(n_terms, VCF_QUAD), area = stride * n_terms;
+    const int n_cells = plan->moments.n_spans * VCF_CELLS_PER_SPAN;
+    double *scratch = VCF_NEW(arena, double, n_terms + area + plan->n_pieces * VCF_QUAD);
+    plan->cell_inverses = VCF_NEW(arena, double, n_cells *area);
+    for (int cell = 0; !arena->failed && cell < n_cells; cell++)
+        fill_cell(plan, cell, stride, scratch, plan->cell_inverses + cell * area);
+}
+
 double vcf_add_cross_products(const vcf_subject_plan *plan, const double *products, double *gram,
                               double *rhs)
 {

@@ -40,6 +40,8 @@ typedef struct {
     double by_power[4][VCF_FEW_SPANS];
 } vcf_cubics;
 
+enum { VCF_CELLS_PER_SPAN = 4 };
+
 struct vcf_subject_plan {
     const vcf_design *design;
     vcf_moment_plan moments;
@@ -61,6 +63,9 @@ struct vcf_subject_plan {
     float *rough_inverse; /* [coefficient][rough_width] */
     int64_t rough_width;
     double rough_scale;
+    /* Only for an approximate deletion. [cell][term][whole quads of terms]: for covariates x, the
+     * sum of x_a x_b times entry (a, b) is about the greatest u'A^-1 u in a short cell of time. */
+    double *cell_inverses;
     const vcf_subject_outputs *outputs;
 };
 
@@ -72,6 +77,9 @@ void vcf_plan_coefficients(vcf_subject_plan *plan, const double *coefficients, v
 
 /* `deletion` may be null. A failure shows in the arena. */
 void vcf_plan_deletion(vcf_subject_plan *plan, const vcf_deletion *deletion, vcf_arena *arena);
+
+/* After that, makes the deletion approximate, unless the plan does not allow it. */
+void vcf_plan_approximation(vcf_subject_plan *plan, vcf_arena *arena);
 
 /* A copy of a matrix, or null for null, with rows of whole vectors and a quad of zero rows more. */
 double *vcf_padded(const double *matrix, int64_t n_rows, int64_t n_columns, vcf_arena *arena);

@@ -103,6 +103,8 @@ vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
     if (status != VCF_OK)
         return vcf_finish(&arena, status);
     vcf_plan_deletion(plan, deletion, &arena);
+    if (outputs->approximate && !outputs->adjoints && !outputs->leverages)
+        vcf_plan_approximation(plan, &arena);
     plan->outputs = outputs;
     vcf_plan_coefficients(plan, coefficients, &arena);
     return vcf_finish(&arena, arena.failed ? VCF_OUT_OF_MEMORY : run_pass(context, &work));

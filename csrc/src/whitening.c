@@ -286,15 +286,32 @@ void vcf_root_multiply_transposed(const double *root, int n, double *values)
     }
 }
 
+static int exchangeable_solve(const vcf_correlation *model, int64_t n, double *values)
+{
+    const double total = model->noise + (double)n * model->intercept;
+    if (!(total > LEAST_INNOVATION))
+        return 0;
+    double sum = 0;
+    for (int64_t j = 0; j < n; j++)
+        sum += values[j];
+    const double shared = sum * model->intercept / total, precision = 1 / model->noise;
+    for (int64_t j = 0; j < n; j++)
+        values[j] = (values[j] - shared) * precision;
+    return 1;
+}
+
 static int member_solve(const vcf_rows *rows, int64_t subject, const vcf_whitening *room,
                         double *values)
 {
+    const vcf_correlation *model = rows->correlation;
     int64_t n = rows->starts[subject + 1] - rows->starts[subject];
+    if (room->steps && model->serial == 0 && model->noise > LEAST_INNOVATION)
+        return exchangeable_solve(model, n, values);
     if (room->steps && vcf_filter_steps(rows, subject, room->steps)) {
         filter_solve(room->steps, n, values);
     } else if (room->surface_steps && vcf_surface_steps(rows, subject, room->surface_steps)) {
-        surface_solve(rows->correlation->rank, room->surface_steps, n, values);
-    } else if (rows->correlation->table && vcf_correlation_root(rows, subject, room->root)) {
+        surface_solve(model->rank, room->surface_steps, n, values);
+    } else if (model->table && vcf_correlation_root(rows, subject, room->root)) {
         vcf_root_solve(room->root, (int)n, values);
         vcf_root_solve_transposed(room->root, (int)n, values);
     } else {

@@ -40,6 +40,17 @@ def test_moments_of_folds_and_of_resamples(isa):
         assert_close(resampled[index], naive_moments(problem, counts[index, problem.ids]), 1e-12)
 
 
+@pytest.mark.parametrize(("n_columns", "n_spans"), [(6, 3), (7, 70), (11, 3)])
+def test_rows_that_wait_in_queues_join_their_own_fold(isa, n_columns, n_spans):
+    problem, edges = Problem(LAYOUTS["one term"], [9] * 500), np.linspace(2, 5, n_spans + 1)
+    values = np.random.default_rng(0).normal(size=(n_columns, len(problem.t)))
+    rows, fold = problem.rows._replace(columns=tuple(map(Column, values))), np.arange(500) % 3
+    found = kernels.accumulate(rows, edges, 2, 1, 3, fold.astype(np.int32))[..., :5]
+    for index, own in enumerate(found):
+        weights = problem.weights * (fold[problem.ids] == index)
+        assert_close(own, naive.moments(problem.t, values, weights, edges, 2), 1e-13)
+
+
 @pytest.mark.parametrize("degree", range(6))
 @pytest.mark.parametrize("n_columns", range(1, 11))
 def test_moments_of_any_number_of_columns(isa, n_columns, degree):

@@ -112,6 +112,7 @@ cdef extern from "core.h" nogil:
         double *distances
         double loss
         int64_t n_essential
+        int approximate
 
     ctypedef struct vcf_responses:
         int count

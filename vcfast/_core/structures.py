@@ -112,6 +112,7 @@ class Deletion(NamedTuple):
     inverse: Floats | None
     row_limit: int
     tolerance: float
+    approximate: bool = False  # as in vcf_subject_outputs
 
 
 class Detail(IntEnum):

@@ -7,7 +7,7 @@ from vcfast._estimators.contract import EstimateWithErrors, Kind
 from vcfast._estimators.gee.surface import CovarianceSurface
 from vcfast._inference.bootstrap import Bootstrap
 from vcfast._support.errors import InputError, choose
-from vcfast._variance.kinds import ROBUST_KINDS
+from vcfast._variance.kinds import DEFAULT_KIND, ROBUST_KINDS
 
 ErrorKind: TypeAlias = str | Bootstrap | CovarianceSurface | None
 
@@ -18,7 +18,9 @@ def resolved(kind: ErrorKind, estimate: EstimateWithErrors, cohort: Cohort) -> K
     if isinstance(kind, CovarianceSurface):
         _require_valid(choose("se", "covariance", estimate.error_kinds), cohort)
         return kind._standardized(cohort)
-    name = choose("se", "jackknife" if kind is None else kind, (*estimate.error_kinds, "bootstrap"))
+    name = choose(
+        "se", DEFAULT_KIND if kind is None else kind, (*estimate.error_kinds, "bootstrap")
+    )
     _require_valid(name, cohort)
     return Bootstrap() if name == "bootstrap" else name
 

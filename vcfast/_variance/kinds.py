@@ -52,5 +52,15 @@ ROBUST_KINDS: dict[Any, RobustKind] = {
 }
 
 
+class Approximate(str):
+    """A kind whose standard errors may be out by 0.1%, where an estimator gains time by that. To
+    any other estimator it is the kind of that name."""
+
+    __slots__ = ()
+
+
+DEFAULT_KIND = Approximate("jackknife")
+
+
 def is_deleted(kind: Hashable) -> bool:
     return kind in ROBUST_KINDS and ROBUST_KINDS[kind].is_deleted

@@ -20,7 +20,7 @@ static inline design_tile new_design_tile(const vcf_subject_plan *plan, vcf_aren
 {
     design_tile tile = {.rows = new_tile(plan->moments.rows, arena)};
     tile.basis = VCF_NEW(arena, quad, plan->n_pieces * TILE_STRIDE);
-    tile.first = VCF_NEW(arena, int32_t, plan->n_pieces * TILE_STRIDE);
+    tile.first = VCF_NEW(arena, int32_t, plan->n_pieces *TILE_STRIDE);
     tile.residual = VCF_NEW(arena, double, TILE_STRIDE);
     tile.own_span = VCF_NEW(arena, int32_t, TILE_STRIDE);
     tile.own_position = VCF_NEW(arena, double, TILE_STRIDE);
@@ -121,12 +121,18 @@ static inline void look_up_fits(const design_tile *tile, const vcf_subject_plan 
 }
 #endif
 
+static inline double weighted_products(const design_tile *tile, const double *left,
+                                       const double *right)
+{
+    double products[TILE_STRIDE];
+    for (int j = 0; j < tile->rows.count + 8; j++)
+        products[j] = tile->rows.weight[j] * left[j] * right[j];
+    return sum_of(products, tile->rows.count);
+}
+
 static inline double weighted_squares(const design_tile *tile, const double *values)
 {
-    double squares[TILE_STRIDE];
-    for (int j = 0; j < tile->rows.count + 8; j++)
-        squares[j] = tile->rows.weight[j] * values[j] * values[j];
-    return sum_of(squares, tile->rows.count);
+    return weighted_products(tile, values, values);
 }
 
 /* Loads rows and, unless `coefficients` is null, their residuals. */

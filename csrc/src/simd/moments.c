@@ -5,45 +5,14 @@
  * whatever the knots of each term. assemble.c turns the moments into U'WU. */
 #include "flat_moments.h"
 #include "kernels.h"
-#include "tile.h"
+#include "queued_moments.h"
 
-enum { MAX_WIDTH = 16 };
 /* Up to degree 3, the registers hold one span's sums of so many pairs of columns at a time. Spans
  * must be few enough for a tile to have several rows in each. */
 enum { HELD_PAIRS = LANES == 8 ? 21 : LANES == 4 ? 5 : 0, MOST_HELD_COLUMNS = HELD_PAIRS ? 6 : 0 };
-enum { MOST_HELD_SPANS = 40, LEAST_PACKED_COLUMNS = 9 };
-
-#define FOR_EACH_PAIR _Pragma("GCC unroll 21") for
-#define FOR_EACH_POWER _Pragma("GCC unroll 16") for
-
-SPECIALIZED void fill_powers_of(int degree, const row_tile *rows, double *restrict powers_out)
-{
-    const int width = degree > 3 ? MAX_WIDTH : 8, count = rows->count;
-    const double *position = rows->position, *weight = rows->weight;
-    for (int j = 0; j < count; j += 4) {
-        const quad u = *(const quad *)(position + j), rest = 1 - u;
-        quad powers[MAX_WIDTH] = {*(const quad *)(weight + j)}, falling = rest;
-        FOR_EACH_POWER(int k = 1; k <= 2 * degree; k++)
-        powers[k] = powers[k - 1] * u;
-        FOR_EACH_POWER(int k = 2 * degree - 1; k >= 0; k--, falling *= rest)
-        powers[k] *= falling;
-        UNROLLED_FOR (int k = 0; k < width; k += 4)
-            store_transposed(powers + k, width, powers_out + j * width + k);
-    }
-}
-
-/* Each row's weight times u^k (1 - u)^(2d - k), as [row][k]. */
-static void fill_powers(int degree, const row_tile *rows, double *powers_out)
-{
-    switch (degree) {
-    case 0: fill_powers_of(0, rows, powers_out); break;
-    case 1: fill_powers_of(1, rows, powers_out); break;
-    case 2: fill_powers_of(2, rows, powers_out); break;
-    case 3: fill_powers_of(3, rows, powers_out); break;
-    case 4: fill_powers_of(4, rows, powers_out); break;
-    default: fill_powers_of(VCF_MAX_DEGREE, rows, powers_out);
-    }
-}
+enum { MOST_HELD_SPANS = 40 };
+/* Queues pay for themselves with this many columns, and this many rows for each. */
+enum { LEAST_QUEUED_COLUMNS = 6, LEAST_QUEUED_ROWS = 16 };
 
 SPECIALIZED void add_rows(int n_vectors, int n_columns, const vector *restrict powers,
                           const row_tile rows, double *restrict moments)
@@ -81,48 +50,6 @@ static inline void list_by_span(const row_tile *rows, span_lists *restrict lists
     }
 }
 
-/* Up to eight adjacent pairs, for one vector of powers. Some of `values` may be padding. */
-static inline void add_pairs(int n_rows, const vector *scaled, const double *values, int64_t stride,
-                             int n_pairs, vector *sums)
-{
-    vector held[8] = {{0}};
-    for (int j = 0; j < n_rows; j++, values += stride)
-        UNROLLED_FOR (int b = 0; b < 8; b++)
-            held[b] += scaled[j] * values[b];
-    UNROLLED_FOR (int b = 0; b < 8; b++)
-        if (b < n_pairs)
-            sums[b * LINE_VECTORS] += held[b];
-}
-
-/* `packed` has room for a tile, row by row, and eight values more. */
-static void add_many_columns(const vcf_moment_plan *plan, const vector *row_powers,
-                             const row_tile *rows, double *restrict packed, double *moments)
-{
-    const int n_columns = plan->rows->n_columns;
-    vector powers[LINE_VECTORS][VCF_TILE_ROWS], scaled[VCF_TILE_ROWS];
-    span_lists lists;
-    list_by_span(rows, &lists);
-    for (int span = 0; span < plan->n_spans; span++) {
-        int n = 0;
-        for (int j = lists.first[span]; j >= 0; j = lists.next[j], n++) {
-            for (int c = 0; c < n_columns; c++)
-                packed[n * n_columns + c] = rows->columns[c * TILE_STRIDE + j];
-            for (int v = 0; v < LINE_VECTORS; v++)
-                powers[v][n] = row_powers[j * LINE_VECTORS + v];
-        }
-        for (int v = 0; n > 0 && v < LINE_VECTORS; v++) {
-            vector *sums = (vector *)(moments + span * plan->span_size) + v;
-            for (int a = 0; a < n_columns; sums += (n_columns - a++) * LINE_VECTORS) {
-                for (int j = 0; j < n; j++)
-                    scaled[j] = powers[v][j] * packed[j * n_columns + a];
-                for (int b = a; b < n_columns; b += 8)
-                    add_pairs(n, scaled, packed + b, n_columns, n_columns - b,
-                              sums + (b - a) * LINE_VECTORS);
-            }
-        }
-    }
-}
-
 /* Adds the rows of one span's list to HELD_PAIRS of its pairs, from the pair `first` on. */
 SPECIALIZED void add_held_pairs(int n_columns, int first, const vector *powers,
                                 const double *columns, const span_lists *lists, int span,
@@ -130,7 +57,7 @@ SPECIALIZED void add_held_pairs(int n_columns, int first, const vector *powers,
 {
     const int count = (int)vcf_min(HELD_PAIRS, n_columns * (n_columns + 1) / 2 - first);
     vector held[HELD_PAIRS * LINE_VECTORS + 1];
-    FOR_EACH_PAIR (int i = 0; i < count * LINE_VECTORS; i++)
+    FULLY_UNROLLED_FOR (int i = 0; i < count * LINE_VECTORS; i++)
         held[i] = sums[first * LINE_VECTORS + i];
     for (int64_t j = lists->first[span]; j >= 0; j = lists->next[j]) {
         int p = -first;
@@ -142,7 +69,7 @@ SPECIALIZED void add_held_pairs(int n_columns, int first, const vector *powers,
                                                       columns[a * TILE_STRIDE + j] *
                                                       columns[b * TILE_STRIDE + j];
     }
-    FOR_EACH_PAIR (int i = 0; i < count * LINE_VECTORS; i++)
+    FULLY_UNROLLED_FOR (int i = 0; i < count * LINE_VECTORS; i++)
         sums[first * LINE_VECTORS + i] = held[i];
 }
 
@@ -163,36 +90,53 @@ SPECIALIZED void add_rows_by_span(int n_columns, const vector *powers, const row
     }
 }
 
+static inline int goes_by_span(const vcf_moment_plan *plan, int one_set)
+{
+    return one_set && plan->rows->n_columns <= MOST_HELD_COLUMNS &&
+           plan->n_spans <= MOST_HELD_SPANS;
+}
+
 SPECIALIZED void add_few_columns(int n_columns, const vcf_moment_plan *plan, const vector *powers,
                                  const row_tile *tile, int one_set, double *moments)
 {
-    if (n_columns > 3 && n_columns <= MOST_HELD_COLUMNS && one_set &&
-        plan->n_spans <= MOST_HELD_SPANS)
+    if (n_columns > 3 && n_columns <= MOST_HELD_COLUMNS && goes_by_span(plan, one_set))
         add_rows_by_span(n_columns, powers, *tile, plan->n_spans, moments);
     else
         add_rows(LINE_VECTORS, n_columns, powers, *tile, moments);
 }
 
 static void add_tile(const vcf_moment_plan *plan, const row_tile *tile, int one_set, vector *powers,
-                     double *packed, double *moments)
+                     double *moments)
 {
     const int n_columns = plan->rows->n_columns;
-    fill_powers(plan->degree, tile, (double *)powers);
+    fill_powers(plan->degree, tile->count, tile->position, tile->weight, (double *)powers);
     if (plan->degree > 3) {
         add_rows(2 * LINE_VECTORS, n_columns, powers, *tile, moments);
-    } else if (n_columns >= LEAST_PACKED_COLUMNS && one_set && plan->n_spans <= MOST_HELD_SPANS) {
-        add_many_columns(plan, powers, tile, packed, moments);
-    } else {
-        switch (n_columns) {
-        case 2: add_few_columns(2, plan, powers, tile, one_set, moments); break;
-        case 3: add_few_columns(3, plan, powers, tile, one_set, moments); break;
-        case 4: add_few_columns(4, plan, powers, tile, one_set, moments); break;
-        case 5: add_few_columns(5, plan, powers, tile, one_set, moments); break;
-        case 6: add_few_columns(6, plan, powers, tile, one_set, moments); break;
-        case 7: add_rows(LINE_VECTORS, 7, powers, *tile, moments); break;
-        default: add_rows(LINE_VECTORS, n_columns, powers, *tile, moments);
-        }
+        return;
     }
+    switch (n_columns) {
+    case 2: add_few_columns(2, plan, powers, tile, one_set, moments); break;
+    case 3: add_few_columns(3, plan, powers, tile, one_set, moments); break;
+    case 4: add_few_columns(4, plan, powers, tile, one_set, moments); break;
+    case 5: add_few_columns(5, plan, powers, tile, one_set, moments); break;
+    case 6: add_few_columns(6, plan, powers, tile, one_set, moments); break;
+    default: add_rows(LINE_VECTORS, n_columns, powers, *tile, moments);
+    }
+}
+
+/* One for each span of each fold, or none if the rows are better added one at a time. */
+static int64_t count_queues(const vcf_moment_plan *plan, const int32_t *fold, int64_t first_subject,
+                            int64_t end_subject)
+{
+    const vcf_rows *rows = plan->rows;
+    if (plan->degree > 3 || rows->n_columns < LEAST_QUEUED_COLUMNS || goes_by_span(plan, !fold))
+        return 0;
+    int32_t last_fold = 0;
+    for (int64_t subject = first_subject; fold && subject < end_subject; subject++)
+        last_fold = fold[subject] > last_fold ? fold[subject] : last_fold;
+    const int64_t count = (int64_t)(last_fold + 1) * plan->n_spans;
+    const int64_t n_rows = rows->starts[end_subject] - rows->starts[first_subject];
+    return n_rows >= LEAST_QUEUED_ROWS * count ? count : 0;
 }
 
 vcf_status KERNEL(accumulate)(const vcf_moment_plan *plan, const int32_t *fold,
@@ -203,9 +147,10 @@ vcf_status KERNEL(accumulate)(const vcf_moment_plan *plan, const int32_t *fold,
     vcf_arena arena = {0};
     row_tile tile = new_tile(rows, &arena);
     const int is_flat = plan->degree == 0 && !fold;
-    const int is_packed = is_flat || rows->n_columns >= LEAST_PACKED_COLUMNS;
-    vector *powers = VCF_NEW(&arena, vector, VCF_TILE_ROWS * MAX_WIDTH / LANES);
-    double *packed = VCF_NEW(&arena, double, is_packed *vcf_pad(rows->n_columns) * TILE_STRIDE);
+    const int64_t n_queues = is_flat ? 0 : count_queues(plan, fold, first_subject, end_subject);
+    const row_queues queues = n_queues ? new_queues(plan, n_queues, &arena) : (row_queues){0};
+    const int packed_width = is_flat || n_queues ? record_width(rows->n_columns) : MAX_WIDTH;
+    double *packed = VCF_NEW(&arena, double, packed_width *TILE_STRIDE); /* rows, or powers */
     double *flat = VCF_NEW(&arena, double, is_flat * plan->n_spans * flat_size(rows->n_columns));
     if (arena.failed)
         return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
@@ -224,9 +169,12 @@ vcf_status KERNEL(accumulate)(const vcf_moment_plan *plan, const int32_t *fold,
         weigh_rows(&tile);
         if (is_flat)
             add_flat_tile(rows->n_columns, &tile, packed, flat);
+        else if (n_queues)
+            queue_rows(&queues, plan->degree, tile, packed, moments);
         else
-            add_tile(plan, &tile, !fold, powers, packed, moments);
+            add_tile(plan, &tile, !fold, (vector *)packed, moments);
     }
+    empty_queues(&queues, plan->degree, moments);
     if (is_flat)
         add_flat_sums(plan, flat, moments);
     return vcf_finish(&arena, VCF_OK);

@@ -3,22 +3,21 @@
  * Small subjects share a tile. A subject that is larger than a tile, or than the deletion's row
  * limit, is swept alone. With a deletion the residuals are those of the fit without the subject,
  * which turns the loss into the cross-validation score and the sandwich into the jackknife. */
-#include "../random_curves.h"
+#include "approximate_deletion.h"
 #include "large_deletion.h"
-#include "series_deletion.h"
 
 typedef struct {
     const vcf_subject_plan *plan;
     double *sums;
-    design_tile tile;
-    double *scores, *adjoints; /* [subject of the batch][width] */
-    double *adjoint_values;    /* [tile row] */
+    subject_group group, picked; /* the second only if the deletion is approximate */
+    double *scores, *adjoints;   /* [subject of the group][width] */
+    double *adjoint_values;      /* [tile row] */
     /* Only with a working correlation: */
-    double *score_values, *root_weights; /* [tile row], or [row] of a subject swept alone */
-    double *plain_score;
-    vcf_whitening whitening;
-    int indefinite;
-    series_scratch series; /* only where no output needs H itself */
+    decorrelator correlation;
+    double *long_values, *plain_score; /* of a subject that is swept alone */
+    int has_series;                    /* where the rows are independent and no output needs H */
+    series_scratch series;
+    rough_meat rough; /* only if the deletion is approximate */
     small_scratch small;
     large_scratch large;
 } pass_state;
@@ -26,10 +25,11 @@ typedef struct {
 static void record_residuals(pass_state *state, int64_t first_row)
 {
     const vcf_subject_plan *plan = state->plan;
-    state->sums[VCF_SUM_LOSS] += weighted_squares(&state->tile, state->tile.residual);
+    const design_tile *tile = &state->group.tile;
+    state->sums[VCF_SUM_LOSS] += weighted_squares(tile, tile->residual);
     if (plan->outputs->residuals)
         memcpy(plan->outputs->residuals + (first_row - plan->moments.rows->starts[0]),
-               state->tile.residual, (size_t)state->tile.rows.count * sizeof(double));
+               tile->residual, (size_t)tile->rows.count * sizeof(double));
 }
 
 static void record_deletion(pass_state *state, int64_t subject, deletion_result result)
@@ -48,8 +48,6 @@ static void record_scores(pass_state *state, int64_t first_subject, int count)
     const vcf_subject_outputs *outputs = plan->outputs;
     int64_t size = plan->n_coefficients;
     size_t bytes = (size_t)size * sizeof(double);
-    if (outputs->meat)
-        add_outer_products(state->scores, count, plan->width, 1, state->sums + VCF_SUM_MEAT);
     for (int64_t i = 0, at = first_subject * size; i < count; i++, at += size) {
         if (outputs->scores)
             memcpy(outputs->scores + at, state->scores + i * plan->width, bytes);
@@ -58,89 +56,105 @@ static void record_scores(pass_state *state, int64_t first_subject, int count)
     }
 }
 
-/* Replaces a subject's residuals e by w^-1/2 R^-1 w^1/2 e, given the root weights. */
-static void decorrelate(pass_state *state, int64_t subject, const double *root_weights,
-                        double *values)
+static double bound_for_series(const pass_state *state, const subject_group *group, int only_loss)
 {
-    const vcf_rows *rows = state->plan->moments.rows;
-    int64_t n = rows->starts[subject + 1] - rows->starts[subject];
-    for (int64_t j = 0; j < n; j++)
-        values[j] *= root_weights[j];
-    double *factors = state->whitening.factors;
-    state->indefinite |= factors ? !vcf_mixed_solve(rows, subject, factors, values)
-                                 : !vcf_correlation_solve(rows, subject, &state->whitening, values);
-    for (int64_t j = 0; j < n; j++)
-        values[j] /= root_weights[j];
+    return state->has_series ? series_bound(state->plan, group, only_loss, &state->series) : -1;
 }
 
-static void keep_residuals(pass_state *state, int64_t at)
+static void delete_exactly(pass_state *state, subject_group *group)
 {
-    for (int j = 0; j < state->tile.rows.count; j++) {
-        state->score_values[at + j] = state->tile.residual[j];
-        state->root_weights[at + j] = sqrt(state->tile.rows.weight[j]);
-    }
-}
-
-static void delete_batch(pass_state *state, int64_t first_subject, int count)
-{
-    const vcf_rows *rows = state->plan->moments.rows;
-    const int64_t *starts = rows->starts + first_subject;
-    double *distances = state->plan->outputs->distances;
-    if (state->series.steps &&
-        delete_by_series(state->plan, &state->tile, starts, count, &state->series, state->scores,
-                         distances ? distances + first_subject : NULL))
+    const vcf_subject_plan *plan = state->plan;
+    const double bound = bound_for_series(state, group, 0);
+    if (bound >= 0) {
+        delete_by_series(plan, group, bound, &state->series, state->scores);
         return;
-    prepare_small_deletions(state->plan, &state->tile, &state->small);
-    for (int i = 0; i < count; i++) {
-        if (rows->correlation &&
-            !vcf_correlation_root(rows, first_subject + i, state->whitening.root)) {
-            state->indefinite = 1;
+    }
+    double *root = state->correlation.whitening.root;
+    prepare_small_deletions(plan, &group->tile, &state->small);
+    for (int i = 0; i < group->count; i++) {
+        if (root && !vcf_correlation_root(plan->moments.rows, group->subjects[i], root)) {
+            state->correlation.indefinite = 1;
             return;
         }
-        int first = (int)(starts[i] - starts[0]), n = (int)(starts[i + 1] - starts[i]);
-        record_deletion(state, first_subject + i,
-                        delete_small(state->plan, &state->tile, first, n, &state->small,
-                                     state->whitening.root, state->score_values,
+        record_deletion(state, group->subjects[i],
+                        delete_small(plan, &group->tile, group->starts[i], rows_of(group, i),
+                                     &state->small, root, group->score_values,
                                      state->adjoint_values));
     }
 }
 
-static void pass_batch(pass_state *state, int64_t first_subject, int count)
+/* The group of only the subjects at these positions. */
+static subject_group *narrowed(pass_state *state, const int *positions, int count)
+{
+    pick_subjects(state->plan, &state->group, positions, count, &state->picked);
+    return &state->picked;
+}
+
+static void delete_approximately(pass_state *state)
+{
+    subject_group *all = &state->group;
+    leverage_classes rest;
+    delete_slight(state->plan, all, &rest);
+    if (rest.n_moderate > 0) {
+        subject_group *some =
+            rest.n_moderate == all->count ? all : narrowed(state, rest.moderate, rest.n_moderate);
+        delete_to_first_order(state->plan, some, &rest, &state->series, &state->correlation,
+                              state->scores);
+        if (some != all)
+            put_back(some, rest.moderate, all);
+    }
+    if (rest.n_high > 0) {
+        delete_exactly(state, narrowed(state, rest.high, rest.n_high));
+        put_back(&state->picked, rest.high, all);
+    }
+}
+
+static void pass_group(pass_state *state, int64_t first_subject, int count)
 {
     const vcf_subject_plan *plan = state->plan;
     const vcf_rows *rows = plan->moments.rows;
     const vcf_subject_outputs *outputs = plan->outputs;
-    const int64_t *starts = rows->starts + first_subject;
-    design_tile *tile = &state->tile;
+    subject_group *group = &state->group;
 
-    load_subjects(tile, plan, first_subject, count, plan->coefficients);
-    int wants_scores = outputs->meat || outputs->scores;
-    if (plan->deletion) {
-        delete_batch(state, first_subject, count);
-    } else if (rows->correlation && wants_scores) {
-        keep_residuals(state, 0);
-        for (int64_t i = 0; i < count; i++)
-            decorrelate(state, first_subject + i, state->root_weights + (starts[i] - starts[0]),
-                        state->score_values + (starts[i] - starts[0]));
+    load_group(group, plan, first_subject, count);
+    const int wants_scores = outputs->meat || outputs->scores;
+    const int only_loss = !wants_scores && !outputs->residuals && !outputs->distances;
+    const double bound = only_loss ? bound_for_series(state, group, 1) : -1;
+    if (bound >= 0) {
+        state->sums[VCF_SUM_LOSS] +=
+            loss_by_series(plan, group, bound, &state->series, state->scores);
+        return;
     }
-    record_residuals(state, starts[0]);
+    if (plan->cell_inverses)
+        delete_approximately(state);
+    else if (plan->deletion)
+        delete_exactly(state, group);
+    else if (rows->correlation && wants_scores)
+        decorrelate_group(&state->correlation, group, group->tile.residual, group->score_values);
+    record_residuals(state, rows->starts[first_subject]);
 
     size_t bytes = (size_t)(count * plan->width) * sizeof(double);
     if (wants_scores)
-        add_scores(tile, plan, rows->correlation ? state->score_values : tile->residual,
-                   memset(state->scores, 0, bytes));
+        add_scores(&group->tile, plan, group->score_values, memset(state->scores, 0, bytes));
     if (outputs->adjoints)
-        add_scores(tile, plan, state->adjoint_values, memset(state->adjoints, 0, bytes));
+        add_scores(&group->tile, plan, state->adjoint_values, memset(state->adjoints, 0, bytes));
+    if (state->rough.scores)
+        add_rough_meat(plan, state->scores, count,
+                       sqrt(weighted_squares(&group->tile, group->score_values)), &state->rough,
+                       state->sums + VCF_SUM_MEAT);
+    else if (outputs->meat)
+        add_outer_products(state->scores, count, plan->width, 1, state->sums + VCF_SUM_MEAT);
     record_scores(state, first_subject, count);
 }
 
 static void load_alone(pass_state *state, int64_t subject, int64_t row, const double *coefficients)
 {
     const vcf_rows *rows = state->plan->moments.rows;
+    design_tile *tile = &state->group.tile;
     int count = (int)vcf_min(VCF_TILE_ROWS, rows->starts[subject + 1] - row);
-    load_design_tile(&state->tile, state->plan, row, count, coefficients);
-    assign_rows(&state->tile.rows, 0, count, subject_weight(rows, subject), 0);
-    weigh_rows(&state->tile.rows);
+    load_design_tile(tile, state->plan, row, count, coefficients);
+    assign_rows(&tile->rows, 0, count, subject_weight(rows, subject), 0);
+    weigh_rows(&tile->rows);
 }
 
 /* The score of one subject under `coefficients`, a tile at a time. With a working correlation,
@@ -150,24 +164,30 @@ static void sweep(pass_state *state, int64_t subject, const double *coefficients
 {
     const vcf_subject_plan *plan = state->plan;
     const vcf_rows *rows = plan->moments.rows;
+    const design_tile *tile = &state->group.tile;
     const int64_t first = rows->starts[subject], end = rows->starts[subject + 1];
+    double *values = state->long_values, *roots = state->correlation.root_weights;
     size_t bytes = (size_t)plan->width * sizeof(double);
     double *plain = memset(rows->correlation ? state->plain_score : score_out, 0, bytes);
     for (int64_t row = first; row < end; row += VCF_TILE_ROWS) {
         load_alone(state, subject, row, coefficients);
-        add_scores(&state->tile, plan, state->tile.residual, plain);
+        add_scores(tile, plan, tile->residual, plain);
         if (record)
             record_residuals(state, row);
-        if (rows->correlation)
-            keep_residuals(state, row - first);
+        for (int j = 0; rows->correlation && j < tile->rows.count; j++) {
+            roots[row - first + j] = sqrt(tile->rows.weight[j]);
+            values[row - first + j] = tile->residual[j] * roots[row - first + j];
+        }
     }
     if (!rows->correlation)
         return;
-    decorrelate(state, subject, state->root_weights, state->score_values);
+    solve_correlation(&state->correlation, subject, values);
+    for (int64_t j = 0; j < end - first; j++)
+        values[j] /= roots[j];
     memset(score_out, 0, bytes);
     for (int64_t row = first; row < end; row += VCF_TILE_ROWS) {
         load_alone(state, subject, row, NULL);
-        add_scores(&state->tile, plan, state->score_values + (row - first), score_out);
+        add_scores(tile, plan, values + (row - first), score_out);
     }
 }
 
@@ -207,17 +227,22 @@ static vcf_status pass_alone(pass_state *state, int64_t subject)
             find_adjoint(state, subject);
         record_deletion(state, subject, result);
     }
+    if (plan->outputs->meat)
+        add_outer_products(state->scores, 1, plan->width, 1, state->sums + VCF_SUM_MEAT);
     record_scores(state, subject, 1);
     return VCF_OK;
 }
 
 static void allocate_for_correlation(pass_state *state, int64_t largest, vcf_arena *arena)
 {
-    int64_t held_rows = vcf_max(largest, VCF_TILE_ROWS);
-    state->score_values = VCF_NEW(arena, double, held_rows);
-    state->root_weights = VCF_NEW(arena, double, held_rows);
+    const vcf_rows *rows = state->plan->moments.rows;
+    const int64_t held_rows = vcf_max(largest, VCF_TILE_ROWS);
+    state->correlation =
+        (decorrelator){.rows = rows,
+                       .whitening = vcf_new_whitening(rows->correlation, largest, arena),
+                       .root_weights = VCF_NEW(arena, double, held_rows)};
+    state->long_values = VCF_NEW(arena, double, held_rows);
     state->plain_score = VCF_NEW(arena, double, state->plan->width + VCF_QUAD);
-    state->whitening = vcf_new_whitening(state->plan->moments.rows->correlation, largest, arena);
 }
 
 vcf_status KERNEL(subject_pass)(const vcf_subject_plan *plan, int64_t first_subject,
@@ -227,7 +252,7 @@ vcf_status KERNEL(subject_pass)(const vcf_subject_plan *plan, int64_t first_subj
     int64_t largest = vcf_largest_subject(plan->moments.rows, first_subject, end_subject);
 
     vcf_arena arena = {0};
-    pass_state state = {.plan = plan, .sums = sums, .tile = new_design_tile(plan, &arena)};
+    pass_state state = {.plan = plan, .sums = sums, .group = new_group(plan, &arena)};
     const int64_t n_held = vcf_min(MAX_TILE_SUBJECTS, end_subject - first_subject + HELD_ROWS);
     const int64_t batch_size = n_held * plan->width + VCF_QUAD;
     state.scores = VCF_NEW(&arena, double, batch_size);
@@ -239,9 +264,14 @@ vcf_status KERNEL(subject_pass)(const vcf_subject_plan *plan, int64_t first_subj
         allocate_for_correlation(&state, largest, &arena);
     if (plan->deletion)
         state.small = new_small_scratch(plan, vcf_min(largest, row_limit), &arena);
-    if (plan->inverse && !plan->moments.rows->correlation && !plan->outputs->adjoints &&
-        !plan->outputs->leverages)
+    state.has_series = plan->inverse && !plan->moments.rows->correlation &&
+                       !plan->outputs->adjoints && !plan->outputs->leverages;
+    if (state.has_series || plan->cell_inverses)
         state.series = new_series_scratch(plan, n_held, &arena);
+    if (plan->cell_inverses)
+        state.picked = new_group(plan, &arena);
+    if (plan->cell_inverses && plan->rough_inverse && plan->outputs->meat)
+        state.rough.scores = VCF_NEW(&arena, float, ROUGH_MEAT_ROWS * plan->rough_width);
     if (plan->deletion && largest > row_limit)
         state.large = new_large_scratch(plan, &arena);
 
@@ -249,10 +279,12 @@ vcf_status KERNEL(subject_pass)(const vcf_subject_plan *plan, int64_t first_subj
     for (int64_t subject = first_subject; status == VCF_OK && subject < end_subject;) {
         int count = subjects_in_tile(plan->moments.rows, subject, end_subject, row_limit);
         if (count > 0)
-            pass_batch(&state, subject, count);
+            pass_group(&state, subject, count);
         else
             status = pass_alone(&state, subject);
         subject += vcf_max(count, 1);
     }
-    return vcf_finish(&arena, state.indefinite ? VCF_SINGULAR : status);
+    if (status == VCF_OK && state.rough.scores)
+        flush_rough_meat(plan, &state.rough, sums + VCF_SUM_MEAT);
+    return vcf_finish(&arena, state.correlation.indefinite ? VCF_SINGULAR : status);
 }

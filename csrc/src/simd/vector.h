@@ -29,6 +29,7 @@ typedef double quad UNALIGNED_VECTOR(4);
 /* For a function whose constant arguments should unroll its loops. */
 #define SPECIALIZED static inline __attribute__((always_inline))
 #define UNROLLED_FOR _Pragma("GCC unroll 8") for
+#define FULLY_UNROLLED_FOR _Pragma("GCC unroll 21") for
 
 #define SELECT(mask, a, b) \
     ((vector)(((bit_vector)(mask) & (bit_vector)(a)) | (~(bit_vector)(mask) & (bit_vector)(b))))

@@ -30,9 +30,21 @@ from vcfast._support.errors import CorrelationError, IdentificationError, InputE
 from vcfast._support.limits import check_array
 from vcfast._support.types import Counts, Floats, Mask
 from vcfast._variance.freedom import Influences
-from vcfast._variance.kinds import ROBUST_KINDS, Scores, crossed, is_deleted
+from vcfast._variance.kinds import (
+    DEFAULT_KIND,
+    ROBUST_KINDS,
+    Approximate,
+    Scores,
+    crossed,
+    is_deleted,
+)
 from vcfast._variance.representatives import Representatives
 from vcfast._variance.score_test import Projections
+
+# With this many subjects most have so little leverage that an approximate jackknife saves time.
+LEAST_APPROXIMATED = 10_000
+# Of the terms of an approximate variance. Each of those is right to about eight digits.
+MOST_CANCELLATION = 1e4
 
 
 class SplineEstimate(RowEstimate):
@@ -56,6 +68,7 @@ class SplineEstimate(RowEstimate):
         self.unpenalised = unpenalised or system.design
         self._projections: dict[tuple[int, ...], Projections] = {}
         self._surface_meats: dict[Kind, Floats] = {}
+        self._jackknives: dict[bool, ScoreSums] = {}
 
     @property
     def edf(self) -> Floats:
@@ -68,7 +81,7 @@ class SplineEstimate(RowEstimate):
     def coefficient_covariance(self) -> Floats:
         identity = np.eye(self._design.size)
         try:
-            return self.covariance_of(identity, "jackknife", full=True)
+            return self.covariance_of(identity, DEFAULT_KIND, full=True)
         except IdentificationError:
             return self.covariance_of(identity, "sandwich", full=True)
 
@@ -107,7 +120,7 @@ class SplineEstimate(RowEstimate):
 
     @cached_property
     def lone(self) -> LoneSubjects | None:
-        return find_lone_subjects(self.system, self._deleted)
+        return find_lone_subjects(self.system, self._either_deleted)
 
     @property
     def is_perfect(self) -> bool:
@@ -121,7 +134,8 @@ class SplineEstimate(RowEstimate):
         """The covariance of some [coefficient][functional], in `full` or its diagonal. Unless
         `signed`, a negative variance is refused."""
         if kind in ROBUST_KINDS:
-            return ROBUST_KINDS[kind].covariance(self._scores(functionals, is_deleted(kind)), full)
+            scores = self._scores(functionals, is_deleted(kind), isinstance(kind, Approximate))
+            return ROBUST_KINDS[kind].covariance(scores, full)
         solved = self.system.solve(functionals)
         if kind == "model":
             return crossed(solved, self._dispersion * self.system.times_gram(solved), full)
@@ -135,14 +149,16 @@ class SplineEstimate(RowEstimate):
             )
         return covariance
 
-    def _scores(self, functionals: Floats, deleted: bool) -> Scores:
+    def _scores(self, functionals: Floats, deleted: bool, approximate: bool = False) -> Scores:
         bread = self._design.coefficients(self.system.solve(functionals))
-        sums, strata = self._jackknife if deleted else self._plain, self._cohort.strata
-        skipped = self.lone.subjects if deleted and self.lone else ()
+        approximate = approximate and self._approximates and self._keeps_digits(bread)
+        sums = self._jackknife(approximate) if deleted else self._plain
+        skipped, strata = self._skipped if deleted else (), self._cohort.strata
 
         def total(function: Callable[[Floats], Any]) -> Any:
             self._cohort.verify()
-            over_blocks = self.system.subject_pass(deleted, skipped)._replace(strata=strata).total
+            subject_pass = self.system.subject_pass(deleted, skipped, approximate)
+            over_blocks = subject_pass._replace(strata=strata).total
             found = self._cohort.reduce(partial(over_blocks, function, bread.shape[1], sums.totals))
             if strata and sums.totals is not None:
                 return add(found, function(strata.absent(sums.totals)))
@@ -150,6 +166,12 @@ class SplineEstimate(RowEstimate):
 
         meat = None if sums.meat is None else add(sums.meat, self.added_meat)
         return Scores(bread, total, self._cohort.n_subjects, meat)
+
+    def _keeps_digits(self, bread: Floats) -> bool:
+        """Whether the approximate meat, which has single precision, serves for these points."""
+        meat = np.asarray(self._jackknife(approximate=True).meat)
+        uncancelled = np.diag(meat) @ np.square(bread)
+        return bool((uncancelled <= MOST_CANCELLATION * crossed(bread, meat @ bread, False)).all())
 
     def _surface_meat(self, kind: Kind) -> Floats:
         if kind not in self._surface_meats:
@@ -176,11 +198,11 @@ class SplineEstimate(RowEstimate):
 
     @cached_property
     def _sample(self) -> Representatives:
-        found, cohort = self._jackknife, self._cohort
+        found = self._jackknife(self._approximates)
         if found.sample:
             return found.sample
-        batch = cohort.memory("This").batch
-        subject_pass = self.system.subject_pass(True, self.lone.subjects if self.lone else ())
+        batch = self._cohort.memory("This").batch
+        subject_pass = self.system.subject_pass(True, self._skipped, self._approximates)
         return subject_pass.sample(self.system.typical_distance, found, batch)
 
     def resampled(self, estimand: Estimand, multiplicities: Counts) -> Floats:
@@ -252,7 +274,7 @@ class SplineEstimate(RowEstimate):
     @property
     def n_essential(self) -> int:
         """How many subjects cannot be left out."""
-        return self._deleted.n_essential
+        return self._either_deleted.n_essential
 
     @property
     def _dispersion(self) -> float:
@@ -266,16 +288,40 @@ class SplineEstimate(RowEstimate):
     def _deleted(self) -> ScoreSums:
         return self.system.score_sums(deleted=True)
 
+    @property
+    def _approximates(self) -> bool:
+        is_large = self._cohort.n_subjects >= LEAST_APPROXIMATED
+        return is_large and self.system.is_dense and not self._cohort.argument_ranges
+
     @cached_property
-    def _jackknife(self) -> ScoreSums:
+    def _nearly_deleted(self) -> ScoreSums:
+        if not self._approximates:
+            return self._deleted
+        return self.system.score_sums(deleted=True, approximate=True)
+
+    @property
+    def _either_deleted(self) -> ScoreSums:
+        """The two agree on who cannot be left out."""
+        return self._deleted if "_deleted" in vars(self) else self._nearly_deleted
+
+    @property
+    def _skipped(self) -> tuple[object, ...]:
+        return self.lone.subjects if self.lone else ()
+
+    def _jackknife(self, approximate: bool) -> ScoreSums:
         """Over the subjects that can be left out."""
-        return (
-            self.system.score_sums(True, self.lone.subjects) if self.lone else self._usable_deleted
-        )
+        if approximate not in self._jackknives:
+            found = self._nearly_deleted if approximate else self._deleted
+            if self.lone:
+                found = self.system.score_sums(True, self._skipped, approximate)
+            elif found.n_essential:
+                raise essential_subjects(self.system, found)
+            self._jackknives[approximate] = found
+        return self._jackknives[approximate]
 
     @cached_property
     def _deleted_loss(self) -> float:
-        if not self._cohort.in_memory or "_deleted" in vars(self):
+        if not (self._cohort.in_memory or self._approximates) or "_deleted" in vars(self):
             return self._usable_deleted.loss
         # The score alone needs none of the jackknife's sums.
         self._cohort.verify()
@@ -284,6 +330,6 @@ class SplineEstimate(RowEstimate):
 
     @property
     def _usable_deleted(self) -> ScoreSums:
-        if self.n_essential:
+        if self._deleted.n_essential:
             raise essential_subjects(self.system, self._deleted)
         return self._deleted

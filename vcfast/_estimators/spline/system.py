@@ -152,8 +152,10 @@ class SplineSystem:
             tolerance=float(np.clip(1e-14 / self.factors.margins[0], 1e-8, 1e-5)),
         )
 
-    def subject_pass(self, deleted: bool, skipped: tuple[object, ...] = ()) -> SubjectPass:
-        deletion = self.deletion if deleted else None
+    def subject_pass(
+        self, deleted: bool, skipped: tuple[object, ...] = (), approximate: bool = False
+    ) -> SubjectPass:
+        deletion = self.deletion._replace(approximate=approximate) if deleted else None
         return SubjectPass(self.design, self.coefficients, deletion, skipped)
 
     def deleted_loss(self, skipped: tuple[object, ...] = ()) -> float:
@@ -163,9 +165,13 @@ class SplineSystem:
         loss, n_essential = self.cohort.reduce(self.subject_pass(True, skipped).loss)
         return math.inf if n_essential else loss
 
-    def score_sums(self, deleted: bool, skipped: tuple[object, ...] = ()) -> ScoreSums:
+    def score_sums(
+        self, deleted: bool, skipped: tuple[object, ...] = (), approximate: bool = False
+    ) -> ScoreSums:
         cohort = self.cohort
-        subject_pass = self.subject_pass(deleted, skipped)._replace(strata=cohort.strata)
+        subject_pass = self.subject_pass(deleted, skipped, approximate)._replace(
+            strata=cohort.strata
+        )
         cohort.verify()
         find = partial(subject_pass.score_sums, self.is_dense)
         if deleted and not cohort.in_memory:
