@@ -65,7 +65,8 @@ class SkewedMeans(Linearised):
 
 def gamma_excess(widths: Floats, errors: Floats) -> Floats:
     """By how much a gamma's limit lies beyond the normal one, on the log scale, to second order."""
-    return (widths**2 + 2 * errors**2) / 6 * np.maximum(1 - FEW_EVENTS * errors**2, 0)
+    events = 1 / np.maximum(errors, 1e-9) ** 2
+    return (widths**2 + 2 * errors**2) / 6 * np.clip(events / FEW_EVENTS - 1, 0, 1)
 
 
 @dataclass(frozen=True)
