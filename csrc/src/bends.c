@@ -100,7 +100,9 @@ static vcf_status invert(vcf_bends *bends, vcf_arena *arena)
         for (int64_t at = envelope->row_starts[i]; at < envelope->row_starts[i + 1]; at++)
             factor[at] = penalties->matrix[at] + strength * penalties->roughness[at];
     }
-    if (!vcf_cholesky(envelope, factor))
+    double margin;
+    VCF_TRY(vcf_factor(bends->context, envelope, 1, 0, factor, &margin));
+    if (!(margin > 0))
         return VCF_SINGULAR;
     vcf_solve_one(envelope, factor,
                   memcpy(unknowns, penalties->rhs, (size_t)size * sizeof(double)));
@@ -135,7 +137,7 @@ vcf_status vcf_bends_init(vcf_bends *bends, const vcf_context *context,
     bends->firsts = VCF_NEW(arena, int, n_curves + 1);
     bends->unknown_of = VCF_NEW(arena, int, size);
     bends->roots = VCF_NEW(arena, double *, n_curves);
-    bends->triangle = vcf_full_envelope(most, arena);
+    bends->triangle = vcf_full_envelope(size, arena);
     bends->inverse = VCF_NEW(arena, double, size *width);
     bends->estimate = VCF_NEW(arena, double, size);
     bends->strengths = VCF_NEW(arena, double, n_curves);
@@ -171,7 +173,7 @@ vcf_status vcf_bends_focus(vcf_bends *bends, int curve)
     const vcf_context *context = bends->context;
     const int count = bends->count = count_of(bends, curve), first = bends->firsts[curve];
     const int64_t width = bends->width;
-    const double *own = bends->inverse + first * width;
+    double *own = bends->inverse + first * width;
     double *variances = bends->variances, *turns = bends->turns, *scaled = bends->scratch;
     bends->curve = curve;
     bends->stride = vcf_pad(count);
@@ -179,9 +181,11 @@ vcf_status vcf_bends_focus(vcf_bends *bends, int curve)
         context->interrupted(context->user))
         return VCF_INTERRUPTED;
 
+    for (int c = first; c < bends->size; c++)
+        for (int j = 0; j < vcf_min(count, c - first); j++)
+            own[j * width + c] = bends->inverse[c * width + first + j];
     for (int i = 0; i < count; i++)
-        for (int j = 0; j < count; j++)
-            turns[i * count + j] = (own[i * width + first + j] + own[j * width + first + i]) / 2;
+        memcpy(turns + i * count, own + i * width + first, (size_t)count * sizeof(double));
     if (count >= LEAST_LARGE_BLOCK && bends->penalties->eigensolver)
         VCF_TRY(bends->penalties->eigensolver(context->user, count, turns, variances));
     else
@@ -229,9 +233,8 @@ vcf_status vcf_bends_move(vcf_bends *bends, double strength)
         vcf_add_multiple(bends->size, bends->scores[k], scaled + k * width, bends->estimate);
         bends->loss -= change * bends->scores[k] * bends->scores[k];
     }
-    VCF_TRY(
-        vcf_multiply_dense(bends->context, bends->size,
-                           (vcf_product){bends->rows, scaled, 1, width, count, width, 1, inverse}));
+    const vcf_product update = {bends->rows, scaled, 1, width, count, width, 1, inverse};
+    vcf_kernels_for(bends->context->isa)->multiply_lower(&update, 0, bends->size);
 
     /* The curve's own entries may have shrunk by many powers of ten, so they are made afresh. */
     memset(bends->estimate + first, 0, (size_t)count * sizeof(double));
@@ -244,8 +247,8 @@ vcf_status vcf_bends_move(vcf_bends *bends, double strength)
     VCF_TRY(vcf_multiply_dense(
         bends->context, count,
         (vcf_product){scaled, bends->rows, 1, count, count, width, 0, inverse + first * width}));
-    for (int c = 0; c < bends->size; c++)
-        for (int j = first; (c < first || c >= first + count) && j < first + count; j++)
+    for (int c = first + count; c < bends->size; c++)
+        for (int j = first; j < first + count; j++)
             inverse[c * width + j] = inverse[j * width + c];
     return VCF_OK;
 }
@@ -270,30 +273,25 @@ void vcf_bends_directions(vcf_bends *bends)
     }
 }
 
-static void sum_forms(const vcf_bends *bends, double *restrict forms_out)
+void vcf_bends_forms(const vcf_bends *bends, const vcf_envelope *envelope, const double *matrix,
+                     double *forms_out)
 {
-    memset(forms_out, 0, (size_t)bends->count * sizeof(double));
-    for (int64_t at = 0; at < bends->size * bends->stride; at += bends->stride)
-        for (int k = 0; k < bends->count; k++)
-            forms_out[k] += bends->directions[at + k] * bends->scratch[at + k];
+    vcf_kernels_for(bends->context->isa)
+        ->find_forms(envelope, matrix, bends->stride, bends->directions, forms_out);
 }
 
-vcf_status vcf_bends_dense_form(vcf_bends *bends, const double *matrix, double *forms_out)
-{
-    const int size = bends->size;
-    VCF_TRY(vcf_multiply_dense(
-        bends->context, size,
-        (vcf_product){matrix, bends->directions, size, 1, size, bends->stride, 0, bends->scratch}));
-    sum_forms(bends, forms_out);
-    return VCF_OK;
-}
-
-void vcf_bends_banded_form(vcf_bends *bends, const double *matrix, double *forms_out)
+void vcf_bends_multiply(vcf_bends *bends, const double *matrix)
 {
     vcf_kernels_for(bends->context->isa)
         ->multiply_banded(&bends->penalties->envelope, matrix, bends->stride, bends->directions,
                           bends->scratch);
-    sum_forms(bends, forms_out);
+}
+
+void vcf_bends_fold(const vcf_bends *bends, const double *square, double *triangle_out)
+{
+    for (int64_t i = 0, size = bends->size; i < size; i++)
+        for (int64_t j = 0; j <= i; j++)
+            *triangle_out++ = (square[i * size + j] + square[j * size + i]) / 2;
 }
 
 double vcf_bends_variance(vcf_bends *bends, const double *functional)
@@ -311,7 +309,8 @@ double vcf_bends_variance(vcf_bends *bends, const double *functional)
         }
     }
     for (int a = 0; a < bends->size; a++)
-        for (int b = 0; weights[a] != 0 && b < bends->size; b++)
-            variance += weights[a] * weights[b] * bends->inverse[a * bends->width + b];
+        for (int b = 0; weights[a] != 0 && b <= a; b++)
+            variance +=
+                (b < a ? 2 : 1) * weights[a] * weights[b] * bends->inverse[a * bends->width + b];
     return variance;
 }

@@ -19,8 +19,8 @@ typedef struct {
     int *firsts;     /* [curve + 1]: its first coordinate. Other unknowns follow the last curve */
     int *unknown_of; /* [coordinate] */
     double **roots;  /* [curve]: the Cholesky factor of its roughness, as a full envelope */
-    vcf_envelope triangle;
-    double *inverse; /* [coordinate][width] */
+    vcf_envelope triangle; /* of all the unknowns */
+    double *inverse;       /* [coordinate][width], of which only the lower triangle is kept */
     double *estimate, *strengths;
     double loss; /* with the penalty */
 
@@ -53,9 +53,14 @@ void vcf_bends_directions(vcf_bends *bends);
 /* The log strength above which it is as good as straight. */
 double vcf_bends_top(const vcf_bends *bends);
 
-/* These need the directions. They write d'Md for each, and leave M times them in the scratch. */
-vcf_status vcf_bends_dense_form(vcf_bends *bends, const double *matrix, double *forms_out);
-void vcf_bends_banded_form(vcf_bends *bends, const double *matrix, double *forms_out);
+/* These need the directions. The first writes d'Md for each, as [stride]. The second leaves a
+ * matrix of the penalties' envelope times them in the scratch. */
+void vcf_bends_forms(const vcf_bends *bends, const vcf_envelope *envelope, const double *matrix,
+                     double *forms_out);
+void vcf_bends_multiply(vcf_bends *bends, const double *matrix);
+
+/* Writes the symmetric part of [unknown][unknown], which has the same forms, as a triangle. */
+void vcf_bends_fold(const vcf_bends *bends, const double *square, double *triangle_out);
 
 /* The variance of a functional of the unknowns. */
 double vcf_bends_variance(vcf_bends *bends, const double *functional);

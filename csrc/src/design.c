@@ -1,8 +1,10 @@
 #include "design.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include "envelope.h"
+#include "matrices.h"
 
 typedef struct {
     double begin, end;
@@ -51,6 +53,27 @@ vcf_status vcf_order_unknowns(int n_terms, const vcf_basis *bases, const int *sp
         row_starts_out[row + 1] = row_starts_out[row] + row + 1 - first;
     }
     return vcf_finish(&arena, VCF_OK);
+}
+
+void vcf_to_unknowns(const vcf_design *design, int64_t width, const double *vectors,
+                     double *unknowns_out)
+{
+    memset(unknowns_out, 0, (size_t)(design->envelope.size * width) * sizeof(double));
+    for (int c = 0, link = 0; c < design->envelope.size; c++)
+        for (const int end = link + design->links; link < end; link++)
+            vcf_add_multiple(width, design->link_weight[link], vectors + c * width,
+                             unknowns_out + design->link_unknown[link] * width);
+}
+
+void vcf_to_coefficients(const vcf_design *design, int64_t width, const double *unknowns,
+                         double *coefficients_out)
+{
+    for (int c = 0, link = 0; c < design->envelope.size; c++) {
+        double *own = memset(coefficients_out + c * width, 0, (size_t)width * sizeof(double));
+        for (const int end = link + design->links; link < end; link++)
+            vcf_add_multiple(width, design->link_weight[link],
+                             unknowns + design->link_unknown[link] * width, own);
+    }
 }
 
 vcf_status vcf_mesh_init(vcf_mesh *mesh, double start, int count, const double *knots,

@@ -39,6 +39,12 @@ static inline double vcf_coefficient(const vcf_design *design, int coefficient, 
     return sum;
 }
 
+/* The same two for all the coefficients at once, with `width` values each. They read no bases. */
+void vcf_to_unknowns(const vcf_design *design, int64_t width, const double *vectors,
+                     double *unknowns_out);
+void vcf_to_coefficients(const vcf_design *design, int64_t width, const double *unknowns,
+                         double *coefficients_out);
+
 /* Overwrites one Gram matrix and right-hand side from one set of moments. Returns y'Wy. */
 double vcf_assemble_one(const vcf_layout *layout, const double *moments, double *gram_out,
                         double *rhs_out);

@@ -73,7 +73,8 @@ static double least_scaled_eigenvalue(const vcf_envelope *envelope, const double
     return isfinite(length) ? 1 / length : 0;
 }
 
-double vcf_factor_one(const vcf_envelope *envelope, double floor, double *matrix, double *scratch)
+double vcf_factor_one(vcf_cholesky_kernel *cholesky, const vcf_envelope *envelope, double floor,
+                      double *matrix, double *scratch)
 {
     double *scales = scratch, greatest = 0;
     for (int i = 0; i < envelope->size; i++) {
@@ -82,7 +83,7 @@ double vcf_factor_one(const vcf_envelope *envelope, double floor, double *matrix
     }
     for (int i = 0; i < envelope->size; i++)
         scales[i] = sqrt(fmax(scales[i], floor * greatest));
-    return vcf_cholesky(envelope, matrix)
+    return cholesky(envelope, matrix, scratch + envelope->size)
                ? least_scaled_eigenvalue(envelope, matrix, scales, scratch + envelope->size)
                : 0;
 }

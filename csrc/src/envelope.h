@@ -1,7 +1,7 @@
 #pragma once
 
-#include "core.h"
 #include "hash.h"
+#include "search.h"
 
 static inline int64_t vcf_entry_count(const vcf_envelope *envelope)
 {
@@ -27,8 +27,21 @@ static inline int64_t vcf_symmetric_index(const vcf_envelope *envelope, int i, i
 /* Returns 0, and leaves the matrix spoilt, if it is not numerically positive definite. */
 int vcf_cholesky(const vcf_envelope *envelope, double *matrix);
 
-/* Factors in place, and returns the margin of vcf_factor. The scratch has two per unknown. */
-double vcf_factor_one(const vcf_envelope *envelope, double floor, double *matrix, double *scratch);
+/* Then the rows of one matrix are long enough to fill the vector lanes themselves. */
+static inline int vcf_is_wide(const vcf_envelope *envelope)
+{
+    return vcf_entry_count(envelope) >= 40 * (int64_t)envelope->size;
+}
+
+/* The scratch of a factorisation, in doubles. */
+static inline int64_t vcf_factor_scratch(const vcf_envelope *envelope)
+{
+    return (vcf_is_wide(envelope) ? 33 : 2) * (int64_t)envelope->size;
+}
+
+/* Factors in place by this kernel, and returns the margin of vcf_factor. */
+double vcf_factor_one(vcf_cholesky_kernel *cholesky, const vcf_envelope *envelope, double floor,
+                      double *matrix, double *scratch);
 
 void vcf_solve_one(const vcf_envelope *envelope, const double *factor, double *vector);
 

@@ -23,6 +23,7 @@ typedef struct {
     double *logs;              /* [curve]: where the bends are */
     double *centre, *previous; /* [curve]: where this expansion is, and where the last one was */
     double *adjoints;          /* a - Gd */
+    double *meat;              /* M, as a triangle */
     /* Of the curve in focus, by direction: */
     double *pulls, *meats, *shifts, *grams;
 } expansion;
@@ -33,8 +34,8 @@ static vcf_status focus(expansion *state, int curve)
     VCF_TRY(vcf_bends_focus(bends, curve));
     vcf_bends_directions(bends);
     const int64_t size = bends->size, stride = bends->stride;
-    VCF_TRY(vcf_bends_dense_form(bends, state->search->score + 1 + size, state->meats));
-    vcf_bends_banded_form(bends, bends->penalties->gram, state->shifts);
+    vcf_bends_forms(bends, &bends->triangle, state->meat, state->meats);
+    vcf_bends_multiply(bends, bends->penalties->gram);
     VCF_TRY(vcf_multiply_dense(
         bends->context, 1,
         (vcf_product){state->adjoints, bends->directions, 0, 1, size, stride, 0, state->pulls}));
@@ -127,6 +128,7 @@ static vcf_status sweep(expansion *state, int scans, double *gain)
 static vcf_status minimize(expansion *state, int scans, double *gain_out)
 {
     memcpy(state->adjoints, state->search->score + 1, (size_t)state->bends.size * sizeof(double));
+    vcf_bends_fold(&state->bends, state->search->score + 1 + state->bends.size, state->meat);
     *gain_out = 0;
     for (int round = 0; round < MOST_ROUNDS; round++) {
         const double before = *gain_out;
@@ -177,11 +179,12 @@ vcf_status vcf_descend_by_expansions(vcf_search *search, int *has_settled_out)
     expansion state = {.search = search};
     vcf_status status =
         vcf_bends_init(&state.bends, search->context, penalties, search->strengths, &arena);
-    const int64_t stride = vcf_pad(state.bends.most_bends);
+    const int64_t stride = vcf_pad(state.bends.most_bends), size = penalties->envelope.size;
+    state.meat = VCF_NEW(&arena, double, size *(size + 1) / 2);
     state.logs = VCF_NEW(&arena, double, penalties->n_curves);
     state.centre = VCF_NEW(&arena, double, penalties->n_curves);
     state.previous = VCF_NEW(&arena, double, penalties->n_curves);
-    state.adjoints = VCF_NEW(&arena, double, penalties->envelope.size);
+    state.adjoints = VCF_NEW(&arena, double, size);
     state.pulls = VCF_NEW(&arena, double, stride);
     state.meats = VCF_NEW(&arena, double, stride);
     state.shifts = VCF_NEW(&arena, double, stride);

@@ -10,6 +10,7 @@
 #include "design.h"
 #include "envelope.h"
 #include "parallel.h"
+#include "row_substitution.h"
 
 enum { BLOCK_DOUBLES = 1 << 19, INVERTED_COLUMNS = 32 };
 
@@ -42,7 +43,6 @@ static vcf_status invert_some(vcf_job_task task)
     return VCF_OK;
 }
 
-/* Writes the inverse by coefficient, and its entries within the envelope by unknown. */
 static vcf_status invert_densely(const vcf_context *context, const vcf_design *design,
                                  const double *factor, double *inverse_out, double *within_out,
                                  vcf_arena *arena)
@@ -65,15 +65,24 @@ static vcf_status invert_densely(const vcf_context *context, const vcf_design *d
     for (int a = 0; a < n_coefficients; a++) {
         memset(row, 0, (size_t)size * sizeof(double));
         for (int link = a * design->links; link < (a + 1) * design->links; link++)
-            for (int j = 0; j < size; j++)
-                row[j] +=
-                    design->link_weight[link] * solved[design->link_unknown[link] * width + j];
+            vcf_add_multiple(size, design->link_weight[link],
+                             solved + design->link_unknown[link] * width, row);
         for (int b = 0; b <= a; b++)
             inverse_out[a * n_coefficients + b] = inverse_out[b * n_coefficients + a] =
                 vcf_coefficient(design, b, 1, row);
     }
     return VCF_OK;
 }
+
+vcf_status vcf_invert(const vcf_context *context, const vcf_design *design, const double *factor,
+                      double *inverse_out, double *within_out)
+{
+    vcf_arena arena = {0};
+    return vcf_finish(&arena,
+                      invert_densely(context, design, factor, inverse_out, within_out, &arena));
+}
+
+static double tolerance_at(double margin) { return fmin(fmax(1e-14 / margin, 1e-8), 1e-5); }
 
 vcf_status vcf_deletion_init(vcf_deletion *deletion, const vcf_context *context,
                              const vcf_design *design, const vcf_mesh *mesh, const double *matrix,
@@ -84,14 +93,10 @@ vcf_status vcf_deletion_init(vcf_deletion *deletion, const vcf_context *context,
     double *inverse = size <= VCF_MOST_DENSE ? VCF_NEW(arena, double, size *size) : NULL;
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
-    const double tolerance = fmin(fmax(1e-14 / margin, 1e-8), 1e-5);
-    *deletion =
-        (vcf_deletion){matrix, factor, within, inverse, vcf_row_limit(design, mesh), tolerance};
-    if (!inverse)
-        return vcf_invert_within(&design->envelope, factor, within);
-    vcf_arena temporary = {0};
-    return vcf_finish(&temporary,
-                      invert_densely(context, design, factor, inverse, within, &temporary));
+    *deletion = (vcf_deletion){
+        matrix, factor, within, inverse, vcf_row_limit(design, mesh), tolerance_at(margin)};
+    return inverse ? vcf_invert(context, design, factor, inverse, within)
+                   : vcf_invert_within(&design->envelope, factor, within);
 }
 
 /* Some units' scores and adjoints, and the fit that they are left out of. */
@@ -186,13 +191,14 @@ static vcf_status score_subjects(const vcf_context *context, const vcf_rows *row
         outputs.adjoints = VCF_NEW(arena, double, step *n_coefficients);
     }
     double *whole = VCF_NEW(arena, double, n_entries), *factor = VCF_NEW(arena, double, n_entries);
-    double *unknowns = VCF_NEW(arena, double, 2 * size);
+    double *unknowns = VCF_NEW(arena, double, size);
     double *coefficients = VCF_NEW(arena, double, n_coefficients);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
     for (int64_t at = 0; at < n_entries; at++)
         factor[at] = whole[at] = matrix[at] + penalty[at];
-    const double margin = vcf_factor_one(envelope, 0, factor, unknowns);
+    double margin;
+    VCF_TRY(vcf_factor(context, envelope, 1, 0, factor, &margin));
     if (!(margin > 0)) {
         *score = INFINITY;
         return VCF_OK;
@@ -200,14 +206,17 @@ static vcf_status score_subjects(const vcf_context *context, const vcf_rows *row
     vcf_solve_one(envelope, factor, memcpy(unknowns, rhs, (size_t)size * sizeof(double)));
     for (int c = 0; c < n_coefficients; c++)
         coefficients[c] = vcf_coefficient(design, c, 1, unknowns);
-    vcf_deletion deletion;
-    VCF_TRY(vcf_deletion_init(&deletion, context, design, mesh, whole, factor, margin, arena));
+    const int substitutes = vcf_suits_substitution(rows, design);
+    vcf_deletion deletion = {.factor = factor, .tolerance = tolerance_at(margin)};
+    if (!substitutes)
+        VCF_TRY(vcf_deletion_init(&deletion, context, design, mesh, whole, factor, margin, arena));
 
     for (int64_t first = 0; first < rows->n_subjects && !isinf(*score); first += step) {
         vcf_rows some = *rows;
         some.starts += first;
         some.n_subjects = vcf_min(step, rows->n_subjects - first);
-        VCF_TRY(vcf_subject_pass(context, &some, design, mesh, coefficients, &deletion, &outputs));
+        VCF_TRY((substitutes ? vcf_substitution_pass : vcf_subject_pass)(
+            context, &some, design, mesh, coefficients, &deletion, &outputs));
         *score += outputs.n_essential ? (double)INFINITY : outputs.loss;
         if (detail == VCF_LOSS_ONLY || outputs.n_essential)
             continue;

@@ -8,6 +8,7 @@
 #include <string.h>
 
 #include "bends.h"
+#include "envelope.h"
 
 enum { MOST_ROUNDS = 30, FEW_CURVES = 4 };
 /* The search ends when a round of the curves moves none by this many degrees of freedom. */
@@ -19,6 +20,7 @@ static const double KEPT_BY_LINE = 0.75, SLOW_BENDS = 4;
 typedef struct {
     vcf_bends bends;
     const vcf_marginal *marginal;
+    double *meat;                     /* as a triangle */
     double *robust, *assumed, *leaks; /* [direction] */
     int n_points;
     double logs[VCF_PROFILE_POINTS];
@@ -140,8 +142,8 @@ static vcf_status profile(ascent *state, int curve, const vcf_profiles *out)
     if (marginal->meat || marginal->lines)
         vcf_bends_directions(bends);
     if (marginal->meat) {
-        VCF_TRY(vcf_bends_dense_form(bends, marginal->meat, state->robust));
-        vcf_bends_banded_form(bends, bends->penalties->gram, state->assumed);
+        vcf_bends_forms(bends, &bends->triangle, state->meat, state->robust);
+        vcf_bends_forms(bends, &bends->penalties->envelope, bends->penalties->gram, state->assumed);
     }
     const double lower = bends->penalties->lower[curve];
     const double n_steps = ceil((vcf_bends_top(bends) - lower) / VCF_PROFILE_STEP);
@@ -171,12 +173,15 @@ static vcf_status ascend(const vcf_context *context, const vcf_penalties *penalt
     vcf_bends *bends = &state.bends;
     const int is_alone = penalties->n_curves == 1;
     VCF_TRY(vcf_bends_init(bends, context, penalties, is_alone ? NULL : strengths, arena));
-    state.robust = VCF_NEW(arena, double, bends->most_bends);
-    state.assumed = VCF_NEW(arena, double, bends->most_bends);
+    state.meat = VCF_NEW(arena, double, marginal->meat ? vcf_entry_count(&bends->triangle) : 0);
+    state.robust = VCF_NEW(arena, double, vcf_pad(bends->most_bends));
+    state.assumed = VCF_NEW(arena, double, vcf_pad(bends->most_bends));
     state.leaks = VCF_NEW(arena, double, bends->most_bends);
     double *moves = VCF_NEW(arena, double, penalties->n_curves);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
+    if (marginal->meat)
+        vcf_bends_fold(bends, marginal->meat, state.meat);
     /* The curves that still move have rounds to themselves, and then all have one again. */
     for (int round = 0, is_full = 1; round < MOST_ROUNDS; round++) {
         double moved = 0;

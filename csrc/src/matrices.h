@@ -14,11 +14,11 @@
 static inline double vcf_dot(int64_t count, const double *a, const double *b)
 {
     double sums[8] = {0}, rest = 0;
-    int64_t k = 0;
-    for (; k + 8 <= count; k += 8)
+    const int64_t whole = count - count % 8;
+    for (int64_t k = 0; k < whole; k += 8)
         for (int lane = 0; lane < 8; lane++)
             sums[lane] += a[k + lane] * b[k + lane];
-    for (; k < count; k++)
+    for (int64_t k = whole; k < count; k++)
         rest += a[k] * b[k];
     for (int lane = 0; lane < 4; lane++)
         rest += sums[lane] + sums[lane + 4];

@@ -121,5 +121,21 @@ typedef void vcf_banded_kernel(const vcf_envelope *envelope, const double *matri
 typedef void vcf_inversion_kernel(const vcf_envelope *envelope, const double *factor, int first,
                                   int end, int64_t width, double *inverse);
 
-#define VCF_SEARCH_KERNELS(X) \
-    X(inversion, invert_columns) X(dense, multiply_dense) X(banded, multiply_banded)
+/* Writes v'Mv for each column v of [unknown][width]. */
+typedef void vcf_form_kernel(const vcf_envelope *envelope, const double *matrix, int64_t width,
+                             const double *vectors, double *forms_out);
+
+/* As vcf_cholesky. For a wide envelope the scratch has 32 doubles for each unknown. */
+typedef int vcf_cholesky_kernel(const vcf_envelope *envelope, double *matrix, double *scratch);
+
+/* As vcf_subject_kernel. */
+typedef struct vcf_substitution_plan vcf_substitution_plan;
+typedef vcf_status vcf_substitution_kernel(const vcf_substitution_plan *plan, int64_t first_subject,
+                                           int64_t end_subject, double *sums);
+
+/* `multiply_lower` writes the lower triangle of a square, and some entries above it. */
+#define VCF_SEARCH_KERNELS(X)                                                                     \
+    X(inversion, invert_columns)                                                                  \
+    X(dense, multiply_dense)                                                                      \
+    X(dense, multiply_lower) X(banded, multiply_banded) X(form, find_forms) X(cholesky, cholesky) \
+        X(substitution, substitute_rows)

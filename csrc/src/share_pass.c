@@ -31,3 +31,34 @@ vcf_status vcf_find_shares(const vcf_context *context, const vcf_rows *rows,
     const double cost = (double)chunks.size * (100 + width * (4 + 0.5 * subjects->n_quads));
     return vcf_finish(&arena, vcf_run_chunks(context, chunks, cost, share_chunk, &plan));
 }
+
+typedef struct {
+    vcf_subject_plan plan;
+    double *leverages;
+} leverage_work;
+
+static vcf_status leverage_chunk(vcf_job_task task)
+{
+    const leverage_work *work = task.data;
+    const int64_t start = work->plan.moments.rows->starts[0];
+    return task.kernels->find_leverages(&work->plan, start + task.first, start + task.end,
+                                        work->leverages + task.first);
+}
+
+vcf_status vcf_row_leverages(const vcf_context *context, const vcf_rows *rows,
+                             const vcf_design *design, const vcf_mesh *mesh, const double *inverse,
+                             double *leverages_out)
+{
+    vcf_arena arena = {0};
+    leverage_work work = {.leverages = leverages_out};
+    const vcf_status status = vcf_plan_init(&work.plan, rows, design, mesh, &arena);
+    if (status != VCF_OK)
+        return vcf_finish(&arena, status);
+    const int64_t size = work.plan.n_coefficients, n_quads = work.plan.n_quads;
+    if (!(work.plan.inverse = vcf_padded(inverse, size, size, &arena)))
+        return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
+    const vcf_chunks chunks =
+        vcf_cut(rows->starts[rows->n_subjects] - rows->starts[0], 4 * CHUNK_ROWS);
+    const double cost = (double)(chunks.size * (20 + n_quads * n_quads));
+    return vcf_finish(&arena, vcf_run_chunks(context, chunks, cost, leverage_chunk, &work));
+}

@@ -23,8 +23,18 @@ vcf_status vcf_find_shares(const vcf_context *context, const vcf_rows *rows,
                            const vcf_design *design, const vcf_mesh *mesh,
                            const vcf_shares *shares);
 
+/* Writes each row's weight times u'Vu, for the symmetric V that is [coefficient][coefficient]. The
+ * weight is the row's own, whatever its subject, and any working correlation is ignored. */
+vcf_status vcf_row_leverages(const vcf_context *context, const vcf_rows *rows,
+                             const vcf_design *design, const vcf_mesh *mesh, const double *inverse,
+                             double *leverages_out);
+
+typedef struct vcf_subject_plan vcf_subject_plan;
+typedef vcf_status vcf_leverage_kernel(const vcf_subject_plan *plan, int64_t first_row,
+                                       int64_t end_row, double *leverages_out);
+
 typedef struct vcf_share_plan vcf_share_plan;
 typedef vcf_status vcf_share_kernel(const vcf_share_plan *plan, int64_t first_subject,
                                     int64_t end_subject);
 
-#define VCF_SHARE_KERNELS(X) X(share, find_shares)
+#define VCF_SHARE_KERNELS(X) X(share, find_shares) X(leverage, find_leverages)

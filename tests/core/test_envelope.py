@@ -7,14 +7,14 @@ from vcfast._core import Detail, kernels
 from vcfast._estimators.spline.basis import Basis
 
 
-def random_system(seed, size=23):
+def random_system(seed, size=23, widest=6):
     """A ragged band with a border, and three positive definite matrices in it."""
     rng = np.random.default_rng(seed)
-    widths = np.minimum(rng.integers(1, 7, size), np.arange(1, size + 1))
+    widths = np.minimum(rng.integers(1, widest + 1, size), np.arange(1, size + 1))
     widths[-2:] = size - 1, size
     row_starts = np.r_[0, np.cumsum(widths)]
     matrices = rng.normal(size=(3, row_starts[-1]))
-    matrices[:, row_starts[1:] - 1] = 15 + rng.random((3, size))
+    matrices[:, row_starts[1:] - 1] = max(15, widest / 2) + rng.random((3, size))
     return rng, row_starts, matrices, np.array([unpack(row_starts, m) for m in matrices])
 
 
@@ -67,6 +67,18 @@ def test_a_vanishing_column_counts_as_dependent():
     assert kernels.factor(row_starts, entries[None], 1e-9, 1)[1][0] < 1e-30
 
 
+@pytest.mark.parametrize("size", [128, 149])
+def test_a_wide_envelope_is_factored_in_panels(isa, size):
+    _, row_starts, matrices, dense = random_system(size, size, widest=140)
+    assert row_starts[-1] >= 40 * size
+    matrices[1, row_starts[100] - 1] = 0
+    factors, margins = kernels.factor(row_starts, matrices, 0.0, 2)
+    expected = np.linalg.cholesky(dense[0])
+    np.fill_diagonal(expected, 1 / np.diag(expected))
+    assert_close(np.tril(unpack(row_starts, factors[0])), expected, 1e-13)
+    assert (margins > 0).tolist() == [True, False, True]
+
+
 def test_matrices_in_lanes_are_factored_as_each_is_alone(isa):
     _, row_starts, matrices, _ = random_system(0)
     matrices = np.tile(matrices, (4, 1))[:11] * np.arange(1, 12)[:, None]
@@ -79,11 +91,11 @@ def test_matrices_in_lanes_are_factored_as_each_is_alone(isa):
 
 
 @pytest.mark.parametrize("penalised", [False, True])
-@pytest.mark.parametrize("count", [2, 11])
-def test_folds_are_scored_as_by_dense_solves(isa, count, penalised):
-    rng, row_starts, matrices, _ = random_system(count)
+@pytest.mark.parametrize(("count", "size", "widest"), [(2, 23, 6), (11, 23, 6), (3, 130, 140)])
+def test_folds_are_scored_as_by_dense_solves(isa, count, size, widest, penalised):
+    rng, row_starts, matrices, _ = random_system(count, size, widest)
     training, held = rng.uniform(0.5, 1, (2, count, 3)) @ matrices
-    rhs, held_rhs = rng.normal(size=(2, count, 23))
+    rhs, held_rhs = rng.normal(size=(2, count, size))
     penalty = matrices[0] if penalised else None
 
     def explained(scale):

@@ -101,6 +101,53 @@ def test_shares(isa, layout):
                 assert_close(actual[subject, group], wanted)
 
 
+def penalised(layout, visits):
+    """A problem, its dense design in the unknowns, and its equations with a ridge."""
+    problem = Problem(layout, visits, split=[0, 2] if len(layout) > 2 and layout[0][0] == 3 else [])
+    design, (grams, rhs, _) = problem.design, problem.equations()
+    pairs = zip(problem.columns, design.bases, strict=False)
+    matrix = np.hstack([x[:, None] * basis.matrix(problem.t) for x, basis in pairs])
+    ridge = np.zeros(design.n_entries)
+    ridge[design.row_starts[1:] - 1] = 0.05
+    return problem, design.to_unknowns(matrix.T).T, (grams[0], rhs[0], ridge)
+
+
+@pytest.mark.parametrize("layout", [LAYOUTS["many terms"], LAYOUTS["every degree"] * 2])
+def test_subjects_left_out_by_substitution(isa, layout):
+    problem, matrix, equations = penalised(layout, [1, 48, *range(2, 27)])
+    design, y, weighted = problem.design, problem.columns[-1], matrix.T * problem.weights
+    whole = weighted @ matrix + 0.05 * np.eye(design.size)
+    loss, adjoints, meat = 0, 0, 0
+    for own in problem.ids == np.unique(problem.ids)[:, None]:
+        rest = whole - weighted[:, own] @ matrix[own]
+        residuals = (y - matrix @ np.linalg.solve(rest, weighted[:, ~own] @ y[~own]))[own]
+        score = weighted[:, own] @ residuals
+        adjoint = whole @ np.linalg.solve(rest, score)
+        loss += problem.weights[own] @ residuals**2
+        adjoints, meat = adjoints + adjoint, meat + np.outer(score, adjoint)
+    alone, shared = (
+        kernels.score_subjects(
+            problem.rows, design, design.edges, *equations, Detail.WITH_EXPANSION, threads
+        )
+        for threads in (1, 2)
+    )
+    assert_close(alone, np.r_[loss, adjoints, meat.ravel()])
+    assert np.array_equal(alone, shared)
+
+
+@pytest.mark.parametrize("layout", ["one term", "own knots", "every degree", "many terms"])
+def test_the_inverse_and_the_leverages_of_rows(isa, layout):
+    problem, matrix, (gram, _, ridge) = penalised(LAYOUTS[layout], [300, *range(1, 9)])
+    design = problem.design
+    factor = kernels.factor(design.row_starts, (gram + ridge)[None], 0.0, 1)[0][0]
+    inverse, within = kernels.invert(design, factor, 2)
+    expected = np.linalg.inv(design.square(gram + ridge))
+    assert_close(within, expected[design.row_of_entry, design.column_of_entry])
+    assert_close(inverse, design.coefficients(design.coefficients(expected).T))
+    leverages = problem.rows.weight.values * np.einsum("ij,ij->i", matrix @ expected, matrix)
+    assert_close(kernels.row_leverages(problem.rows, design, design.edges, inverse, 2), leverages)
+
+
 @pytest.mark.parametrize("correlation", ["independence", "ar1", "mixed"])
 def test_terms_projected_in_one_pass_are_as_if_alone(correlation, monkeypatch):
     data = vc.datasets.cohort(40).data

@@ -1,4 +1,4 @@
-# The binding of search.h.
+# The binding of search.h, and of what the searches use from design.h and leave_out.h.
 
 cdef extern from "search.h" nogil:
     const double VCF_NEARLY_STRAIGHT
@@ -61,6 +61,15 @@ cdef extern from "search.h" nogil:
         const vcf_profiles *,
     )
 
+cdef extern from "design.h" nogil:
+    void vcf_to_unknowns(const vcf_design *, int64_t, const double *, double *)
+    void vcf_to_coefficients(const vcf_design *, int64_t, const double *, double *)
+
+cdef extern from "leave_out.h" nogil:
+    vcf_status vcf_invert(
+        const vcf_context *, const vcf_design *, const double *, double *, double *
+    )
+
 NEARLY_STRAIGHT = VCF_NEARLY_STRAIGHT
 PROFILE_STEP = VCF_PROFILE_STEP
 
@@ -74,6 +83,43 @@ cdef copy_of(const double *values, tuple shape):
     array = np.empty(shape)
     memcpy(doubles(array, shape), values, array.nbytes)
     return array
+
+
+def follow_links(design, values, bint to_unknowns):
+    """From [unknown, ...] to [coefficient, ...], or the transpose of that."""
+    cdef vcf_design view
+    shape = design.link_weight.shape
+    view.envelope.size, view.links = shape
+    view.link_unknown = <int32_t *> address(design.link_unknown, np.int32, shape)
+    view.link_weight = doubles(design.link_weight, shape)
+    values = np.ascontiguousarray(values, np.float64)
+    cdef bint valid = len(values) == view.envelope.size > 0
+    cdef int link
+    for link in range(view.envelope.size * view.links):
+        valid &= 0 <= view.link_unknown[link] < view.envelope.size
+    require(valid, "the links")
+    found = np.empty(values.shape)
+    cdef int64_t width = values.size // view.envelope.size
+    if to_unknowns:
+        vcf_to_unknowns(&view, width, doubles(values, found.shape), doubles(found, found.shape))
+    else:
+        vcf_to_coefficients(&view, width, doubles(values, found.shape), doubles(found, found.shape))
+    return found
+
+
+def invert(design, factor, int n_threads):
+    """The inverse by coefficient, and its entries within the envelope."""
+    cdef Call call = Call(n_threads)
+    cdef vcf_design terms = call.view_design(design)
+    require(len(design.link_weight) == terms.envelope.size, "the links")
+    inverse, within = np.empty((terms.envelope.size,) * 2), np.empty(design.row_starts[-1])
+    cdef const double *entries = doubles(factor, within.shape)
+    cdef double *inverse_out = doubles(inverse, inverse.shape)
+    cdef double *within_out = doubles(within, within.shape)
+    with nogil:
+        status = vcf_invert(&call.context, &terms, entries, inverse_out, within_out)
+    call.finish(status)
+    return inverse, within
 
 
 cdef vcf_status solve_by_lapack(

@@ -17,6 +17,10 @@ cdef extern from "shares.h" nogil:
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const vcf_shares *,
     )
+    vcf_status vcf_row_leverages(
+        const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
+        const double *, double *,
+    )
 
 cdef extern from "score_test.h" nogil:
     ctypedef struct vcf_test_design:
@@ -75,6 +79,20 @@ def find_shares(rows, design, edges, coefficients, directions, absorption, int n
         status = vcf_find_shares(&call.context, &view, &terms, &mesh, &wanted)
     call.finish(status)
     return influences, shares, absorbed
+
+
+def row_leverages(rows, design, edges, inverse, int n_threads):
+    cdef Call call = Call(n_threads)
+    cdef vcf_rows view = call.view_rows(rows)
+    cdef vcf_design terms = call.view_design(design)
+    cdef vcf_mesh mesh = view_mesh(edges)
+    cdef const double *entries = doubles(inverse, (len(design.link_weight),) * 2)
+    leverages = np.empty(view.starts[view.n_subjects] - view.starts[0])
+    cdef double *leverages_out = doubles(leverages, leverages.shape)
+    with nogil:
+        status = vcf_row_leverages(&call.context, &view, &terms, &mesh, entries, leverages_out)
+    call.finish(status)
+    return leverages
 
 
 cdef vcf_test_design view_test_design(design) except *:

@@ -33,7 +33,7 @@ def wald_statistics(
         return Statistics(np.full(1, np.nan), 0, np.nan)
     precisions = np.where(known, 1 / np.where(known, variances.mean(axis=0), 1), 0)
     loadings = _loadings(precisions, is_cyclic)
-    mix = np.kron(np.eye(len(values)), loadings)
+    mix = np.kron(np.eye(len(values)), loadings).astype(np.float64)
     projections = np.nan_to_num(values.ravel()) @ mix
     of_points = np.nan_to_num(covariance)
     covariance = mix.T @ of_points @ mix

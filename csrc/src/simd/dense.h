@@ -10,6 +10,16 @@ enum { HELD_ROWS = LANES == 8 ? 8 : 4, HELD_VECTORS = 3 };
 
 typedef vcf_product block_product;
 
+/* GCC would read a vector from memory again for each of two uses, and then wait on the loads. */
+static inline vector load_once(const vector *address)
+{
+    vector values = *address;
+#ifdef __AVX2__
+    __asm__("" : "+v"(values));
+#endif
+    return values;
+}
+
 SPECIALIZED void multiply_block(int n_rows, int n_vectors, const block_product p, int64_t row,
                                 int64_t column)
 {

@@ -1,53 +1,6 @@
 /* Forward and back substitution for many right-hand sides, which lie across the vector lanes. */
-#include "../envelope.h"
-#include "../sizes.h"
 #include "kernels.h"
-
-enum { BLOCK_VECTORS = 4 };
-
-/* The unknowns from `first` on, of as many right-hand sides as fill `count` vectors. */
-typedef struct {
-    const vcf_envelope *envelope;
-    const double *factor;
-    int first;
-    int64_t stride;
-    double *vectors;
-} block;
-
-static inline vector *row_of(const block b, int i) { return (vector *)(b.vectors + i * b.stride); }
-
-static inline int first_column(const block b, int i)
-{
-    return (int)vcf_max(b.first, vcf_first_column(b.envelope, i));
-}
-
-/* Both substitutions take one or two rows from `top` on. Two share the loads of the earlier rows.
- */
-SPECIALIZED void forward(int count, int n_rows, const block b, int top)
-{
-    const int shared =
-        (int)vcf_min(top, vcf_max(first_column(b, top), first_column(b, top + n_rows - 1)));
-    const double *rows[2];
-    vector held[2][BLOCK_VECTORS];
-    UNROLLED_FOR (int r = 0; r < n_rows; r++) {
-        rows[r] = b.factor + vcf_row_offset(b.envelope, top + r);
-        UNROLLED_FOR (int v = 0; v < count; v++)
-            held[r][v] = row_of(b, top + r)[v];
-        for (int j = first_column(b, top + r); j < shared; j++)
-            UNROLLED_FOR (int v = 0; v < count; v++)
-                held[r][v] -= rows[r][j] * row_of(b, j)[v];
-    }
-    for (int j = shared; j < top; j++)
-        UNROLLED_FOR (int r = 0; r < n_rows; r++)
-            UNROLLED_FOR (int v = 0; v < count; v++)
-                held[r][v] -= rows[r][j] * row_of(b, j)[v];
-    UNROLLED_FOR (int r = 0; r < n_rows; r++)
-        UNROLLED_FOR (int v = 0; v < count; v++) {
-            if (r == 1 && first_column(b, top + 1) <= top)
-                held[1][v] -= rows[1][top] * held[0][v];
-            row_of(b, top + r)[v] = held[r][v] *= rows[r][top + r];
-        }
-}
+#include "substitution.h"
 
 SPECIALIZED void backward(int count, int n_rows, const block b, int top)
 {

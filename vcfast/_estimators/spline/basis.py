@@ -1,11 +1,13 @@
 """B-spline bases."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from vcfast._core import kernels
+from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats, Indices
 
 
@@ -19,12 +21,18 @@ class Basis:
         parts = [ends[0]] * (degree + 1), np.asarray(interior), [ends[1]] * (degree + 1)
         return cls(degree, np.concatenate(parts, dtype=np.float64))
 
+    @staticmethod
+    @lru_cache(maxsize=16)
+    def polynomial(ends: tuple[float, float], degree: int) -> "Basis":
+        """Without interior knots. Terms that share one basis also share the work on it."""
+        return Basis.over(ends, degree)
+
     def extended(self, ends: tuple[float, float]) -> "Basis":
         """The basis over a wider range, in which each end that moves becomes a knot."""
         inner = self.knots[self.degree : self.size + 1]
         return Basis.over(ends, self.degree, inner[(inner > ends[0]) & (inner < ends[1])])
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.knots) - self.degree - 1
 
@@ -61,3 +69,9 @@ class Basis:
         """The coefficients of the line that rises from 0 to 1 between the ends."""
         fractions = (self.knots[1:-1] - self.knots[0]) / (self.knots[-1] - self.knots[0])
         return np.convolve(fractions, np.ones(self.degree), "valid") / self.degree
+
+    @cached_property
+    def line_weights(self) -> Floats:
+        """The inner coefficients of a line, from its first and last, as [coefficient][2]."""
+        rising = self.greville_fractions()[1:-1]
+        return np.column_stack([1 - rising, rising])

@@ -43,8 +43,6 @@ class SplineDesign(SplineSpace):
             if cyclic
             else kernels.order_unknowns(bases, split, banded)
         )
-        self._coefficient_of = np.argsort(self.unknown_of)
-        self.term_of_unknown = self.offsets.searchsorted(self._coefficient_of, "right") - 1
         self.n_entries = int(self.row_starts[-1])
         operations = self.n_entries**2 / (2 * self.size)
         check_limit(
@@ -59,13 +57,17 @@ class SplineDesign(SplineSpace):
     ) -> "SplineDesign":
         """The design in which every term without a basis is a constant."""
         bases = [
-            curves.get(term) or Basis.over(cohort.along(term).time_range, 0)
+            curves.get(term) or Basis.polynomial(cohort.along(term).time_range, 0)
             for term in range(len(cohort.terms.names))
         ]
         terms = cohort.terms
         means = {term: _basis_means(cohort, term, bases[term]) for term in terms.centred}
         cyclic = [term for term in terms.curves if cohort.period and bases[term].degree]
         return cls(bases, split, cohort.banded, dict.fromkeys(terms.smooths) | means, cyclic)
+
+    @cached_property
+    def term_of_unknown(self) -> Indices:
+        return self.offsets.searchsorted(np.argsort(self.unknown_of), "right") - 1
 
     @property
     def freedoms(self) -> Indices:
@@ -80,7 +82,6 @@ class SplineDesign(SplineSpace):
         self.link_unknown = np.repeat(self.unknown_of[:, None], count, axis=1)
         self.link_weight = np.zeros(self.link_unknown.shape)
         self.link_weight[:, 0] = 1
-        self._lines = []
         for term, links in self.cyclic.items():
             first, counts = self.offsets[term], np.diff(links.indptr)
             rows = np.repeat(np.arange(len(counts)), counts)
@@ -89,11 +90,8 @@ class SplineDesign(SplineSpace):
             self.link_weight[places] = links.data
         for term in (term for term in split if term not in self.cyclic):
             first, last = int(self.offsets[term]), int(self.offsets[term + 1]) - 1
-            rising = self.bases[term].greville_fractions()[1:-1]
-            line = np.column_stack([1 - rising, rising])
-            self.link_unknown[first + 1 : last, 1:3] = self.unknown_of[[first, last]]
-            self.link_weight[first + 1 : last, 1:3] = line
-            self._lines.append((first, last, line))
+            self.link_unknown[first + 1 : last, 1:3] = self.unknown_of[first], self.unknown_of[last]
+            self.link_weight[first + 1 : last, 1:3] = self.bases[term].line_weights
 
     @cached_property
     def edges(self) -> Floats:
@@ -151,28 +149,16 @@ class SplineDesign(SplineSpace):
 
     def coefficients(self, unknowns: Floats) -> Floats:
         """From [unknown, ...] to [coefficient, ...]."""
-        coefficients = unknowns[self.unknown_of]
-        for first, last, line in self._lines:
-            coefficients[first + 1 : last] += line @ coefficients[first : last + 1 : last - first]
-        for term, links in self.cyclic.items():
-            own = coefficients[self.offsets[term] : self.offsets[term + 1]]
-            own[:] = links @ own
-        return coefficients
+        return kernels.follow_links(self, unknowns, to_unknowns=False)
 
     def to_unknowns(self, vectors: Floats) -> Floats:
         """The transpose of `coefficients`, for right-hand sides."""
-        vectors = np.array(vectors, order="C")
-        for first, last, line in self._lines:
-            vectors[first : last + 1 : last - first] += line.T @ vectors[first + 1 : last]
-        for term, links in self.cyclic.items():
-            own = vectors[self.offsets[term] : self.offsets[term + 1]]
-            own[:] = links.T @ own
-        return vectors[self._coefficient_of]
+        return kernels.follow_links(self, vectors, to_unknowns=True)
 
 
 def mesh_of(bases: Collection[Basis]) -> Floats:
     """Every knot of the bases, once."""
-    return np.unique(np.concatenate([basis.knots for basis in bases]))
+    return np.unique(np.concatenate([basis.knots for basis in dict.fromkeys(bases)]))
 
 
 def _basis_means(cohort: Cohort, term: int, basis: Basis) -> Floats:

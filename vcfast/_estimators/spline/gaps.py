@@ -6,14 +6,17 @@ at no cost to the score. These functions notice that, and size a second penalty 
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from vcfast._estimators.contract import Estimand
+from vcfast._data.cohort import Cohort
+from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._estimators.spline.system import SplineSystem
+from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats, Mask
 
 # Where a curve is examined in each gap. The first and the last are next to visits.
@@ -28,11 +31,33 @@ ANCHOR_ROWS = 4
 PARABOLA_PENALTY = 64
 
 
-class GapProfile(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class GapProfile:
     """One curve as [gap][fraction], scaled to the effect that it has on a typical row."""
 
-    values: Floats
-    variances: Floats  # under the working model, where one row's is 1
+    system: SplineSystem
+    own: slice  # the curve's coefficients
+    functionals: Floats  # of those, as [coefficient][time]
+    with_bias: bool
+
+    @property
+    def values(self) -> Floats:
+        return (self.system.coefficients[self.own] @ self.functionals).reshape(-1, len(FRACTIONS))
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Under the working model, where one row's is 1."""
+        system, (size, n_times) = self.system, self.functionals.shape
+        # Where the curve has fewer coefficients than times, it is quicker to solve for those.
+        identity = np.eye(min(size, n_times))
+        wanted, mix = (
+            (identity, self.functionals) if size < n_times else (self.functionals, identity)
+        )
+        vectors = np.zeros((system.design.size, len(identity)))
+        vectors[self.own] = wanted
+        solved = system.solve(vectors)
+        pulled = system.design.to_unknowns(vectors) if self.with_bias else system.times_gram(solved)
+        return (solved.T @ pulled @ mix * mix).sum(axis=0).reshape(-1, len(FRACTIONS))
 
     @property
     def inside(self) -> Floats:
@@ -51,24 +76,25 @@ def gap_profiles(
 ) -> dict[int, GapProfile]:
     """For those of the terms whose variable has gaps."""
     design, profiles = system.design, {}
+
+    @cache
+    def in_gaps(basis: Basis, axis: Cohort) -> Floats:
+        return basis.matrix((axis.gaps[:, :1] + np.diff(axis.gaps) * FRACTIONS).ravel()).T
+
     for term in terms:
-        gaps = system.cohort.along(term).gaps
-        if len(gaps):
-            times = gaps[:, :1] + np.diff(gaps) * FRACTIONS
-            weights = np.eye(len(design.bases))[[term]] * np.sqrt(row_information[term])
-            functionals = design.functionals(Estimand(weights, times.ravel()))
-            solved = system.solve(functionals)
-            pulled = design.to_unknowns(functionals) if with_bias else system.times_gram(solved)
-            variances = np.einsum("ij,ij->j", solved, pulled)
-            values = system.coefficients @ functionals
-            profiles[term] = GapProfile(values.reshape(times.shape), variances.reshape(times.shape))
+        if len((axis := system.cohort.along(term)).gaps):
+            functionals = in_gaps(design.bases[term], axis) * np.sqrt(row_information[term])
+            own = slice(*design.offsets[term : term + 2])
+            profiles[term] = GapProfile(system, own, functionals, with_bias)
     return profiles
 
 
 def anchoring_penalties(problem: PenalizedProblem) -> Floats:
     """Each curve's gap penalty that is worth `ANCHOR_ROWS` rows, in the caller's units."""
-    sizes = problem.row_information / problem.cohort.units.covariate_scales**2
     has_gaps = [len(problem.cohort.along(term).gaps) > 0 for term in problem.curves]
+    if not any(has_gaps):
+        return np.zeros(len(has_gaps))
+    sizes = problem.row_information / problem.cohort.units.covariate_scales**2
     return ANCHOR_ROWS / PARABOLA_PENALTY * sizes[problem.curves] * has_gaps
 
 
@@ -85,8 +111,11 @@ def swings(problem: PenalizedProblem, strengths: Floats, anchors: Floats) -> boo
     moved = []
     for term, profile in before.items():
         moves = np.abs(profile.values - after[term].values).max(axis=1)
-        visible = np.maximum(1.5 * np.sqrt(noise * profile.at_ends), 0.1 * np.sqrt(total))
-        if ((moves > visible) & (profile.inside > 1.5 * profile.at_ends)).any():
+        is_visible = moves > 0.1 * np.sqrt(total)
+        if not is_visible.any():
+            continue
+        is_visible &= moves > 1.5 * np.sqrt(noise * profile.at_ends)
+        if (is_visible & (profile.inside > 1.5 * profile.at_ends)).any():
             moved.append(profile)
     if not moved or any(profile.is_loose(share=1) for profile in moved):
         return bool(moved)

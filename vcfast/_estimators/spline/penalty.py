@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
@@ -12,15 +11,15 @@ from vcfast._data.cohort import Cohort
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.estimate import SplineEstimate
+from vcfast._estimators.spline.roughness import Roughness
 from vcfast._estimators.spline.subject_pass import runs_without
 from vcfast._estimators.spline.sums import Equations, RowSums, cross_products, row_information
 from vcfast._estimators.spline.system import FoldScorer, SplineSystem
 from vcfast._support.cached import cached_property
-from vcfast._support.types import Floats, Indices
+from vcfast._support.types import Floats
 
 # Stands for an infinite strength: curvature falls below rounding, and nothing overflows.
 STRAIGHT = 1e24
-CUBIC_PAIRS = np.tril_indices(4)
 
 
 class PenalizedProblem:
@@ -53,22 +52,44 @@ class PenalizedProblem:
         self.by_fold = sums.equations(design)
         self.total = self.by_fold.total()
 
-        self.cross_products = cross_products(cohort, sums, plain_units)
-        ranges = np.array([np.ptp(basis.knots) for basis in design.bases])
-        self._units = np.diag(self.cross_products) * ranges**3
-        self._term_of_entry = design.term_of_unknown[design.row_of_entry]
-        self._roughness = _roughness(design, list(bases)) * self._units[self._term_of_entry]
+        self._plain_units = plain_units
+        self._curvature = Roughness.of(design, dict.fromkeys(bases))
         self._in_gaps = self._gap_penalty(gap_penalties)
+        self._unpenalised: dict[tuple[bool, ...], SplineDesign] = {}
+
+    @cached_property
+    def cross_products(self) -> Floats:
+        return cross_products(self.cohort, self.sums, self._plain_units)
+
+    @cached_property
+    def _units(self) -> Floats:
+        ranges = np.array([basis.knots[-1] - basis.knots[0] for basis in self.design.bases])
+        return np.diag(self.cross_products) * ranges**3
+
+    def with_bases(self, bases: Mapping[int, Basis]) -> "PenalizedProblem":
+        """Their knots must be among those that the sums were made for."""
+        other = PenalizedProblem(
+            self.cohort, bases, self.sums, self.gap_penalties, self.skipped, self._plain_units
+        )
+        other.cross_products = self.cross_products
+        return other
+
+    def _by_term(self, by_curve: Floats) -> Floats:
+        by_term = np.zeros(len(self.design.bases))
+        by_term[self.curves] = by_curve
+        return by_term
 
     def _gap_penalty(self, sizes: Floats) -> Floats:
-        """Each gap's length cubed times the integral over it, so that a bulge of some height
-        costs the same in a gap of any length."""
-        total, scales = np.zeros(self.design.n_entries), self.cohort.units.covariate_scales
-        for term, size in zip(self.curves, sizes, strict=True):
-            for start, end in self.cohort.along(term).gaps if size else ():
-                factor = size * scales[term] ** 2 * (end - start) ** 3
-                total += factor * _roughness(self.design, [term], start, end)
-        return total
+        if not sizes.any():
+            return np.zeros(self.design.n_entries)
+        factors = self._by_term(sizes) * self.cohort.units.covariate_scales**2
+        return self._gap_roughness.scaled(factors)
+
+    @cached_property
+    def _gap_roughness(self) -> Roughness:
+        return Roughness.of(
+            self.design, {term: self.cohort.along(term).gaps for term in self.bases}
+        )
 
     @cached_property
     def row_information(self) -> Floats:
@@ -79,9 +100,7 @@ class PenalizedProblem:
         return (self._units / self.cohort.units.covariate_scales**2)[self.curves]
 
     def _curvature_penalty(self, strengths: Floats, most: float = STRAIGHT) -> Floats:
-        by_term = np.zeros(len(self._units))
-        by_term[self.curves] = np.minimum(strengths, most)
-        return self._roughness * by_term[self._term_of_entry]
+        return self._curvature.scaled(self._units * self._by_term(np.minimum(strengths, most)))
 
     def penalty_matrix(self, strengths: Floats, gap_penalties: Floats) -> Floats:
         """For strengths of any size, with a row and a column for each coefficient's unknown."""
@@ -98,7 +117,7 @@ class PenalizedProblem:
             matrix = matrix + self._curvature_penalty(np.where(free, 0, given))
         return Penalties(
             self.design.row_starts, matrix, self.total.rhs[0], self.total.squares[0], gram,
-            self._roughness, places[self.design.term_of_unknown], lower,
+            self._curvature.scaled(self._units), places[self.design.term_of_unknown], lower,
         )  # fmt: skip
 
     @cached_property
@@ -121,11 +140,13 @@ class PenalizedProblem:
         return SplineEstimate(self.system(strengths, gap_penalties), self.unpenalised(strengths))
 
     def unpenalised(self, strengths: Floats) -> SplineDesign:
-        free = {
-            term: Basis.over(self.cohort.along(term).time_range, 1) if strength else basis
-            for (term, basis), strength in zip(self.bases.items(), strengths, strict=True)
-        }
-        return SplineDesign.for_curves(self.cohort, free)
+        if (key := tuple((strengths != 0).tolist())) not in self._unpenalised:
+            free = {
+                term: Basis.polynomial(self.cohort.along(term).time_range, 1) if is_held else basis
+                for (term, basis), is_held in zip(self.bases.items(), key, strict=True)
+            }
+            self._unpenalised[key] = SplineDesign.for_curves(self.cohort, free)
+        return self._unpenalised[key]
 
     def cv_loss(self, strengths: Floats) -> float:
         return float(self.cv_score(strengths, Detail.LOSS_ONLY)[0])
@@ -165,47 +186,3 @@ def _subject_score(
         for ends in runs_without(skipped, batch) or [(0, 0)]
     )
     return reduce(np.add, scores)
-
-
-def _roughness(
-    design: SplineDesign, terms: list[int], start: float = -np.inf, end: float = np.inf
-) -> Floats:
-    """The terms' penalty matrix between two times."""
-    total = np.zeros(design.n_entries)
-    for basis in dict.fromkeys(design.bases[term] for term in terms):
-        alike = [term for term in terms if design.bases[term] is basis]
-        first, second, products = _curvature_products(basis, start, end)
-        if alike[0] in design.cyclic:
-            first, second, products = _wrapped(design.cyclic[alike[0]], first, second, products)
-        else:
-            interior = (second > 0) & (first < basis.size - 1)  # the ends are the line
-            first, second, products = first[interior], second[interior], products[interior]
-        offsets = design.offsets[alike, None]
-        a, b = (design.unknown_of[offsets + own].astype(np.int64) for own in (first, second))
-        entries = design.entry(np.maximum(a, b), np.minimum(a, b))
-        total += np.bincount(entries.ravel(), np.tile(products, len(offsets)), design.n_entries)
-    return total
-
-
-def _curvature_products(basis: Basis, start: float, end: float) -> tuple[Indices, Indices, Floats]:
-    """Pairs of functions, and the integral of their second derivatives' product on each
-    span. Those are linear there, so it follows from their values and slopes at the middle."""
-    edges = np.unique(basis.knots.clip(start, end))
-    widths = np.diff(edges)[:, None]
-    indices, at_left = basis.evaluate(edges[:-1], 2)
-    slopes = basis.evaluate(edges[:-1], 3)[1]
-    values = at_left + slopes * widths / 2
-    i, j = CUBIC_PAIRS
-    products = widths * values[:, i] * values[:, j] + widths**3 / 12 * slopes[:, i] * slopes[:, j]
-    return indices[:, i].ravel(), indices[:, j].ravel(), products.ravel()
-
-
-def _wrapped(
-    links: Any, first: Indices, second: Indices, products: Floats
-) -> tuple[Indices, Indices, Floats]:
-    """The same for the unknowns of a cyclic curve, but for the first, which is its constant."""
-    from scipy.sparse import coo_array, tril
-
-    lower = coo_array((products / (1 + (first == second)), (first, second)), links.shape)
-    found = tril(links[:, 1:].T @ (lower + lower.T) @ links[:, 1:], format="coo")
-    return found.row + 1, found.col + 1, found.data

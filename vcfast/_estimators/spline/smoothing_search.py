@@ -104,22 +104,25 @@ def _search_growing(
     count, start = first_knot_count(cohort), None
     search: PenaltySearch
     while True:
-        bases, finer = (_bases(cohort, settings.knots, n) for n in (count, 2 * count + 1))
-        growing = [term for term in bases if finer[term].size != bases[term].size]
+        bases = _bases(cohort, settings.knots, count)
         if settings.by_likelihood:
             problem = _problem(cohort, bases, settings)
             given = settings.penalties / problem.caller_units()
             search = marginal = MarginalSearch(problem, given, settings.trusts_covariance)
             marginal.run(start)
-            needs_more = not marginal.cramped_terms.isdisjoint(growing)
+            cramped = {term: settings.knots[term] for term in marginal.cramped_terms}
+            needs_more = _can_grow(bases, _bases(cohort, cramped, 2 * count + 1))
         else:
+            finer = _bases(cohort, settings.knots, 2 * count + 1)
             sums = RowSums(cohort, _mesh(cohort, bases, finer), 3, folds)
             sums.share_pass(finer)
             problem = _problem(cohort, bases, settings, sums)
             search = CrossValidation(problem, settings.penalties / problem.caller_units(), folds)
             if _folds_identify(problem, settings.penalties):
                 search.run(start)
-            needs_more = bool(growing) and math.isfinite(search.loss) and _gains(search, finer)
+            needs_more = (
+                _can_grow(bases, finer) and math.isfinite(search.loss) and _gains(search, finer)
+            )
         if not needs_more:
             return search
         if 2 * count + 1 > MOST_AUTO_KNOTS:
@@ -128,14 +131,17 @@ def _search_growing(
         count, start = 2 * count + 1, search.strengths
 
 
+def _can_grow(bases: Mapping[int, Basis], finer: Mapping[int, Basis]) -> bool:
+    return any(basis.size != bases[term].size for term, basis in finer.items())
+
+
 def _gains(search: PenaltySearch, finer: Mapping[int, Basis]) -> bool:
     """Whether the finer bases clearly lower the cross-validation score."""
     problem, cohort = search.problem, search.problem.cohort
-    other = PenalizedProblem(cohort, finer, problem.sums, problem.gap_penalties, problem.skipped)
     # In units of the error variance, what the finer basis gains is the coarser one's bias.
-    gain = cohort.n_rows * (search.loss - other.cv_loss(search.strengths))
-    allowance = 4 + 0.2 * problem.system(search.strengths).edf.sum()
-    return bool(gain > allowance * (search.loss + 1e-12 * problem.total.squares[0]))
+    gain = cohort.n_rows * (search.loss - problem.with_bases(finer).cv_loss(search.strengths))
+    excess = gain - 4 * (unit := search.loss + 1e-12 * problem.total.squares[0])
+    return bool(excess > 0 and excess > 0.2 * unit * problem.system(search.strengths).edf.sum())
 
 
 def first_knot_count(cohort: Cohort) -> int:
@@ -161,7 +167,7 @@ def _bases(cohort: Cohort, knots: Mapping[int, Any], auto_count: int) -> dict[in
 
 def _mesh(cohort: Cohort, *choices: Mapping[int, Basis]) -> Floats:
     bases = [basis for choice in choices for basis in choice.values()]
-    return mesh_of([Basis.over(cohort.time_range, 0), *bases])
+    return mesh_of([Basis.polynomial(cohort.time_range, 0), *bases])
 
 
 def _problem(
@@ -176,8 +182,8 @@ def _problem(
 
 
 def _folds_identify(problem: PenalizedProblem, given: Floats) -> bool:
+    if problem.sums.n_sets == 1:
+        return True
     lines = problem.unpenalised(given)
-    by_fold = problem.sums.equations(lines)
-    return len(by_fold.rhs) == 1 or bool(
-        Factors.of(lines, by_fold.complements().grams, None, problem.cohort.threads).regular.all()
-    )
+    others = problem.sums.equations(lines).complements()
+    return bool(Factors.of(lines, others.grams, None, problem.cohort.threads).regular.all())

@@ -1,6 +1,7 @@
 """One basis a term, with the coefficients running term by term."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -13,7 +14,7 @@ from vcfast._support.types import Floats
 class SplineSpace:
     def __init__(self, bases: Sequence[Basis]) -> None:
         self.bases = tuple(bases)
-        self.offsets = np.cumsum([0, *(basis.size for basis in bases)])
+        self.offsets = np.array([0, *accumulate(basis.size for basis in bases)])
         self.size = int(self.offsets[-1])
 
     def values(self, estimand: Estimand, coefficients: Floats) -> Floats:
@@ -32,11 +33,12 @@ class SplineSpace:
     def functionals(self, estimand: Estimand) -> Floats:
         """The estimand as a matrix [coefficient][estimand]."""
         matrix = np.zeros((self.size, len(estimand.weights), len(estimand.times)))
-        for term in np.flatnonzero(estimand.weights.any(axis=0)):
-            values = self.bases[term].matrix(estimand.times, estimand.derivative).T
-            for row in np.flatnonzero(estimand.weights[:, term]):
-                block = matrix[self.offsets[term] : self.offsets[term + 1], row]
-                np.multiply(values, estimand.weight_of(row, term), out=block)
+        values: dict[Basis, Floats] = {}
+        for term, row in np.argwhere(estimand.weights.T).tolist():
+            if (basis := self.bases[term]) not in values:
+                values[basis] = basis.matrix(estimand.times, estimand.derivative).T
+            block = matrix[self.offsets[term] : self.offsets[term + 1], row]
+            np.multiply(values[basis], estimand.weight_of(row, term), out=block)
         if estimand.on_coefficients is not None:
             matrix[:, 0] += estimand.on_coefficients.T
         return matrix.reshape(self.size, -1)

@@ -23,7 +23,7 @@ VANISHING_DIAGONAL = 1e-9
 # Beyond this many coefficients no dense square matrix is formed.
 MOST_DENSE = 1200
 # With more entries a row than this, the whole inverse is quicker to find than its band alone.
-WIDE_BAND = 40
+WIDE_BAND = 10
 
 
 class Factors(NamedTuple):
@@ -104,30 +104,29 @@ class SplineSystem:
         """U'WU times [unknown][vector]."""
         return kernels.multiply_block(self.design.row_starts, self.total.grams[0], unknowns)
 
-    @cached_property
+    @property
     def inverse(self) -> Floats:
         """The inverse of the penalised equations, as [coefficient][coefficient]."""
-        return self.design.coefficients(self._solved_coefficients)
+        return self._inverses[0]
 
     @cached_property
-    def _solved_coefficients(self) -> Floats:
-        return self.design.coefficients(self._dense_inverse).T
-
-    @cached_property
-    def _dense_inverse(self) -> Floats:
-        return self.factors.solve(np.eye(self.design.size)[None])[0]
+    def _inverses(self) -> tuple[Floats, Floats]:
+        return kernels.invert(self.design, self.factors.entries[0], self.cohort.threads)
 
     @cached_property
     def absorption(self) -> Floats:
-        """2A⁻¹ - A⁻¹ U'WU A⁻¹, by which the fit takes variance from a subject's score."""
-        twice = self.factors.solve(self.times_gram(self._solved_coefficients)[None])[0]
-        return 2 * self.inverse - self.design.coefficients(twice)
+        """2A⁻¹ - A⁻¹ U'WU A⁻¹, by which the fit takes variance from a subject's score. That is
+        A⁻¹ + A⁻¹SA⁻¹, where S is what A adds to U'WU, and has few entries."""
+        design, grams = self.design, self.total.grams
+        added = (design.centred(grams) - grams)[0] + (0 if self.penalty is None else self.penalty)
+        solved = self.solve(np.eye(design.size))
+        return self.inverse + solved.T @ kernels.multiply_block(design.row_starts, added, solved)
 
     @cached_property
     def inverse_within(self) -> Floats:
         design = self.design
         if self.is_dense and design.n_entries > WIDE_BAND * design.size:
-            return self._dense_inverse[design.row_of_entry, design.column_of_entry]
+            return self._inverses[1]
         return kernels.invert_within(self.design.row_starts, self.factors.entries[0])
 
     @cached_property
