@@ -1,7 +1,7 @@
 """The function that scans markers."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from vcfast._scan.files import from_file
 from vcfast._scan.markers import Markers, from_array, from_table
 from vcfast._scan.result import Scan
 from vcfast._scan.scanner import Scanner
-from vcfast._scan.statistics import HOLDS_CODE
+from vcfast._scan.statistics import HOLDS_CODE, Tests
 from vcfast._scan.study import Study
 from vcfast._support.blas import serial_blas
 from vcfast._support.errors import InputError, is_real, warn
@@ -144,7 +144,7 @@ def scan(
         raise InputError(f"client must be a distributed.Client, not {client!r}.")
     opened = open_markers(markers, subject, ids)
     scanner = scanner_of(formula, data, opened, roles, plan, missing_dosage)
-    return checked(Scan._of(scanner, scanner.blocks(client)))
+    return scan_of(scanner, scanner.blocks(client))
 
 
 def open_markers(markers: Any, subject: Any, ids: Any = None) -> Markers:
@@ -172,8 +172,9 @@ def scanner_of(
     require_splines(plan.method, "scan")
     if roles.get("strata") is not None:
         raise InputError(
-            "scan does not support strata. Add them to the formula as a factor, and keep any "
-            "cluster and sample_weight."
+            "scan does not support strata, since a marker whose frequency differs between them "
+            "would seem to have an effect. Add them to the formula as a factor, keep any "
+            "sample_weight, and give each cluster a label that no other stratum uses."
         )
     if is_batched(data):
         raise InputError("scan does not support visits in batches. Load them into a DataFrame.")
@@ -185,7 +186,8 @@ def scanner_of(
     return Scanner(study, markers, missing_dosage, options.threads, options.progress)
 
 
-def checked(scan: Scan) -> Scan:
+def scan_of(scanner: Scanner, blocks: Iterable[Tests]) -> Scan:
+    scan = Scan._of(scanner, blocks)
     if count := np.count_nonzero(scan._tests.reason == HOLDS_CODE):
         warn(
             f"{count:,} markers were not tested, because they look like genotypes with a code such "

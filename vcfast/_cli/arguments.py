@@ -25,15 +25,16 @@ METHOD_SETTINGS = {
     "kernel": "for local fits",
     "bins": "for step splines",
 }
+ROLES = "subject", "time", "sample_weight", "offset", "cluster", "strata", "domain"
 LAYOUT_FLAGS = "decimal", "day_first", "delimiter", "encoding", "header_row", "sheet"
 
 
 def add_fit_flags(parser: argparse.ArgumentParser) -> None:
-    for add in (_add_roles, _add_model, _add_results, _add_reading):
+    for add in (add_roles, add_model, add_results, add_reading):
         add(parser)
 
 
-def _add_roles(parser: argparse.ArgumentParser) -> None:
+def add_roles(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, help="CSV, TSV, Parquet, Feather, Excel, Stata, SAS or SPSS")
     add("formula", help="such as 'y ~ arm + const(age)'")
@@ -43,7 +44,7 @@ def _add_roles(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, metavar="N", help="default: all")
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
+def add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--method", choices=METHODS, default="smoothing", help="default: %(default)s")
     for name, about in METHOD_SETTINGS.items():
@@ -63,7 +64,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--missing", choices=["drop", "raise"], default="drop", help="for incomplete rows")
 
 
-def _add_results(parser: argparse.ArgumentParser) -> None:
+def add_results(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("results").add_argument
     add("--level", type=float, default=0.95, help="default: %(default)s")
     add("--se", metavar="KIND", help="such as sandwich or bootstrap; default: jackknife")
@@ -86,7 +87,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
+def add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading, where the file leaves it open").add_argument
     add("--text", action="append", default=[], metavar="COLUMN", help="labels; may be repeated")
     add("--numeric", action="append", default=[], metavar="COLUMN", help="plain numbers")

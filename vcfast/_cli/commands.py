@@ -24,10 +24,9 @@ def fit(options: Namespace) -> None:
         raise InputError("--forecast needs --correlation mixed, and the Gaussian family.")
     to_forecast = options.forecast and _new_rows(options, options.forecast, with_subject=True)
     to_predict = options.predict and _new_rows(options, options.predict, with_subject=False)
-    roles = "subject", "time", "sample_weight", "offset", "cluster", "strata", "domain"
-    passed = (*roles, "period", "correlation", "weights", "missing", "threads")
+    passed = (*arguments.ROLES, "period", "correlation", "weights", "missing", "threads")
     result = fitting.fit(
-        options.formula, _data(options), method=method, family=family,
+        options.formula, read_data(options), method=method, family=family,
         **{name: getattr(options, name) for name in passed},
     )  # fmt: skip
     means = None if options.means is None else _means(result, options, at)
@@ -67,7 +66,7 @@ def _covariate_value(text: str) -> object:
     return TRUTH.get(text.lower(), arguments.value_of(text))
 
 
-def _data(options: Namespace) -> pd.DataFrame | Path:
+def read_data(options: Namespace) -> pd.DataFrame | Path:
     request = arguments.request_of(options)
     if options.batches or options.file.is_dir():
         if arguments.has_reading_flags(options):

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from vcfast._api.scanning import checked, open_markers, scanner_of
+from vcfast._api.scanning import open_markers, scan_of, scanner_of
 from vcfast._cli import arguments, commands, output
 from vcfast._cli.journal import JOURNAL, STATE, Journal, as_csv
 from vcfast._result.plan import Plan
@@ -21,22 +21,21 @@ from vcfast._support.errors import InputError, warn
 from vcfast._support.extras import MissingExtra, needs_extra
 
 RESULTS = ("tests.csv", "summary.txt", "scan.png")
-ROLES = ("subject", "time", "sample_weight", "offset", "cluster", "strata", "domain")
 # These say where things are and how the work is done. None of them changes a result.
 INCIDENTAL = {"file", "markers", "out", "threads", "scheduler", "restart", "progress", "command"}
 ROWS_AT_ONCE = 100_000
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    arguments._add_roles(parser)
+    arguments.add_roles(parser)
     add = parser.add_argument
     add("markers", type=Path, help="a PLINK .bed or .pgen file, or Parquet with a row a subject")
     add("--missing-dosage", type=float, metavar="CODE", help="in Parquet markers, such as -9")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster on which to test the markers")
     add("--restart", action="store_true", help="discard any scan in the folder, and start again")
     add("--progress", action="store_const", const=True, help="default: only on a terminal")
-    arguments._add_model(parser)
-    arguments._add_reading(parser)
+    arguments.add_model(parser)
+    arguments.add_reading(parser)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -53,8 +52,8 @@ def run(options: argparse.Namespace) -> None:
         if journal.is_finished:
             print(f"This scan is already complete in {options.out}.")
             return
-        roles = {role: getattr(options, role) for role in ROLES}
-        data = commands._data(options)
+        roles = {role: getattr(options, role) for role in arguments.ROLES}
+        data = commands.read_data(options)
         scanner = scanner_of(options.formula, data, markers, roles, plan, options.missing_dosage)
         blocks = journal.start(scanner, RESULTS)
         if journal.n_markers:
@@ -63,7 +62,7 @@ def run(options: argparse.Namespace) -> None:
             for tests in scanner.blocks(client, journal.n_markers):
                 journal.append(tests)
                 blocks.append(tests)
-        scan = checked(Scan._of(scanner, blocks))
+        scan = scan_of(scanner, blocks)
         written = _write_results(options.out, scan)
         journal.finish()
     print(scan.summary())
@@ -112,7 +111,8 @@ def _client(address: str | None) -> Iterator[Any]:
 
 
 def _write_results(folder: Path, scan: Scan) -> list[str]:
-    table, picture = scan.tests(), _picture(scan)
+    table = scan.tests()
+    picture = _picture(scan) if table["pvalue"].notna().any() else None
     with replacing(folder / "tests.csv") as file:
         for first in range(0, len(table), ROWS_AT_ONCE):
             file.write(as_csv(table.iloc[first : first + ROWS_AT_ONCE], with_header=first == 0))
@@ -125,8 +125,6 @@ def _write_results(folder: Path, scan: Scan) -> list[str]:
 
 
 def _picture(scan: Scan) -> bytes | None:
-    if scan._tests.reason.all():
-        return None
     try:
         from vcfast._result.figures import plt
     except MissingExtra as error:
