@@ -1,8 +1,8 @@
 """The null distribution of a marker's scores, which is far from normal if few subjects carry it.
 
-It is that of Σg̃ᵢsᵢ with each sᵢ drawn from the subjects' scores. In its body a gamma distribution
-with the right variance serves. In its tail the saddlepoint approximation does, with Skovgaard's
-(2001) correction, which for one shape is Barndorff-Nielsen's r*.
+It is that of Σg̃ᵢsᵢ with each sᵢ drawn from the subjects' scores. In its body a multivariate t
+distribution with the right kurtosis serves. In its tail the saddlepoint approximation does, with
+Skovgaard's (2001) correction, which for one shape is Barndorff-Nielsen's r*.
 """
 
 import numpy as np
@@ -11,12 +11,12 @@ from vcfast._scan.null_model import upper_products
 from vcfast._scan.variance import Variances
 from vcfast._support.types import Floats
 
-# The tail starts where the gamma distribution, or else the chi-square, gives these.
+# The tail starts where the t distribution, or else the chi-square, gives these.
 TAIL, CHI_SQUARE_TAIL = 2e-3, 1e-4
 # The saddlepoint is not sought where Edgeworth's series puts the chi-square's error below this.
 TOLERATED_ERROR = 0.05
-# By that series, this much of one shape's skewness undoes its kurtosis at the median.
-SKEW_AT_MEDIAN = 0.28
+# Less excess kurtosis than this is as good as none.
+LEAST_KURTOSIS = 1e-6
 # A normal part with this variance keeps the saddlepoint finite at the edge of the support.
 NORMAL_PART = 1e-3
 MOST_STEPS = 60
@@ -43,7 +43,7 @@ class Tails:
     def pvalues(self, points: Floats, variances: Variances, powers: Floats) -> Floats:
         """Of the scores [marker][shape] of markers with Σg̃² = 1, which have these sums of
         third, fourth and fifth powers."""
-        from scipy.special import gammaincc
+        from scipy.special import fdtrc
 
         (df, size), (third, fourth, _) = self._scores.shape, powers
         squares = np.vecdot(points, points)
@@ -53,8 +53,8 @@ class Tails:
         statistics = -(self._freedom - df / 2 - 1) * np.log1p(-shares) / divisors
         kurtosis = (fourth - 3 / size) * self._kurtosis
         skewness = np.square(third) * self._skewness
-        scales = 2 + np.maximum(kurtosis - (df == 1) * SKEW_AT_MEDIAN * skewness, 0) / df
-        pvalues = gammaincc(df / scales, statistics / scales)
+        t_freedoms = 4 + 2 * df * (df + 2) / np.maximum(kurtosis, LEAST_KURTOSIS)
+        pvalues = fdtrc(df, t_freedoms, statistics / df * t_freedoms / (t_freedoms - 2))
 
         errors = np.abs(kurtosis) + skewness * statistics / (3 * df + 12)
         errors *= np.square(statistics) / (8 * df * (df + 2))
