@@ -76,7 +76,7 @@ install_subdir(
     '_core/_handles.pyx', '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxd',
     '_core/gee.pxi', '_core/local.pxi', '_core/means.pxi', '_core/smoother.pxd', '_core/table.c',
     '_core/search.pxi', '_core/shares.pxi', '_core/views.pxi', '_core/_mixed.pyx',
-    '_core/_screening.pyx', '_core/screening.pxd',
+    '_core/_screening.pyx', '_core/screening.pxd', '_core/markers.pxi',
   ],
   exclude_directories: caches,
 )

@@ -58,7 +58,6 @@ def test_the_score_and_its_variance_are_the_dense_ones(family, correlation, clus
     data = with_response(vc.datasets.cohort(90, seed=3).data, family)
     structure, covariance = CORRELATIONS[correlation]
     markers = genotypes(90, 5).astype(float).mask(np.eye(90, 5) > 0)
-    monkeypatch.setattr("vcfast._scan.sums.TILE_SUBJECTS", 32)
     seen = []
 
     def sandwich(moments, sums, directions, n_subjects, df):

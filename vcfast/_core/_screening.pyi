@@ -1,6 +1,24 @@
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from vcfast._support.types import Counts, Floats, Indices, Mask
+
+MARKER_TYPES: tuple[np.dtype[Any], ...]
+
+class MarkerOperands:
+    def __init__(
+        self,
+        linear: Floats,
+        basis: Floats | None = None,
+        quadratic: Floats | None = None,
+        families: tuple[Indices, Indices, Floats] | None = None,
+    ) -> None: ...
+    def sums(
+        self, values: NDArray[Any], code: float
+    ) -> tuple[Indices, Floats, Floats, Floats, Floats, Floats, Floats, Floats]: ...
 
 class Table:
     def __init__(

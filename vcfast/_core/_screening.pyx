@@ -11,6 +11,8 @@ import numpy as np
 
 from vcfast._core._kernels import INSTRUCTION_SETS, active_isa
 
+include "markers.pxi"
+
 
 cdef const vcf_screening *active_kernels() except NULL:
     return vcf_screening_for(<vcf_isa> <int> INSTRUCTION_SETS.index(active_isa()))

@@ -4,6 +4,8 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 cdef extern from "screening.h" nogil:
     enum:
         VCF_MAX_RANDOM
+        VCF_MOST_SHAPES
+        VCF_CLUSTER_SUMS
 
     ctypedef enum vcf_status:
         VCF_OK
@@ -46,6 +48,33 @@ cdef extern from "screening.h" nogil:
         double *shares
         double *absorbed
 
+    ctypedef enum vcf_marker_type:
+        pass
+
+    ctypedef struct vcf_markers:
+        int64_t count, n_subjects
+        vcf_marker_type type
+        const void *values
+        double code
+
+    ctypedef struct vcf_marker_operands:
+        int n_linear, n_covariates, n_quadratic
+        const double *linear
+        const double *basis
+        const double *quadratic
+        int64_t n_clusters
+        const int64_t *cluster_starts
+        const int64_t *members
+        const double *member_scores
+
+    ctypedef struct vcf_marker_sums:
+        int64_t *n_missing
+        double *means
+        double *linear
+        double *quadratic
+        double *powers
+        double *by_cluster
+
     ctypedef struct vcf_screening:
         vcf_status sum_rows(const vcf_table *, const double *, double *) nogil
         double residuals(const vcf_table *, const double *, const double *, double *) nogil
@@ -63,5 +92,8 @@ cdef extern from "screening.h" nogil:
             const vcf_subject_sums *, int, const double *, const double *, double *, double *
         ) nogil
         vcf_status project(const vcf_table *, const vcf_random_part *, const vcf_projection *) nogil
+        vcf_status sum_markers(
+            const vcf_markers *, const vcf_marker_operands *, const vcf_marker_sums *
+        ) nogil
 
     const vcf_screening *vcf_screening_for(vcf_isa)

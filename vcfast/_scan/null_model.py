@@ -59,7 +59,7 @@ class NullModel:
         self.mean_information: Floats = information.mean(axis=0)
         self.level_scale = float(whitening[0, 0])
         by_shape = (subjects.information[:, :, kept] @ whitening).reshape(len(weights), -1)
-        self.visit_patterns = by_shape - weighted @ (basis.T @ by_shape)
+        self.visit_patterns = Operands(by_shape - weighted @ (basis.T @ by_shape))
         self._total_inverse = np.linalg.pinv(subjects.information.sum(axis=0), hermitian=True)
 
         products = upper_products(scores)
@@ -71,12 +71,8 @@ class NullModel:
         # Normal scores give the number of shapes plus four, which does not count.
         outlier = max(np.average(lengths, weights=np.square(lengths)) - self.n_shapes - 4, 0.0)
         self.moments = Moments(next(means), next(means), next(means).T, within, float(outlier))
-        self.operands = Operands(
-            np.ascontiguousarray(basis.T),
-            np.hstack([weighted, scores]),
-            np.hstack([products, information, predictors]),
-            families,
-        )
+        quadratic = np.hstack([products, information, predictors])
+        self.operands = Operands(np.hstack([weighted, scores]), basis.T, quadratic, families)
 
     def absorbed(self, patterns: Floats) -> Floats:
         """How much of a marker's shift the fitted mean curve has taken out of its scores, given
@@ -120,16 +116,9 @@ def _orthonormal(covariates: Floats, weights: Floats) -> Floats:
 
 def _families(scores: Floats, clusters: Indices) -> tuple[Families | None, Floats]:
     """With the mean product of two members' scores."""
-    size, n_shapes = scores.shape
     if (sizes := np.bincount(clusters)).max() == 1:
-        return None, np.zeros((n_shapes, n_shapes))
-    from scipy.sparse import csr_array
-
-    related = np.flatnonzero(sizes[clusters] > 1)
-    numbers = np.unique(clusters[related], return_inverse=True)[1]
-    count, own = int(numbers.max()) + 1, scores[related]
-    members = csr_array((np.ones(len(related)), (numbers, related)), (count, size))
-    places = (numbers[:, None] * n_shapes + np.arange(n_shapes)).ravel(), related.repeat(n_shapes)
-    totals = members @ scores
-    within = (totals.T @ totals - own.T @ own) / (sizes @ (sizes - 1))
-    return Families(members, csr_array((own.ravel(), places), (count * n_shapes, size))), within
+        return None, np.zeros((scores.shape[1],) * 2)
+    members = np.argsort(clusters, kind="stable")
+    starts, own = np.r_[0, np.cumsum(sizes[sizes > 0])], scores[members]
+    totals = np.add.reduceat(own, starts[:-1])
+    return Families(starts, members, own), (totals.T @ totals - own.T @ own) / (sizes @ (sizes - 1))

@@ -16,7 +16,7 @@ from vcfast._scan.null_model import NullModel
 from vcfast._scan.statistics import Tester, Tests
 from vcfast._scan.study import Study
 from vcfast._scan.subjects import SubjectScores
-from vcfast._scan.sums import TILE_MARKERS, Dosages
+from vcfast._scan.sums import TILE_MARKERS, stored_code
 from vcfast._support.blas import serial_blas
 from vcfast._support.errors import IdentificationError, InputError
 from vcfast._support.progress import progress_bar
@@ -109,14 +109,13 @@ class Scanner:
         """One marker as it was tested, by row of the markers."""
         job = self._job
         given = self.markers.reader.read(position, position + 1, job.rows)
-        now, found = job.tester(given, job.code), Dosages.of(given, job.code)
-        mean, change = found.means()[0], abs(now.shift[0] - tested.shift[position])
+        now = job.tester(given, job.code)
+        change = abs(now.shift[0] - tested.shift[position])
         if not change <= 1e-4 * tested.shift_se[position]:
             raise InputError("The markers were edited in place after the scan. Scan again.")
-        values = np.full(len(self.markers.ids), np.nan)
-        values[job.rows] = found.values[0]
-        if found.absent is not None:
-            values[job.rows[found.absent[0]]] = mean
+        values, own = np.full(len(self.markers.ids), np.nan), given[0].astype(np.float64)
+        is_missing = np.isnan(own) | (own == stored_code(job.code, given.dtype))
+        values[job.rows] = np.where(is_missing, now.mean[0], own)
         return values
 
 

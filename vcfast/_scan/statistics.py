@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from vcfast._scan.combination import LEAST_PVALUE, combined
 from vcfast._scan.null_model import NullModel
-from vcfast._scan.sums import MarkerSums, linear_sums, marker_sums
+from vcfast._scan.sums import MarkerSums
 from vcfast._scan.tails import Tails
 from vcfast._scan.variance import Standardized, relative_variance
 from vcfast._support.types import Floats, Indices
@@ -74,7 +74,7 @@ class Tester:
 
     def __call__(self, values: NDArray[Any], code: float | None) -> Tests:
         """`values` is [marker][subject], in which NaN and any `code` are missing."""
-        model, sums = self.model, marker_sums(self.model.operands, values, code)
+        model, sums = self.model, self.model.operands.sums(values, code)
         reasons = self._reasons(sums)
         if code is None:
             reasons[_holds_code(values)] = HOLDS_CODE
@@ -85,7 +85,7 @@ class Tester:
             shifts = markers.information.copy()
             if len(strong := np.flatnonzero(np.abs(markers.scores[:, 0]) > STRONG_SHIFT)):
                 chosen = values[np.flatnonzero(usable)[strong]]
-                absorbed = model.absorbed(linear_sums(model.visit_patterns, chosen, code))
+                absorbed = model.absorbed(model.visit_patterns.sums(chosen, code).linear)
                 shifts[strong] -= absorbed / own.powers[strong, :1]
             results[:, usable] = self._tested(markers, shifts, own.powers[:, 0])
         means = np.where(sums.n_missing < model.n_subjects, sums.means, np.nan)

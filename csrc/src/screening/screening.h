@@ -1,6 +1,7 @@
-/* Kernels for screening many outcomes on one design. The interface is private, as core.h's is.
+/* Kernels for screening many outcomes, or many markers, on one design. The interface is private,
+ * as core.h's is.
  *
- * Each call works on one thread, since the callers run outcomes side by side. */
+ * Each call works on one thread, since the callers run blocks side by side. */
 #pragma once
 
 #include "../core.h"
@@ -92,6 +93,48 @@ typedef struct {
 typedef vcf_status vcf_projection_kernel(const vcf_table *table, const vcf_random_part *random,
                                          const vcf_projection *projection);
 
+/* ---- Markers ---- */
+
+#define VCF_MOST_SHAPES 6
+#define VCF_CLUSTER_SUMS (2 + VCF_MOST_SHAPES * VCF_MOST_SHAPES)
+
+/* Each is its size. Bytes are signed. */
+typedef enum { VCF_BYTES = 1, VCF_FLOATS = 4, VCF_DOUBLES = 8 } vcf_marker_type;
+
+/* A value that is NaN or the `code` is missing, and takes the mean of the marker's others. */
+typedef struct {
+    int64_t count, n_subjects;
+    vcf_marker_type type;
+    const void *values; /* [marker][subject] */
+    double code;
+} vcf_markers;
+
+/* A marker g is adjusted by taking from it the basis times its first linear sums. The rows of all
+ * matrices are padded with zeros to a multiple of eight. */
+typedef struct {
+    int n_linear, n_covariates, n_quadratic; /* with no quadratic columns, nothing is adjusted */
+    const double *linear;                    /* [subject][column], for g */
+    const double *basis;                     /* [covariate][subject] */
+    const double *quadratic;                 /* [subject][column], for the adjusted g squared */
+    int64_t n_clusters;
+    const int64_t *cluster_starts, *members;
+    const double *member_scores; /* s: [member][shape] */
+} vcf_marker_operands;
+
+/* All are by marker. */
+typedef struct {
+    int64_t *n_missing;
+    double *means, *linear, *quadratic;
+    double *powers; /* of the adjusted g, from the second to the fifth */
+    /* Over the clusters, if there are any: the squares of their sums of the adjusted g and of its
+     * square, and then the outer products of their sums of it times s. */
+    double *by_cluster;
+} vcf_marker_sums;
+
+typedef vcf_status vcf_marker_kernel(const vcf_markers *markers,
+                                     const vcf_marker_operands *operands,
+                                     const vcf_marker_sums *sums);
+
 /* ---- Dispatch ---- */
 
 /* Each kernel's type and name. */
@@ -104,7 +147,8 @@ typedef vcf_status vcf_projection_kernel(const vcf_table *table, const vcf_rando
     X(posterior, posteriors)      \
     X(between, between_subjects)  \
     X(restriction, restrict_sums) \
-    X(projection, project)
+    X(projection, project)        \
+    X(marker, sum_markers)
 
 #define VCF_SCREENING_MEMBER(type, name) vcf_##type##_kernel *name;
 typedef struct {
