@@ -1,5 +1,6 @@
 """Whole subjects in memory: the unit in which every pass reads the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,11 +43,18 @@ class Batch:
         origin = self.origin or self
         return replace(self, rows=rows, origin=origin, predictors=predictors)
 
-    @cached_property
+    @property
     def by_subject(self) -> "Batch":
         """With the true subjects as its units."""
-        if self.members is None:
-            return self
+        return self if self.members is None else self._of_members
+
+    @property
+    def in_real_time(self) -> "Batch":
+        return self if self.clock is None else self._by_clock
+
+    @cached_property
+    def _of_members(self) -> "Batch":
+        assert self.members is not None
         rows = self.rows._replace(starts=self.members.starts)
         if self.origin is None:
             weight, divide = self.member_weights
@@ -55,9 +63,7 @@ class Batch:
         return replace(self, rows=rows, subjects=labels, origin=origin, members=None, strata=None)
 
     @cached_property
-    def in_real_time(self) -> "Batch":
-        if self.clock is None:
-            return self
+    def _by_clock(self) -> "Batch":
         rows, origin = self.rows._replace(time=Column(self.clock)), self.origin
         return replace(self, rows=rows, origin=origin and origin.in_real_time, clock=None)
 
@@ -127,9 +133,7 @@ class Batch:
         """
         if self.origin:
             return self.origin.canonical_order
-        keys = self.fingerprints(1)
-        order = np.argsort(keys)
-        return np.lexsort(self.sort_keys()) if (np.diff(keys[order]) == 0).any() else order
+        return in_order(self.fingerprints(1), self.sort_keys)
 
     def select(self, subjects: Indices) -> Rows:
         """A copy of some subjects' rows."""
@@ -163,6 +167,18 @@ class Batch:
             origin=self.origin and self.origin.only(kept),
             predictors=taken(self.predictors),
         )
+
+
+def in_order(keys: NDArray[np.uint64], all_keys: Callable[[], NDArray[np.uint64]]) -> Indices:
+    """`numpy.lexsort` of all the keys, which end in these. The others only break ties."""
+    # Sorting their high bits, with each position in the low ones, is far quicker than argsort.
+    low = np.uint64(2 ** len(keys).bit_length() - 1)
+    packed = np.sort(keys & ~low | np.arange(len(keys), dtype=np.uint64))
+    order = (packed & low).astype(np.int64)
+    if ((packed[1:] ^ packed[:-1]) > low).all():
+        return order
+    order = np.argsort(keys)
+    return np.lexsort(all_keys()) if (np.diff(keys[order]) == 0).any() else order
 
 
 def select_subjects(rows: Rows, subjects: Indices) -> Rows:

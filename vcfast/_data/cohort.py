@@ -71,11 +71,19 @@ class Cohort:
         """The most degrees of freedom that a variance over the units has."""
         return self.strata.freedom if self.strata else self.n_subjects - 1
 
-    @cached_property
+    # A cohort that cached itself would hold its rows until the next garbage collection.
+    @property
     def by_subject(self) -> "Cohort":
         """With the true subjects as its units, as a working correlation has them."""
-        if self.clustering is None:
-            return self
+        return self._of_members if self.clustering else self
+
+    @property
+    def in_real_time(self) -> "Cohort":
+        return self._by_clock if self.clock_range else self
+
+    @cached_property
+    def _of_members(self) -> "Cohort":
+        assert self.clustering
         _, count, divide_by_visits, weighted = self.clustering
         return replace(
             self, store=self.store.mapped(attrgetter("by_subject")), n_subjects=count, strata=None,
@@ -84,9 +92,8 @@ class Cohort:
         )  # fmt: skip
 
     @cached_property
-    def in_real_time(self) -> "Cohort":
-        if self.clock_range is None:
-            return self
+    def _by_clock(self) -> "Cohort":
+        assert self.clock_range
         return replace(
             self, store=self.store.mapped(attrgetter("in_real_time")), time_range=self.clock_range,
             timescale=replace(self.timescale, period=None), clock_range=None, kept_sums=None,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from vcfast._data.batch import Batch
+from vcfast._data.batch import Batch, in_order
 from vcfast._support.types import Counts, Indices
 
 # Up to this many subjects are dealt out in turn, which takes a sort of all their hashes. With more,
@@ -26,7 +26,8 @@ class FoldAssignment(NamedTuple):
     def in_turn(cls, keys: SortKeys) -> "FoldAssignment":
         sizes = [own.shape[1] for own in keys.values()]
         places = np.empty(sum(sizes), np.uint32)
-        places[np.lexsort(np.hstack(list(keys.values())))] = np.arange(len(places))
+        joined = np.hstack(list(keys.values()))
+        places[in_order(joined[-1], lambda: joined)] = np.arange(len(places))
         by_batch = map(np.sort, np.split(places, np.cumsum(sizes)[:-1]))
         return cls(places=dict(zip(keys, by_batch, strict=True)))
 

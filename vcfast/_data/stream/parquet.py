@@ -122,7 +122,7 @@ class ParquetSource(Source):
                 yield self._joined(run)
                 yielded = True
                 continue
-            gathered, size = gathered + [rows.copied() for rows in run], size + run_size
+            gathered, size = gathered + [rows.compact() for rows in run], size + run_size
             if size > self._batch_rows:
                 yield self._joined(gathered)
                 gathered, size, yielded = [], 0, True

@@ -16,8 +16,10 @@ class Rows(NamedTuple):
     table: Any
     positions: pd.Index  # among all the rows of all the files
 
-    def copied(self) -> "Rows":
-        """A slice would keep its whole chunk in memory."""
+    def compact(self) -> "Rows":
+        """A copy, if as a small slice it would keep a whole chunk in memory."""
+        if 2 * self.table.nbytes >= self.table.get_total_buffer_size():
+            return self
         return Rows(self.table.take(np.arange(len(self.table))), self.positions)
 
     def as_table(self) -> Table:
@@ -25,7 +27,7 @@ class Rows(NamedTuple):
         for name, column in columns.items():
             is_whole = pa.types.is_integer(column.type) and not column.null_count
             if is_whole or pa.types.is_floating(column.type):
-                columns[name] = column.to_numpy()  # much the quickest way in
+                columns[name] = _as_array(column)  # much the quickest way in
         return Table(columns, self.positions)
 
     def locate(self, subject: str, label: Any) -> slice | Mask:
@@ -45,6 +47,13 @@ class Rows(NamedTuple):
         others = slice(0, place.start) if place.start else slice(place.stop, None)
         own, rest = (Rows(self.table[part], self.positions[part]) for part in (place, others))
         return own, rest
+
+
+def _as_array(column: Any) -> NDArray[Any]:
+    """PyArrow joins chunks a value at a time."""
+    if column.num_chunks < 2 or column.null_count:
+        return column.to_numpy()
+    return np.concatenate([chunk.to_numpy() for chunk in column.chunks])
 
 
 def id_hashes(ids: Any) -> NDArray[np.uint64]:

@@ -58,6 +58,8 @@ def fit_gee(
     is_mixed = structure == "mixed" or isinstance(structure, Mixed)
     if family._is_linear and is_mixed and not cohort.clustering:  # whose REML needs subjects
         return fit_mixed(method, cohort, structure.size if isinstance(structure, Mixed) else None)
+    if family._is_linear:
+        return _fit_by_scoring(method, Scoring(cohort.keeping_sums(), family), structure)
     try:
         return _fit_by_scoring(method, scoring, structure)
     except SeparationError as error:

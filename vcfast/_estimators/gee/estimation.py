@@ -45,6 +45,9 @@ from vcfast._support.types import Floats
 
 UNSETTLED = "The estimated working correlation did not settle, so it was held at its last value."
 NO_PAIRS = "No subject has two rows, so the working correlation is independence."
+SECANT_STEP, MOST_SECANTS = 1e-4, 6
+
+_Misfits = Callable[[Sequence[float]], list[tuple[float, float]]]
 
 
 class Estimated(NamedTuple):
@@ -96,7 +99,8 @@ def ar1(cohort: Cohort, previous: AR1 | None) -> Estimated:
     if is_large and start is None:
         sample = first_subjects(cohort, max(cohort.n_subjects * MOST_ROWS // cohort.n_rows, 100))
         start = _best_decay(partial(_sample_misfits, sample), slowest, fastest, None, 1e-3)
-    decay = _best_decay(misfits, slowest, fastest, start, 1e-5 if is_large else 1e-12)
+    decay = _by_secants(misfits, slowest, fastest, start) if is_large and start else None
+    decay = decay or _best_decay(misfits, slowest, fastest, start, 1e-5 if is_large else 1e-12)
     if decay > slowest:
         return Estimated(_ar1_with(decay))
     return Estimated(
@@ -122,12 +126,24 @@ def _ar1_with(decay: float) -> AR1:
     return AR1(math.exp(-decay * lag), lag)
 
 
+def _by_secants(misfits: _Misfits, slowest: float, fastest: float, near: float) -> float | None:
+    """The minimum in fewer passes than a bracket takes, if it is close to this decay."""
+    decays = [near * (1 + SECANT_STEP), near]
+    for _ in range(MOST_SECANTS):
+        (_, earlier), (_, slope) = misfits(decays[-2:])
+        if not (bend := (slope - earlier) / (decays[-1] - decays[-2])) > 0:
+            return None
+        decays.append(decays[-1] - slope / bend)
+        if not max(near / 1.2, slowest) < decays[-1] < min(near * 1.2, fastest):
+            return None
+        # The error is about the product of the distances to the two decays before.
+        if abs((decays[-1] - decays[-2]) * (decays[-1] - decays[-3])) < 3e-6 * near**2:
+            return decays[-1]
+    return None
+
+
 def _best_decay(
-    misfits: Callable[[Sequence[float]], list[tuple[float, float]]],
-    slowest: float,
-    fastest: float,
-    near: float | None,
-    tolerance: float,
+    misfits: _Misfits, slowest: float, fastest: float, near: float | None, tolerance: float
 ) -> float:
     """Minimise a misfit that also returns a multiple of its slope, if possible `near` a decay."""
     from scipy.optimize import brentq

@@ -13,7 +13,6 @@ from vcfast._estimators.gee.overdispersion import fit_theta, starting_theta
 from vcfast._estimators.gee.working import Linearization, Predictors, RowValues
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.diagnose import undetermined_part
-from vcfast._estimators.spline.sums import RowSums
 from vcfast._estimators.spline.system import SplineSystem
 from vcfast._families.base import Family
 from vcfast._families.compiled import StepMeasures
@@ -92,7 +91,9 @@ class Scoring:
         if not math.isfinite(found.deviance):
             return Step(working, model.family, predictors, math.inf, change or math.inf)
         # With this shift a working sum of squares is the deviance, to second order.
-        working = replace(working, loss_shift=found.deviance - found.squares)
+        shift = found.deviance - found.squares
+        kept = cohort.kept_sums if self.family._is_linear else None
+        working = replace(working, loss_shift=shift, kept_sums=kept)
         return Step(working, model.family, predictors, found.deviance, change, found.n_extreme)
 
     def holding(self, family: Family) -> "Scoring":
@@ -134,7 +135,7 @@ class Scoring:
         precision: Precision = EXACT,
     ) -> tuple[SplineSystem, Step]:
         """Iterate from `system`, which solves `step`. `free` is the design's unpenalised part."""
-        design, sums, unknowns = system.design, None, None
+        design, unknowns = system.design, None
         objective, change, damped = math.inf, math.inf, False
         for count in range(1, MAX_STEPS + 1):
             full = self.at(Predictors.of(system), step.predictors, step.family)
@@ -162,11 +163,7 @@ class Scoring:
             objective += step.deviance - moved.deviance
             if self.family._is_linear and self._is_settled(solved, step, precision.correlation):
                 return system, solved
-            if sums and self.family._is_linear:  # only the correlation has changed
-                sums = sums.of(step.cohort)
-            else:
-                sums = RowSums(step.cohort, design.edges, design.degree)
-            system = SplineSystem(step.cohort, design, sums.equations(design), system.penalty)
+            system = SplineSystem.of(step.cohort, design, system.penalty)
             if not system.regular:
                 break
         self._refuse_separation(step, free)

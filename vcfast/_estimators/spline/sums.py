@@ -1,6 +1,5 @@
 """Normal equations from the rows: through moments where they are banded, or else directly."""
 
-import copy
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -15,6 +14,7 @@ from vcfast._data.folds import FoldAssignment
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.nesting import narrowed, nesting_blocks
+from vcfast._support.cached import cached_property
 from vcfast._support.limits import check_array
 from vcfast._support.types import Counts, Floats
 
@@ -90,24 +90,21 @@ class RowSums:
         self._cohort = cohort
         self._mesh = edges, degree
         self._sets = _Sets(self.n_sets, cohort.fold_assignment if folds else None, multiplicities)
-        self._moments = None
         self._widest: tuple[SplineDesign, Equations] | None = None
         if _uses_moments(cohort):
-            size = self.n_sets * set_size(cohort, edges, degree)
-            check_array(size, "moments", "Use fewer knots, terms or folds.")
-            is_whole = folds is None and multiplicities is None
-            kept = cohort.kept_sums if is_whole and cohort.kept_sums is not None else {}
-            if (key := (edges.tobytes(), degree)) not in kept:
-                kept[key] = cohort.reduce(partial(_moments, edges, degree, self._sets))
-            self._moments = kept[key]
+            self._moments  # noqa: B018  (so that too many are refused at once)
 
-    def of(self, cohort: Cohort) -> "RowSums":
-        """For the same rows, with other parameters in the same kind of working correlation."""
-        if self._moments is None or not _uses_moments(cohort):
-            return RowSums(cohort, *self._mesh)
-        other = copy.copy(self)
-        other._cohort, other._widest = cohort, None
-        return other
+    @cached_property
+    def _moments(self) -> Floats:
+        cohort, (edges, degree), sets = self._cohort, self._mesh, self._sets
+        size = self.n_sets * set_size(cohort, edges, degree)
+        check_array(size, "moments", "Use fewer knots, terms or folds.")
+        kept = (
+            {} if cohort.kept_sums is None or sets.multiplicities is not None else cohort.kept_sums
+        )
+        if (key := (edges.tobytes(), degree, self.n_sets)) not in kept:
+            kept[key] = cohort.reduce(partial(_moments, edges, degree, sets))
+        return kept[key]
 
     def share_pass(self, bases: Mapping[int, Basis]) -> None:
         """Under a working correlation, let one pass serve every design that these bases span."""
@@ -133,7 +130,7 @@ class RowSums:
         cohort = self._cohort
         if not independent and (derived := self._from_widest(design)):
             return derived
-        if self._moments is None:
+        if cohort.argument_ranges or not (independent or _uses_moments(cohort)):
             return cohort.reduce(partial(_products, design, self._sets, independent, False))
         plain = Equations(*kernels.assemble(design, *self._mesh, self._moments, cohort.threads))
         if independent or cohort.correlation is None:
