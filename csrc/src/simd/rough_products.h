@@ -86,7 +86,7 @@ static inline void find_rough_steps(const vcf_subject_plan *plan, int count, dou
                                    .out = scores};
     round_scores(scores, count * plan->width, plan->rough_scale / size, scratch);
     for (int64_t column = 0, end; column < product.width; column = end) {
-        end = end_of_block(column, product.rough_width, 2 * LANES);
+        end = end_of_block(column, product.width + LANES * (product.width / LANES % 2), 2 * LANES);
         int64_t row = 0;
         for (; row + HELD_ROWS / 2 < count; row += HELD_ROWS)
             multiply_floats_up_to(HELD_ROWS, product, row, column, end);

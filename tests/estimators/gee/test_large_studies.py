@@ -1,5 +1,7 @@
 """The short cuts that wide designs and many subjects allow change nothing that matters."""
 
+import gc
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
@@ -7,6 +9,7 @@ from scipy.linalg import block_diag
 import vcfast as vc
 from tests.helpers import assert_close, fit
 from vcfast._core import Column, Correlation, Rows, kernels
+from vcfast._data.batch import Batch
 from vcfast._estimators.gee import driver
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import SplineDesign
@@ -89,6 +92,21 @@ def test_stopping_early_is_lost_in_the_errors(monkeypatch, family, correlation, 
     monkeypatch.setattr(driver, "MANY_SUBJECTS", len(data))
     exact = fit(data, quick.method, **options)
     assert (abs(quick.coef() - exact.coef()) / exact.se(kind="sandwich")).max().max() < 0.02
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_no_step_leaves_its_rows_to_the_garbage_collector(family):
+    data = vc.datasets.cohort(100).data.assign(y=lambda d: 1.0 * (d["y"] > 1))
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        result = fit(data, vc.RegressionSpline(1), family=family, correlation="exchangeable")
+        gc.collect()
+        assert result.correlation
+        assert not any(isinstance(one, Batch) for one in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
 
 
 def test_a_sample_leads_to_the_same_ar1(monkeypatch):

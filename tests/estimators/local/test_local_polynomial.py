@@ -219,6 +219,19 @@ def test_the_search_finds_the_best_of_several_minima(monkeypatch, ripple, most_s
     assert_close(result.selection["score"].min(), result.cv_score())
 
 
+@pytest.mark.parametrize("ripple", [0.0, 0.5])
+def test_strides_past_the_best_window_skip_no_better_one(monkeypatch, ripple):
+    data = vc.datasets.cohort(4000).data
+    noise = np.random.default_rng(0).normal(size=len(data))
+    data["y"] = np.sin(5 * data["t"]) + ripple * np.sin(4000 * data["t"]) + noise
+    striding = fit(data, vc.LocalPolynomial(), "y ~ 1")
+    monkeypatch.setattr(window_search, "LEAST_STRIDING_EXCESS", np.inf)
+    stepping = fit(data, vc.LocalPolynomial(), "y ~ 1")
+    assert striding.method == stepping.method
+    assert (striding.method.bandwidth < 0.002) == (ripple > 0)
+    assert ripple or len(striding._fitted.search._scanned) < len(stepping._fitted.search._scanned)
+
+
 @pytest.mark.parametrize(("skew", "settled"), [(1, True), (12, False)])
 def test_the_scan_alone_places_the_window_only_among_dense_rows(monkeypatch, skew, settled):
     data = vc.datasets.cohort(4000).data

@@ -67,6 +67,13 @@ def test_threads_and_the_order_of_the_rows_change_nothing(data):
     assert_close(fitted("y ~ x1 + rare", shuffled).se() / expected, np.ones(expected.shape), 1e-6)
 
 
+def test_batches_agree_with_memory(data, tmp_path, monkeypatch):
+    monkeypatch.setattr("vcfast._data.stream.parquet.BATCH_VALUES", 100_000)
+    data.to_parquet(path := tmp_path / "visits.parquet")
+    limits = [fitted("y ~ x1 + rare", rows).interval() for rows in (data, path)]
+    assert_close(*(one[["lower", "upper"]] for one in limits), 1e-7)
+
+
 def test_collinear_terms_get_the_exact_jackknife(data):
     fit = fitted("y ~ x2 + near", data.assign(near=data["x2"] + 1e-4 * data["x3"]))
     assert fit.se().equals(fit.se(kind="jackknife"))

@@ -17,9 +17,11 @@ from vcfast._estimators.gee.scoring import Scoring, Step
 from vcfast._estimators.gee.sparse_events import pseudo_meat
 from vcfast._estimators.gee.working import Linearization, RowValues
 from vcfast._estimators.spline.design import SplineDesign
+from vcfast._estimators.spline.diagnose import essential_subjects
 from vcfast._estimators.spline.estimate import SplineEstimate
 from vcfast._estimators.spline.subject_pass import SubjectPass
 from vcfast._estimators.spline.system import SplineSystem
+from vcfast._support.cached import cached_property
 from vcfast._support.errors import ConvergenceError, IdentificationError
 from vcfast._support.types import Counts, Floats, Mask
 
@@ -51,15 +53,22 @@ class GeneralizedEstimate(SplineEstimate):
 
     def cv_score(self, folds: int | None = None) -> float:
         cohort, model = self._cohort, self._scoring.model
-        super().cv_score(folds)  # raises if some subjects cannot be left out
-        cohort.verify()
         if folds is None:
-            deviance = partial(model.deleted_deviance, self.system.subject_pass(True))
-        else:
-            members = [partial(_in_fold, cohort.fold_assignment, folds, k) for k in range(folds)]
-            passes = [self._refit(partial(_outside, held)).subject_pass(False) for held in members]
-            deviance = partial(_held_out_deviance, model, members, passes)
-        return cohort.reduce(deviance) / cohort.total_weight
+            return self._deleted_deviance / cohort.total_weight
+        super().cv_score(folds)  # raises if some subjects cannot be left out
+        members = [partial(_in_fold, cohort.fold_assignment, folds, k) for k in range(folds)]
+        passes = [self._refit(partial(_outside, held)).subject_pass(False) for held in members]
+        deviance = cohort.reduce(partial(_held_out_deviance, model, members, passes))
+        return deviance / cohort.total_weight
+
+    @cached_property
+    def _deleted_deviance(self) -> float:
+        self._cohort.verify()
+        find = partial(self._scoring.model.deleted_deviance, self.system.subject_pass(True))
+        deviance, n_essential = self._cohort.reduce(find)
+        if n_essential:
+            raise essential_subjects(self.system, self._either_deleted)
+        return deviance
 
     def resampled(self, estimand: Estimand, multiplicities: Counts) -> Floats:
         replicates = super().resampled(estimand, multiplicities)  # NaN where not even identified

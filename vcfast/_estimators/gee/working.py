@@ -132,5 +132,8 @@ class Linearization:
         mean = self.mean or 1.0
         return EXTREME * mean**2 / float(self.family._variance(np.array([mean]))[0])
 
-    def deleted_deviance(self, subject_pass: SubjectPass, batch: Batch) -> float:
-        return self.deviance(batch.response - subject_pass.residuals(batch), batch)
+    def deleted_deviance(self, subject_pass: SubjectPass, batch: Batch) -> tuple[float, int]:
+        """With the number of subjects that cannot be left out, who void it."""
+        residuals = np.empty(batch.n_rows)
+        _, n_essential = subject_pass.run(batch.rows, batch.threads, residuals_out=residuals)
+        return self.deviance(batch.response - residuals, batch), n_essential

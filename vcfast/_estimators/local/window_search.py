@@ -41,6 +41,8 @@ MOST_SIZE_ERROR = 0.03
 # units, rows times the log of the score, a degree of freedom is worth about two.
 MOST_MINIMA = 3
 RIVAL_MARGIN = 4.0
+# A scan that is this far above its best tries to take several steps at once.
+LEAST_STRIDING_EXCESS, STRIDE = 200.0, 3
 ROUNDING = 1e-20
 # Limits are centred on a refit with windows this much narrower, at most this share of the range.
 UNDERSMOOTHING = 2 / 3
@@ -159,12 +161,12 @@ class WindowSearch:
             return tried[log_size]
 
         lattice = np.arange(self._top, self._bottom - STEP, -STEP).tolist()
-        scanned: list[Scanned] = []
-        for log_size in lattice:
+
+        def scanned_at(index: int) -> Scanned:
             advance(1)
-            scanned.append(self._scanned_loss(self._moved(positions, log_size), self._scan))
-            if math.isinf(scanned[-1].loss):  # a narrower window is singular too
-                break
+            return self._scanned_loss(self._moved(positions, lattice[index]), self._scan)
+
+        scanned = self._sweep(scanned_at, len(lattice))
         for index in self._minima(scanned):
             if self._settle(objective, positions, lattice[: len(scanned)], index):
                 continue
@@ -175,6 +177,24 @@ class WindowSearch:
         found = self._moved(positions, min(tried, key=lambda size: (round(tried[size], 6), -size)))
         if len(positions) == len(self._free) or self._loss(found) < self.loss:
             self.best = found
+
+    def _sweep(self, scanned_at: Callable[[int], Scanned], count: int) -> list[Scanned]:
+        """Down the lattice, until a window is singular and so every narrower one is.
+
+        Far past the best window only the variance adds to the score, and nearly triples in a
+        stride. A better window within the stride would keep it from doubling.
+        """
+        scanned: list[Scanned] = []
+        while len(scanned) < count and not (scanned and math.isinf(scanned[-1].loss)):
+            values = [self._value(one.loss) for one in scanned] or [0.0]
+            excess, ahead = values[-1] - min(values), len(scanned) + STRIDE - 1
+            if self._scan and excess > LEAST_STRIDING_EXCESS and ahead < count:
+                far = scanned_at(ahead)
+                if 2 * excess < self._value(far.loss) - min(values) < math.inf:
+                    scanned += [far] * STRIDE
+                    continue
+            scanned.append(scanned_at(len(scanned)))
+        return scanned
 
     def _minima(self, scanned: list[Scanned]) -> list[int]:
         values = [self._value(one.loss) for one in scanned]
