@@ -36,5 +36,7 @@ WORKLOADS: dict[str, Callable[[pd.DataFrame], object]] = {
     "local linear, bandwidth chosen": lambda data: fit(data, vc.LocalPolynomial()).coef(),
     "10 knots, exchangeable": lambda data: exchangeable_fit(data).se(kind="sandwich"),
     "mixed fit and bands": lambda data: fit(data, correlation="mixed").band(),
+    "default fit and summary": lambda data: fit(data).summary(),
+    "local linear, bandwidth chosen, bands": lambda data: fit(data, vc.LocalPolynomial()).band(),
 }
 SANDWICH, EXACT, DEFAULT, LOCAL, MIXED = (list(WORKLOADS)[index] for index in (0, 1, 3, 4, 9))

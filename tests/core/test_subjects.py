@@ -102,6 +102,15 @@ def test_a_subject_that_alone_identifies_a_term_is_flagged(isa, path, sizes):
     assert np.flatnonzero(np.isnan(found["distances"])).tolist() == [7]
 
 
+@pytest.mark.parametrize("layout", ["own knots", "low degrees", "every degree"])
+def test_subjects_of_one_row(isa, layout):
+    problem = Problem(LAYOUTS[layout], [1] * 150)
+    dense = problem.dense()
+    found = run(problem, dense.gamma, deletion_for(problem, dense, "rows"))
+    assert_close(found["leverages"], dense.leverages())
+    assert_close(found["residuals"], dense.deleted_residuals())
+
+
 def test_chunks_add_up_to_the_whole(isa):
     problem = Problem(LAYOUTS["two terms"], [7] * 6000)
     dense = problem.dense()

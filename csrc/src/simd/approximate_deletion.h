@@ -100,11 +100,14 @@ static inline void delete_slight(const vcf_subject_plan *plan, subject_group *gr
     UNROLLED_FOR (int j = 0; j < 8; j++)
         leverages[rows->count + j] = parts[rows->count + j] = 0;
 
+    /* A loss differs from the plain one by little more than the error of this short cut. */
+    const int wants_scores = plan->outputs->meat || plan->outputs->scores;
+    const int may_scale = wants_scores && !plan->moments.rows->correlation;
     rest_out->n_moderate = rest_out->n_high = 0;
     for (int i = 0; i < group->count; i++) {
         const int first = group->starts[i], n = rows_of(group, i);
         const double leverage = sum_of(leverages + first, n);
-        const int is_slight = leverage / 2 < MOST_ERROR && !plan->moments.rows->correlation;
+        const int is_slight = leverage / 2 < MOST_ERROR && may_scale;
         const int is_high = !(leverage < MOST_FIRST_ORDER_LEVERAGE);
         rest_out->moderate[rest_out->n_moderate] = rest_out->high[rest_out->n_high] = i;
         rest_out->leverages[rest_out->n_moderate] = leverage;
@@ -127,19 +130,24 @@ static inline double product_over(const subject_group *group, int i, const doubl
     return sum;
 }
 
-/* Whether e + H e is near enough, given H e and its score values. */
-static inline int first_order_suffices(const subject_group *group, int i, double leverage,
-                                       const double *term, const double *term_values)
+/* The multiple of H e that stands for H e + H^2 e, as it does exactly in their product with e. It
+ * is zero if that is not near enough. `term_values` are the score values of H e. */
+static inline double first_order_multiple(const subject_group *group, int i, double leverage,
+                                          const double *term, const double *term_values)
 {
+    const double squares = product_over(group, i, term, term_values);
+    const double product = product_over(group, i, term, group->score_values);
     const double ratio = leverage / (1 - leverage);
-    return ratio * leverage < MOST_ERROR ||
-           ratio * ratio * product_over(group, i, term, term_values) <=
-               MOST_ERROR * MOST_ERROR *
-                   product_over(group, i, group->tile.residual, group->score_values);
+    if (ratio * leverage > MOST_ERROR &&
+        ratio * ratio * squares >
+            MOST_ERROR * MOST_ERROR *
+                product_over(group, i, group->tile.residual, group->score_values))
+        return 0;
+    return squares < leverage * product ? 1 + squares / product : 1;
 }
 
-/* Adds H e to the residuals of the moderate subjects, who make up the group, and finds their score
- * values. Those for whom that is too little stay as they were, and join the high ones. */
+/* Adds that to the residuals of the moderate subjects, who make up the group, and finds their score
+ * values. Those for whom it is too little stay as they were, and join the high ones. */
 static inline void delete_to_first_order(const vcf_subject_plan *plan, subject_group *group,
                                          leverage_classes *classes, const series_scratch *scratch,
                                          decorrelator *room, double *scores)
@@ -159,14 +167,14 @@ static inline void delete_to_first_order(const vcf_subject_plan *plan, subject_g
     if (is_correlated)
         decorrelate_group(room, group, term, work);
     for (int i = 0; i < group->count; i++) {
-        if (first_order_suffices(group, i, classes->leverages[i], term,
-                                 is_correlated ? work : term))
-            continue;
-        classes->high[classes->n_high++] = classes->moderate[i];
-        memset(term + group->starts[i], 0, (size_t)rows_of(group, i) * sizeof(double));
+        const double multiple = first_order_multiple(group, i, classes->leverages[i], term,
+                                                     is_correlated ? work : term);
+        if (multiple == 0)
+            classes->high[classes->n_high++] = classes->moderate[i];
+        assign_rows(&tile->rows, group->starts[i], group->starts[i + 1], multiple, i * plan->width);
     }
     for (int j = 0; j < n_rows; j++)
-        tile->residual[j] += term[j];
+        tile->residual[j] += tile->rows.factor[j] * term[j];
     for (int j = 0; is_correlated && j < n_rows; j++)
-        group->score_values[j] += work[j];
+        group->score_values[j] += tile->rows.factor[j] * work[j];
 }

@@ -201,6 +201,28 @@ static inline void prepare_small_deletions(const vcf_subject_plan *plan, const d
                      (projection){plan->inverse, plan->width, scratch->projected});
 }
 
+/* The same for subjects of one row, whose H needs only the row's own columns of its projection. */
+static inline void prepare_single_rows(const vcf_subject_plan *plan, const design_tile *tile,
+                                       const small_scratch *scratch)
+{
+    const int64_t n_quads = plan->n_quads, width = plan->width;
+    whiten_tile(plan, tile, *scratch);
+    for (int64_t j = 0; j < tile->rows.count; j++) {
+        const double *entries = (const double *)(scratch->entries + j * n_quads);
+        const int32_t *columns = scratch->columns + j * n_quads;
+        for (int target = 0; target < n_quads; target++) {
+            quad sums[VCF_QUAD] = {{0}};
+            for (int q = 0; q < n_quads; q++) {
+                const double *block = plan->inverse + columns[q] * width + columns[target];
+                UNROLLED_FOR (int i = 0; i < VCF_QUAD; i++)
+                    sums[i] += entries[q * VCF_QUAD + i] * *(const quad *)(block + i * width);
+            }
+            *(quad *)(scratch->projected + j * width + columns[target]) =
+                (sums[0] + sums[1]) + (sums[2] + sums[3]);
+        }
+    }
+}
+
 static inline void project_by_factor(const vcf_subject_plan *plan, int n, int stride,
                                      const small_scratch *own)
 {

@@ -70,7 +70,10 @@ static void delete_exactly(pass_state *state, subject_group *group)
         return;
     }
     double *root = state->correlation.whitening.root;
-    prepare_small_deletions(plan, &group->tile, &state->small);
+    if (plan->inverse && group->count == group->tile.rows.count)
+        prepare_single_rows(plan, &group->tile, &state->small);
+    else
+        prepare_small_deletions(plan, &group->tile, &state->small);
     for (int i = 0; i < group->count; i++) {
         if (root && !vcf_correlation_root(plan->moments.rows, group->subjects[i], root)) {
             state->correlation.indefinite = 1;

@@ -60,6 +60,13 @@ def test_the_named_jackknife_is_exact_whichever_comes_first(data, monkeypatch):
     assert fitted("y ~ x1", data).se().equals(named)
 
 
+def test_the_deleted_deviance_keeps_six_digits(data, monkeypatch):
+    near = fitted("event ~ x1 + heavy", data, family="binomial").cv_score()
+    monkeypatch.setattr("vcfast._estimators.spline.estimate.LEAST_APPROXIMATED", np.inf)
+    exact = fitted("event ~ x1 + heavy", data, family="binomial").cv_score()
+    assert 0 < abs(near / exact - 1) < 1e-6
+
+
 def test_threads_and_the_order_of_the_rows_change_nothing(data):
     expected = fitted("y ~ x1 + rare", data, threads=1).se()
     assert fitted("y ~ x1 + rare", data, threads=3).se().equals(expected)

@@ -63,8 +63,10 @@ class GeneralizedEstimate(SplineEstimate):
 
     @cached_property
     def _deleted_deviance(self) -> float:
+        """The single scoring step errs by the leverage squared, as the approximation does."""
         self._cohort.verify()
-        find = partial(self._scoring.model.deleted_deviance, self.system.subject_pass(True))
+        subject_pass = self.system.subject_pass(True, approximate=self._approximates)
+        find = partial(self._scoring.model.deleted_deviance, subject_pass)
         deviance, n_essential = self._cohort.reduce(find)
         if n_essential:
             raise essential_subjects(self.system, self._either_deleted)

@@ -16,6 +16,7 @@ from vcfast._estimators.spline.system import SplineSystem
 from vcfast._support.cached import cached_property
 from vcfast._support.errors import ConvergenceError, IdentificationError
 from vcfast._support.types import Floats, Mask
+from vcfast._variance.kinds import DEFAULT_KIND
 
 # A term is evident if its average is the first of these many standard errors from zero, or if its
 # value at one of a few times is the second.
@@ -107,7 +108,7 @@ def _doubtful_terms(estimate: SplineEstimate) -> Mask:
     times = (cohort.origin or cohort).spread_times(FRACTIONS, evenness=0)
     for term in np.flatnonzero(~evident):
         estimand = Estimand(units.mixing[[term]], times)
-        values, covariance = estimate.values(estimand), estimate.covariance(estimand, "jackknife")
+        values, covariance = estimate.values(estimand), estimate.covariance(estimand, DEFAULT_KIND)
         evident[term] = (
             values.mean() ** 2 > EVIDENT_AVERAGE**2 * covariance.mean()
             or (values**2 > EVIDENT_VALUE**2 * np.diag(covariance)).any()
