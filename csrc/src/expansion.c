@@ -103,11 +103,14 @@ static double scan(expansion *state, double at)
     return best > 1 ? walk_downhill(state, grid[best]) : grid[best];
 }
 
-/* Moves each curve in turn, and adds to the gain that this promises. */
-static vcf_status sweep(expansion *state, int scans, double *gain)
+/* Moves each curve in turn, and adds to the gain that this promises. Later rounds pass over the
+ * straight lines, which the next expansion looks at again. */
+static vcf_status sweep(expansion *state, int is_first, int scans, double *gain)
 {
     vcf_bends *bends = &state->bends;
     for (int curve = 0; curve < bends->penalties->n_curves; curve++) {
+        if (!is_first && state->logs[curve] == state->search->upper)
+            continue;
         VCF_TRY(focus(state, curve));
         double best = walk_downhill(state, state->logs[curve]);
         const double scanned = scans ? scan(state, best) : best;
@@ -118,8 +121,8 @@ static vcf_status sweep(expansion *state, int scans, double *gain)
             continue;
         *gain -= change_at(state, best);
         for (int64_t i = 0; i < bends->size; i++)
-            for (int k = 0; k < bends->count; k++)
-                state->adjoints[i] -= bends->scratch[i * bends->stride + k] * state->shifts[k];
+            state->adjoints[i] -=
+                vcf_dot(bends->count, bends->scratch + i * bends->stride, state->shifts);
         VCF_TRY(vcf_bends_move(bends, exp(state->logs[curve] = best)));
     }
     return VCF_OK;
@@ -132,7 +135,7 @@ static vcf_status minimize(expansion *state, int scans, double *gain_out)
     *gain_out = 0;
     for (int round = 0; round < MOST_ROUNDS; round++) {
         const double before = *gain_out;
-        VCF_TRY(sweep(state, scans && round == 0, gain_out));
+        VCF_TRY(sweep(state, round == 0, scans && round == 0, gain_out));
         if (*gain_out - before < fmax(0.1 * before, 10 * SETTLED) ||
             state->bends.penalties->n_curves == 1)
             break;

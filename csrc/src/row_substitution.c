@@ -5,7 +5,7 @@
 #include "parallel.h"
 
 /* With fewer terms it gains only by sparing the inverse, which needs few rows for each unknown. */
-enum { MANY_TERMS = 12, LEAST_TERMS = 6, FEW_ROWS_PER_UNKNOWN = 8 };
+enum { MANY_TERMS = 12, LEAST_TERMS = 3, FEW_ROWS_PER_UNKNOWN = 8 };
 enum { LEAST_CHUNKS = 4, MOST_CHUNK_ROWS = 8 * VCF_TILE_ROWS };
 
 static int64_t count_rows(const vcf_rows *rows)

@@ -87,11 +87,11 @@ class Projections(NamedTuple):
             return self
         own = slice(curve * design.n_shapes, (curve + 1) * design.n_shapes)
         return Projections(
-            ProjectionDesign(*design[:2], *(matrices[..., own, own] for matrices in design[2:])),
+            ProjectionDesign(*design[:2], *(each[..., own, own] for each in design[2:])).packed(),
             self.values[:, own],
             self.explained[:, own],
             self.sandwich[:, own, own],
-            self.influences[..., own],
+            np.ascontiguousarray(self.influences[..., own]),
         )
 
 
@@ -135,15 +135,15 @@ class _Reference(NamedTuple):
         return max(self.n_effective - self.df, 1.0)
 
     def pvalues(self, statistics: Floats) -> Floats:
-        from scipy.special import betaincc, gammaincc
+        from scipy.special import betainc, gammaincc
 
         mean, greatest = self.df, self.greatest
         variance = max(self.variance, 0.4 * mean)
         if math.isinf(greatest) or mean * (greatest - mean) <= 1.5 * variance:
             return np.asarray(gammaincc(mean**2 / variance, statistics * (mean / variance)), float)
         size = (mean * (greatest - mean) / variance - 1) / greatest
-        shares: Floats = np.minimum(np.maximum(statistics / greatest, 0), 1)
-        return np.asarray(betaincc(size * mean, size * (greatest - mean), shares), np.float64)
+        rest: Floats = np.minimum(np.maximum(1 - statistics / greatest, 0), 1)
+        return np.asarray(betainc(size * (greatest - mean), size * mean, rest), np.float64)
 
 
 class ScoreTest:

@@ -4,6 +4,8 @@
  * the only costly one, and serves every group of directions. */
 #include "small_deletion.h"
 
+enum { CROSSED_COLUMNS = 6 }; /* a curve's shapes */
+
 typedef struct {
     const vcf_share_plan *plan;
     design_tile tile;
@@ -14,21 +16,38 @@ typedef struct {
     double *absorbed; /* -UQU'Z: [subject's row][width] */
 } share_state;
 
-/* Writes `sign` times left'right, for one group of one subject's rows. */
-static void cross(const share_state *state, int n, const double *left, int64_t left_width,
-                  int n_left, const double *right, double sign, double *out)
+/* Writes `sign` times left'right, for some columns of one group of one subject's rows. */
+SPECIALIZED void cross_some(int n_left, const share_state *state, int n, const double *left,
+                            int64_t left_width, const double *right, double sign, double *out)
 {
     const int size = state->plan->given->group_size;
-    for (int a = 0; a < n_left; a++)
-        for (int done = 0; done < size; done += 8) {
-            vector sums[LINE_VECTORS] = {{0}};
-            for (int j = 0; j < n; j++)
-                UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
-                    sums[v] += left[j * left_width + a] *
-                               ((const vector *)(right + j * state->width + done))[v];
-            for (int b = 0; b < 8 && done + b < size; b++)
-                out[a * size + done + b] = sign * ((const double *)sums)[b];
+    for (int done = 0; done < size; done += LANES) {
+        vector sums[CROSSED_COLUMNS] = {{0}};
+        for (int j = 0; j < n; j++)
+            UNROLLED_FOR (int a = 0; a < n_left; a++)
+                sums[a] +=
+                    left[j * left_width + a] * *(const vector *)(right + j * state->width + done);
+        UNROLLED_FOR (int a = 0; a < n_left; a++) {
+            const vector values = sign * sums[a];
+            if (done + LANES <= size)
+                *(vector *)(out + a * size + done) = values;
+            else
+                UNROLLED_FOR (int lane = 0; lane < LANES - 1; lane++)
+                    if (done + lane < size)
+                        out[a * size + done + lane] = values[lane];
         }
+    }
+}
+
+static void cross(const share_state *state, int n, const double *left, const double *right,
+                  double sign, double *out)
+{
+    const int size = state->plan->given->group_size;
+    int a = 0;
+    for (; a + CROSSED_COLUMNS <= size; a += CROSSED_COLUMNS)
+        cross_some(CROSSED_COLUMNS, state, n, left + a, state->width, right, sign, out + a * size);
+    for (; a < size; a++)
+        cross_some(1, state, n, left + a, state->width, right, sign, out + a * size);
 }
 
 static int share_subject(share_state *state, int64_t subject, int first, int n)
@@ -55,9 +74,9 @@ static int share_subject(share_state *state, int64_t subject, int first, int n)
         const int64_t column = group * state->plan->group_width;
         const int64_t at = (subject * given->n_groups + group) * size;
         const double *z = along + column;
-        cross(state, n, own.whitened, 1, 1, z, 1, given->influences + at);
-        cross(state, n, z, width, size, z, 1, given->shares + at * size);
-        cross(state, n, z, width, size, state->absorbed + column, -1, given->absorbed + at * size);
+        cross_some(1, state, n, own.whitened, 1, z, 1, given->influences + at);
+        cross(state, n, z, z, 1, given->shares + at * size);
+        cross(state, n, z, state->absorbed + column, -1, given->absorbed + at * size);
     }
     return 1;
 }

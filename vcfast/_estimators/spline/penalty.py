@@ -179,10 +179,11 @@ def _subject_score(
     skipped: tuple[object, ...],
     batch: Batch,
 ) -> Floats:
+    runs = [batch.rows]
+    if skipped:
+        runs = [batch.rows.subjects(*ends) for ends in runs_without(skipped, batch) or [(0, 0)]]
     scores = (
-        kernels.score_subjects(
-            batch.rows.subjects(*ends), design, design.edges, *equations, detail, batch.threads
-        )
-        for ends in runs_without(skipped, batch) or [(0, 0)]
+        kernels.score_subjects(rows, design, design.edges, *equations, detail, batch.threads)
+        for rows in runs
     )
     return reduce(np.add, scores)

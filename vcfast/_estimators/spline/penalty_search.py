@@ -93,6 +93,11 @@ class PenaltySearch(ABC):
         """The strengths that give `whole` the same penalties."""
         return strengths * (self.problem.caller_units() / self.whole.caller_units())
 
+    @property
+    def deleted_loss(self) -> float | None:
+        """That of leaving out each subject from the chosen fit, if the search has found it."""
+        return None
+
     def _weakened(self, strongest: Floats) -> Floats:
         weaker = np.minimum(self.strengths / UNDERSMOOTHING, strongest * self._own_share)
         return np.where(self._free, weaker, self._given)
@@ -144,6 +149,11 @@ class CrossValidation(PenaltySearch):
         score = self.problem.cv_score(strengths, Detail(detail))
         self._tried[tuple(strengths.tolist())] = score[0]
         return score
+
+    @property
+    def deleted_loss(self) -> float | None:
+        is_whole = self.whole is self.problem and not self.problem.skipped
+        return self.loss if is_whole and not self.folds else None
 
     def refits(self, estimate: SplineEstimate) -> "CrossValidation":
         return self

@@ -9,7 +9,6 @@ import numpy as np
 from vcfast._core import Column, Rows, kernels
 from vcfast._data.batch import Batch, select_subjects
 from vcfast._data.leverage import DOMINANT_SHARE, Influential
-from vcfast._estimators.contract import Estimand
 from vcfast._estimators.shapes import Shapes
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.subject_pass import BLOCK_DOUBLES, SubjectPass
@@ -38,10 +37,15 @@ class Projector:
 
     def _functionals(self, terms: list[int]) -> Floats:
         """As [coefficient][projection]."""
-        estimand = Estimand(self._system.cohort.units.mixing[terms], self.shapes.times)
-        at_times = self._system.design.functionals(estimand)
-        by_term = at_times.reshape(-1, len(self.shapes.times)) @ self.shapes.loadings
-        return by_term.reshape(len(at_times), -1)
+        design, (times, loadings) = self._system.design, self.shapes
+        mixing = self._system.cohort.units.mixing[terms]
+        used = [design.bases[term] for term in np.flatnonzero(mixing.any(axis=0))]
+        loaded = {basis: basis.matrix(times).T @ loadings for basis in dict.fromkeys(used)}
+        by_term = np.zeros((design.size, len(terms), loadings.shape[1]))
+        for row, term in np.argwhere(mixing).tolist():
+            own = slice(design.offsets[term], design.offsets[term + 1])
+            by_term[own, row] = mixing[row, term] * loaded[design.bases[term]]
+        return by_term.reshape(len(by_term), -1)
 
     def levels(self, by_term: Floats) -> Floats:
         """The projections of curves that are constant at these values."""
@@ -67,7 +71,8 @@ class Projector:
         for group, own in enumerate(_blocks(len(variances), self.n_groups)):
             greatest = parts.greatest_shares[:, group]
             kept = greatest > self.influential.least
-            shares = parts.shares[kept, group]
+            every = slice(None) if kept.all() else kept  # which spares a copy
+            shares = np.ascontiguousarray(parts.shares[every, group])
             design = ProjectionDesign(
                 n_shapes=self.shapes.loadings.shape[1],
                 n_units=n_subjects if len(shares) == n_subjects else np.inf,
@@ -76,7 +81,7 @@ class Projector:
                 shares=shares,
                 dominant=shares[greatest[kept] > DOMINANT_SHARE],
             )
-            designs.append((design, parts.influences[kept, group]))
+            designs.append((design, np.ascontiguousarray(parts.influences[every, group])))
         return designs
 
     def _absorption(self) -> tuple[Floats, bool]:
@@ -141,9 +146,9 @@ def _subject_parts(fit: _Fit, influential: Influential, batch: Batch) -> _Parts:
     n_coefficients, n_groups, size = fit.directions.shape
     subjects, by_term = influential.shares(batch)
     greatest = by_term if n_groups > 1 else by_term.max(axis=1, keepdims=True)
+    is_short: Mask = (batch.visits[subjects] <= kernels.MOST_SHARED_ROWS) & fit.is_whole
     influences = np.empty((len(subjects), n_groups, size))
     shares, absorbed = np.empty((*influences.shape, size)), np.zeros((n_groups, size, size))
-    is_short: Mask = (batch.visits[subjects] <= kernels.MOST_SHARED_ROWS) & fit.is_whole
     for find, chosen, width in (
         (_in_rows, np.flatnonzero(is_short), size),
         (_in_coefficients, np.flatnonzero(~is_short), n_coefficients),
@@ -152,8 +157,14 @@ def _subject_parts(fit: _Fit, influential: Influential, batch: Batch) -> _Parts:
         for block in (chosen[first : first + step] for first in range(0, len(chosen), step)):
             is_all = len(block) == batch.n_subjects
             rows = batch.rows if is_all else select_subjects(batch.rows, subjects[block])
-            influences[block], shares[block], own = find(fit, rows, batch.threads)
-            absorbed += np.einsum("sg,sgij->gij", 1.0 * (greatest[block] > influential.least), own)
+            *found, own = find(fit, rows, batch.threads)
+            counted = 1.0 * (greatest[block] > influential.least).T[:, None]
+            by_group = own.reshape(len(block), n_groups, -1).swapaxes(0, 1)
+            absorbed += (counted @ by_group).reshape(absorbed.shape)
+            if len(block) == len(subjects):
+                influences, shares = found
+            else:
+                influences[block], shares[block] = found
     return _Parts(greatest, influences, shares, absorbed)
 
 

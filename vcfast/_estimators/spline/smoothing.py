@@ -123,6 +123,7 @@ class SmoothingSpline(SplineMethod):
                 "or use fewer knots."
             )
 
+        system.known_deleted_loss = search.deleted_loss if search else None
         chosen = np.where(np.isnan(given), strengths * problem.caller_units(), given)
         penalty = by_name(dict(zip(penalties, chosen.tolist(), strict=True)), terms)
         for term, basis in problem.bases.items():

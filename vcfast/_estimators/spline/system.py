@@ -72,6 +72,7 @@ class SplineSystem:
         self.factors = Factors.of(design, total.grams, penalty, cohort.threads)
         self.regular = bool(self.factors.regular[0])
         self.is_dense = design.size <= MOST_DENSE
+        self.known_deleted_loss: float | None = None  # if a search has already found it
 
     @classmethod
     def of(
@@ -119,8 +120,8 @@ class SplineSystem:
         A⁻¹ + A⁻¹SA⁻¹, where S is what A adds to U'WU, and has few entries."""
         design, grams = self.design, self.total.grams
         added = (design.centred(grams) - grams)[0] + (0 if self.penalty is None else self.penalty)
-        solved = self.solve(np.eye(design.size))
-        return self.inverse + solved.T @ kernels.multiply_block(design.row_starts, added, solved)
+        pulled = kernels.multiply_block(design.row_starts, added, self.solve(np.eye(design.size)))
+        return self.inverse + design.coefficients(self.factors.solve(pulled[None])[0])
 
     @cached_property
     def inverse_within(self) -> Floats:
@@ -159,6 +160,8 @@ class SplineSystem:
 
     def deleted_loss(self, skipped: tuple[object, ...] = ()) -> float:
         """Infinite if the fit, or the fit without a subject not `skipped`, is not determined."""
+        if self.known_deleted_loss is not None and not skipped:
+            return self.known_deleted_loss
         if not self.regular:
             return math.inf
         loss, n_essential = self.cohort.reduce(self.subject_pass(True, skipped).loss)
