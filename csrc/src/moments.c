@@ -3,7 +3,7 @@
 
 #include "parallel.h"
 
-enum { CHUNK_ROWS = 1 << 14, MAX_CHUNK_UPDATES = 1 << 29 };
+enum { CHUNK_ROWS = 1 << 14, MAX_CHUNK_UPDATES = 1 << 28 };
 
 int vcf_moment_width(int degree) { return (int)vcf_pad(2 * degree + 1); }
 
