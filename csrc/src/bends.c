@@ -84,6 +84,21 @@ static void to_coordinates(const vcf_bends *bends, int64_t width, const double *
         vcf_add_multiple(width, 1, values + bends->unknown_of[c] * width, out + c * width);
 }
 
+vcf_status vcf_factor_penalised(const vcf_context *context, const vcf_penalties *penalties,
+                                const double *strengths, double *factor_out)
+{
+    const vcf_envelope *envelope = &penalties->envelope;
+    for (int i = 0; i < envelope->size; i++) {
+        const int curve = penalties->curve_of[i];
+        const double strength = curve < 0 ? 0 : strengths[curve];
+        for (int64_t at = envelope->row_starts[i]; at < envelope->row_starts[i + 1]; at++)
+            factor_out[at] = penalties->matrix[at] + strength * penalties->roughness[at];
+    }
+    double margin;
+    VCF_TRY(vcf_factor(context, envelope, 1, 0, factor_out, &margin));
+    return margin > 0 ? VCF_OK : VCF_SINGULAR;
+}
+
 static vcf_status invert(vcf_bends *bends, vcf_arena *arena)
 {
     const vcf_penalties *penalties = bends->penalties;
@@ -94,16 +109,7 @@ static vcf_status invert(vcf_bends *bends, vcf_arena *arena)
     double *unknowns = VCF_NEW(arena, double, size), *solved = VCF_NEW(arena, double, size *width);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
-    for (int i = 0; i < size; i++) {
-        const int curve = penalties->curve_of[i];
-        const double strength = curve < 0 ? 0 : bends->strengths[curve];
-        for (int64_t at = envelope->row_starts[i]; at < envelope->row_starts[i + 1]; at++)
-            factor[at] = penalties->matrix[at] + strength * penalties->roughness[at];
-    }
-    double margin;
-    VCF_TRY(vcf_factor(bends->context, envelope, 1, 0, factor, &margin));
-    if (!(margin > 0))
-        return VCF_SINGULAR;
+    VCF_TRY(vcf_factor_penalised(bends->context, penalties, bends->strengths, factor));
     vcf_solve_one(envelope, factor,
                   memcpy(unknowns, penalties->rhs, (size_t)size * sizeof(double)));
     bends->loss = penalties->squares;

@@ -40,6 +40,10 @@ int vcf_most_bends(const vcf_penalties *penalties);
 /* The log strength midway through a curve's range. */
 double vcf_middle(const vcf_penalties *penalties, int curve);
 
+/* Of the equations with these finite strengths, or else VCF_SINGULAR. */
+vcf_status vcf_factor_penalised(const vcf_context *context, const vcf_penalties *penalties,
+                                const double *strengths, double *factor_out);
+
 /* Strengths may be infinite. Null ones stand for the middle of each range. */
 vcf_status vcf_bends_init(vcf_bends *bends, const vcf_context *context,
                           const vcf_penalties *penalties, const double *strengths,
@@ -52,6 +56,13 @@ vcf_status vcf_bends_move(vcf_bends *bends, double strength);
 void vcf_bends_directions(vcf_bends *bends);
 /* The log strength above which it is as good as straight. */
 double vcf_bends_top(const vcf_bends *bends);
+
+/* What another strength would add to the variance of direction `k` of the curve in focus. */
+static inline double vcf_bends_widening(const vcf_bends *bends, int k, double strength)
+{
+    return (bends->strengths[bends->curve] - strength) * bends->variances[k] /
+           (bends->information[k] + strength);
+}
 
 /* These need the directions. The first writes d'Md for each, as [stride]. The second leaves a
  * matrix of the penalties' envelope times them in the scratch. */

@@ -48,11 +48,10 @@ static vcf_status focus(expansion *state, int curve)
 static double change_at(expansion *state, double log_strength)
 {
     const vcf_bends *bends = &state->bends;
-    const double strength = exp(log_strength), current = bends->strengths[bends->curve];
+    const double strength = exp(log_strength);
     double change = 0;
     for (int k = 0; k < bends->count; k++) {
-        const double widening =
-            (current - strength) * bends->variances[k] / (bends->information[k] + strength);
+        const double widening = vcf_bends_widening(bends, k, strength);
         const double *gram = state->grams + k * bends->stride;
         const double shift = state->shifts[k] = widening * bends->scores[k];
         double crossed = gram[k] * shift / 2 - state->pulls[k];

@@ -54,7 +54,7 @@ core_library = static_library(
     'pairs.c', 'parallel.c', 'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c',
     'summarize.c', 'suprema.c', 'surface.c', 'systems.c', 'tree.c', 'whitening.c',
     'bends.c', 'descent.c', 'expansion.c', 'leave_out.c', 'marginal.c', 'matrices.c',
-    'row_substitution.c', 'score_test.c', 'share_pass.c', 'validation.c',
+    'row_scan.c', 'row_substitution.c', 'score_test.c', 'share_pass.c', 'validation.c',
   ),
   c_args: core_args,
   include_directories: public_headers,

@@ -52,6 +52,14 @@ vcf_status vcf_score_all_folds(const vcf_context *context, const vcf_envelope *e
                                const vcf_folds *folds, const double *matrix, const double *rhs,
                                double squares, vcf_detail detail, double *score);
 
+/* All the rows of a small study, times their root weights. Rows run across, padded with zeros to a
+ * multiple of eight. */
+typedef struct {
+    const int64_t *starts; /* [unit + 1], from zero */
+    const double *design;  /* [unknown][row] */
+    const double *response;
+} vcf_held_rows;
+
 typedef struct {
     /* Adds to a score of zeros. Strengths are by curve, and may be infinite. */
     vcf_status (*score)(void *user, const double *strengths, vcf_detail detail, double *score);
@@ -60,6 +68,7 @@ typedef struct {
     int64_t n_units;          /* that are left out in turn */
     int by_folds;             /* then a score reads no rows */
     const double *own_shares; /* [curve]: how much of its covariate the others leave unexplained */
+    const vcf_held_rows *held_rows; /* may be null. They spare most scores of a scan */
 } vcf_cross_validation;
 
 /* Minimises the score. `start` may be null. The loss is infinite if no strengths tried were of use.
@@ -134,8 +143,9 @@ typedef vcf_status vcf_substitution_kernel(const vcf_substitution_plan *plan, in
                                            int64_t end_subject, double *sums);
 
 /* `multiply_lower` writes the lower triangle of a square, and some entries above it. */
-#define VCF_SEARCH_KERNELS(X)                                                                     \
-    X(inversion, invert_columns)                                                                  \
-    X(dense, multiply_dense)                                                                      \
-    X(dense, multiply_lower) X(banded, multiply_banded) X(form, find_forms) X(cholesky, cholesky) \
+#define VCF_SEARCH_KERNELS(X)                                            \
+    X(inversion, invert_columns)                                         \
+    X(dense, multiply_dense)                                             \
+    X(dense, multiply_lower)                                             \
+    X(banded, multiply_banded) X(form, find_forms) X(cholesky, cholesky) \
         X(substitution, substitute_rows)

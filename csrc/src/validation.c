@@ -8,12 +8,23 @@
 #include <math.h>
 #include <string.h>
 
-#include "bends.h"
 #include "leave_out.h"
+#include "row_scan.h"
 
 /* With fewer curves, or rows times curves, exact scores cost too little to be worth sparing. */
 enum { LEAST_EXPANDED_CURVES = 5, LEAST_EXPANDED_VALUES = 2500 };
 enum { LEAST_EXPANDED_UNITS = 100, MOST_EXPANDED_BENDS = 64 };
+
+static double squares_of(const vcf_search *search)
+{
+    return search->penalties->squares != 0 ? search->penalties->squares : 1;
+}
+
+static double objective(const vcf_search *search, double loss)
+{
+    const double share = (loss + VCF_ROUNDING * squares_of(search)) / squares_of(search);
+    return isnan(loss) ? (double)INFINITY : (double)search->validation->n_rows * log(share);
+}
 
 vcf_status vcf_evaluate(vcf_search *search, const double *logs, vcf_detail detail,
                         double *value_out)
@@ -25,10 +36,9 @@ vcf_status vcf_evaluate(vcf_search *search, const double *logs, vcf_detail detai
     const int64_t size = vcf_score_size(penalties->envelope.size, detail);
     memset(search->score, 0, (size_t)size * sizeof(double));
     VCF_TRY(validation->score(validation->user, search->strengths, detail, search->score));
-    const double squares = penalties->squares != 0 ? penalties->squares : 1;
-    const double loss = *search->score + VCF_ROUNDING * squares;
-    *value_out = isnan(loss) ? (double)INFINITY : (double)validation->n_rows * log(loss / squares);
-    search->slope = (double)validation->n_rows / loss;
+    *value_out = objective(search, *search->score);
+    search->slope =
+        (double)validation->n_rows / (*search->score + VCF_ROUNDING * squares_of(search));
     return VCF_OK;
 }
 
@@ -96,24 +106,59 @@ static vcf_status scan_together(vcf_search *search, int is_sparing)
     return VCF_OK;
 }
 
+static vcf_status scan_by_passes(vcf_search *search, int curve, int *has_moved)
+{
+    double grid[VCF_MOST_SCANNED], values[VCF_MOST_SCANNED];
+    const int count = vcf_scan_grid(search, curve, search->logs[curve], grid);
+    for (int i = 0; i < count; i++) {
+        search->logs[curve] = grid[i];
+        values[i] = search->value;
+        if (grid[i] != grid[1])
+            VCF_TRY(vcf_evaluate(search, search->logs, VCF_LOSS_ONLY, &values[i]));
+    }
+    const int best = vcf_first_best(count, values);
+    *has_moved |= values[best] < search->value;
+    search->logs[curve] = grid[best];
+    search->value = values[best];
+    return VCF_OK;
+}
+
+/* Updates show which curves would stay where they are. Only the others are scanned by passes. */
+static vcf_status scan_by_updates(vcf_search *search, vcf_row_scan *scan, int curve, int *has_moved)
+{
+    double grid[VCF_MOST_SCANNED], values[VCF_MOST_SCANNED];
+    const int count = vcf_scan_grid(search, curve, search->logs[curve], grid);
+    VCF_TRY(vcf_row_scan_focus(scan, curve));
+    for (int i = 0; i < count; i++)
+        values[i] = objective(search, vcf_row_scan_loss(scan, exp(grid[i])));
+    if (isfinite(values[1]) && grid[vcf_first_best(count, values)] == grid[1])
+        return VCF_OK;
+    VCF_TRY(scan_by_passes(search, curve, has_moved));
+    return vcf_row_scan_move(scan, exp(search->logs[curve]));
+}
+
 static vcf_status scan_each(vcf_search *search, int *has_moved_out)
 {
-    *has_moved_out = 0;
-    for (int curve = 0; curve < search->penalties->n_curves; curve++) {
-        double grid[VCF_MOST_SCANNED], values[VCF_MOST_SCANNED];
-        const int count = vcf_scan_grid(search, curve, search->logs[curve], grid);
-        for (int i = 0; i < count; i++) {
-            search->logs[curve] = grid[i];
-            values[i] = search->value;
-            if (grid[i] != grid[1])
-                VCF_TRY(vcf_evaluate(search, search->logs, VCF_LOSS_ONLY, &values[i]));
-        }
-        const int best = vcf_first_best(count, values);
-        *has_moved_out |= values[best] < search->value;
-        search->logs[curve] = grid[best];
-        search->value = values[best];
+    const vcf_penalties *penalties = search->penalties;
+    vcf_arena arena = {0};
+    vcf_row_scan scan;
+    vcf_status status = VCF_OK;
+    int updates = search->validation->held_rows && vcf_most_bends(penalties) <= MOST_EXPANDED_BENDS;
+    if (updates) {
+        for (int curve = 0; curve < penalties->n_curves; curve++)
+            search->strengths[curve] = exp(search->logs[curve]);
+        status = vcf_row_scan_init(&scan, search->context, penalties, search->validation,
+                                   search->strengths, &arena);
     }
-    return VCF_OK;
+    if (status == VCF_SINGULAR) {
+        updates = 0;
+        status = VCF_OK;
+    }
+    *has_moved_out = 0;
+    for (int curve = 0; status == VCF_OK && curve < penalties->n_curves; curve++)
+        status = updates ? scan_by_updates(search, &scan, curve, has_moved_out)
+                         : scan_by_passes(search, curve, has_moved_out);
+    return vcf_finish(&arena, status);
 }
 
 static int suits_expansions(const vcf_penalties *penalties, const vcf_cross_validation *validation)

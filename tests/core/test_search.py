@@ -58,6 +58,17 @@ def test_the_search_ends_at_a_minimum(isa, subjects, cv, formula, correlation):
     assert minimize(objective, start, bounds=bounds, options={"maxiter": 5}).fun > -0.01
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("weights", ["subject", "observation"])
+def test_a_scan_by_updates_chooses_as_one_by_passes(seed, weights, monkeypatch):
+    arguments = 24, vc.SmoothingSpline(knots=5), "y ~ x1 + x2 + x3 + z + const(z:x2)", seed
+    updated = chosen(*arguments, weights=weights)
+    monkeypatch.setattr("vcfast._estimators.spline.penalty_search.held_rows", lambda *_: None)
+    passed = chosen(*arguments, weights=weights)
+    assert np.array_equal(updated.strengths, passed.strengths)
+    assert len(updated.table()) < len(passed.table())
+
+
 @pytest.mark.parametrize("knots", [4, 100])  # the second is solved by LAPACK
 def test_the_marginal_likelihood_is_the_dense_one(isa, knots):
     search = chosen(60, vc.SmoothingSpline("reml", knots), "y ~ x2")

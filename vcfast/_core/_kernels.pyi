@@ -135,6 +135,7 @@ def search_penalties(
     n_units: int,
     by_folds: bool,
     n_threads: int,
+    held_rows: tuple[Indices, Floats, Floats] | None = None,
 ) -> tuple[Floats, float]: ...
 def maximize_marginal(
     penalties: Penalties,

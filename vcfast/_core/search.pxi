@@ -20,6 +20,11 @@ cdef extern from "search.h" nogil:
         const double *lower
         vcf_status (*eigensolver)(void *, int, double *, double *) noexcept nogil
 
+    ctypedef struct vcf_held_rows:
+        const int64_t *starts
+        const double *design
+        const double *response
+
     ctypedef struct vcf_cross_validation:
         vcf_status (*score)(void *, const double *, vcf_detail, double *) noexcept nogil
         void *user
@@ -27,6 +32,7 @@ cdef extern from "search.h" nogil:
         int64_t n_units
         int by_folds
         const double *own_shares
+        const vcf_held_rows *held_rows
 
     ctypedef struct vcf_marginal:
         double n_contrasts
@@ -214,9 +220,10 @@ cdef vcf_status call_scorer(
 
 def search_penalties(
     penalties, scorer, own_shares, start, int64_t n_rows, int64_t n_units, bint by_folds,
-    int n_threads,
+    int n_threads, held_rows=None,
 ):
-    """The strengths, and the loss there. `scorer` takes strengths and a detail."""
+    """The strengths, and the loss there. `scorer` takes strengths and a detail. `held_rows` has
+    the three arrays of vcf_held_rows."""
     cdef Call call = Call(n_threads)
     cdef vcf_penalties view = view_penalties(penalties)
     user = call, scorer, view.n_curves, view.envelope.size
@@ -228,7 +235,19 @@ def search_penalties(
         n_units=n_units,
         by_folds=by_folds,
         own_shares=doubles(own_shares, strengths.shape),
+        held_rows=NULL,
     )
+    cdef vcf_held_rows held
+    if held_rows is not None:
+        starts, design, response = held_rows
+        require(len(starts) == n_units + 1 and starts[0] == 0, "the held rows")
+        width = (starts[n_units] + 7) // 8 * 8
+        held = vcf_held_rows(
+            starts=view_starts(starts),
+            design=doubles(design, (view.envelope.size, width)),
+            response=doubles(response, (width,)),
+        )
+        validation.held_rows = &held
     cdef const double *first = doubles(start, strengths.shape)
     cdef double *strengths_out = doubles(strengths, strengths.shape)
     cdef double loss = 0

@@ -15,6 +15,7 @@ from vcfast._estimators.settings import caller_score
 from vcfast._estimators.spline.bias import biased_curves
 from vcfast._estimators.spline.estimate import SplineEstimate
 from vcfast._estimators.spline.gaps import refit_anchors, swings
+from vcfast._estimators.spline.held_rows import held_rows
 from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._support.blas import serial_blas
 from vcfast._support.cached import cached_property
@@ -140,6 +141,7 @@ class CrossValidation(PenaltySearch):
                 self.folds or cohort.n_subjects,
                 bool(self.folds),
                 cohort.threads,
+                None if self.folds or problem.skipped else held_rows(cohort, problem.design),
             )
         self.strengths = self._with_given(chosen)
 
