@@ -15,6 +15,8 @@ from vcfast._support.types import Floats
 TAIL, CHI_SQUARE_TAIL = 2e-3, 1e-4
 # The saddlepoint is not sought where Edgeworth's series puts the chi-square's error below this.
 TOLERATED_ERROR = 0.05
+# By that series, this much of one shape's skewness undoes its kurtosis at the median.
+SKEW_AT_MEDIAN = 0.28
 # Less excess kurtosis than this is as good as none.
 LEAST_KURTOSIS = 1e-6
 # A normal part with this variance keeps the saddlepoint finite at the edge of the support.
@@ -53,7 +55,8 @@ class Tails:
         statistics = -(self._freedom - df / 2 - 1) * np.log1p(-shares) / divisors
         kurtosis = (fourth - 3 / size) * self._kurtosis
         skewness = np.square(third) * self._skewness
-        t_freedoms = 4 + 2 * df * (df + 2) / np.maximum(kurtosis, LEAST_KURTOSIS)
+        in_body = np.maximum(kurtosis - (df == 1) * SKEW_AT_MEDIAN * skewness, LEAST_KURTOSIS)
+        t_freedoms = 4 + 2 * df * (df + 2) / in_body
         pvalues = fdtrc(df, t_freedoms, statistics / df * t_freedoms / (t_freedoms - 2))
 
         errors = np.abs(kurtosis) + skewness * statistics / (3 * df + 12)
