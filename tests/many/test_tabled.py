@@ -81,6 +81,9 @@ def test_the_sums_of_a_mixed_model(isa, most, size, rank):
     assert_close(np.tril(gram), np.tril(expected[:-1, :-1]), 1e-11)
     assert_close(np.r_[rhs, squares], expected[-1], 1e-11)
 
+    assert_close(
+        crossed.with_response(products, -problem.response)[:, -1, :-1], -products[:, -1, :-1]
+    )
     unknowns, root = problem.rng.normal(size=problem.size), np.triu(problem.inverse)
     residuals, added = crossed.restrict(products, size, unknowns, root)
     parts = list(problem.each(functions, design @ root, problem.response - design @ unknowns))

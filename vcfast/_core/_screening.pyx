@@ -215,6 +215,17 @@ cdef class Crossed:
             doubles(products, (count, side, side)),
         )
 
+    def with_response(self, products, response):
+        """A copy of some response's products, with Z'y of another."""
+        products = products.copy()
+        cdef vcf_subject_sums sums = self.sums_with(products)
+        cdef double *values = doubles(response, (self.table.n_rows,))
+        cdef double *functions = data_of(self.functions)
+        cdef double *out = data_of(products)
+        with nogil:
+            self.table.kernels.sum_functions(&self.table.view, functions, values, sums.side, out)
+        return products
+
     def restrict(self, products, int size, unknowns, root):
         """Z'e and Z'U R R' U'Z, for the first `size` functions."""
         require(0 < size <= self.size, "a mixed model's size")

@@ -84,6 +84,7 @@ cdef extern from "screening.h" nogil:
             const vcf_table *, const double *, int, int, int, const int32_t *, const double *,
             double *,
         ) nogil
+        void sum_functions(const vcf_table *, const double *, const double *, int, double *) nogil
         void posteriors(const vcf_subject_sums *, int, int, const double *, double *) nogil
         vcf_status between_subjects(
             const vcf_subject_sums *, const vcf_random_part *, double *, double *, double *

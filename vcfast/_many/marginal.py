@@ -75,8 +75,7 @@ class MarginalSmoothing:
         self._anchors = np.array([0.0 if value == "auto" else value for value in in_gaps])
         settings = Settings(knots, self._given, self._anchors, method.cv, True, False)
         self._problem = problem = given_problem(working, settings)
-        if len(self.cohort.gaps):
-            self._anchors = np.where(self._may_anchor, anchoring_penalties(problem), self._anchors)
+        self._anchors = np.where(self._may_anchor, anchoring_penalties(problem), self._anchors)
         self._can_anchor = bool((self._anchors != problem.gap_penalties).any())
         self._first_count = first_knot_count(self.cohort)
         self._known_bases = {self._first_count: problem.bases}
@@ -113,8 +112,8 @@ class MarginalSmoothing:
 
     def _bases(self, n_knots: int) -> Mapping[int, Basis]:
         if n_knots not in self._known_bases:
-            finer = KnotPlacer(self.cohort).following_data(n_knots) if self._automatic else None
-            own = dict.fromkeys(self._automatic, finer) if finer else {}
+            placer = KnotPlacer(self.cohort)
+            own = dict.fromkeys(self._automatic, placer.following_data(n_knots))
             self._known_bases[n_knots] = {**self._problem.bases, **own}
         return self._known_bases[n_knots]
 
@@ -122,7 +121,7 @@ class MarginalSmoothing:
         if (n_knots, is_anchored) not in self._stages:
             cohort, bases, problem = self._working, self._bases(n_knots), self._problem
             if is_anchored or n_knots != self._first_count:
-                mesh = mesh_of([Basis.over(cohort.time_range, 0), *bases.values()])
+                mesh = mesh_of([Basis.polynomial(cohort.time_range, 0), *bases.values()])
                 in_gaps = self._anchors if is_anchored else problem.gap_penalties
                 sums = RowSums(cohort, mesh, 3)
                 problem = PenalizedProblem(cohort, bases, sums, in_gaps, plain_units=True)
@@ -158,7 +157,8 @@ class MarginalSmoothing:
         while sum(basis.size for basis in self._bases(n_knots).values()) <= MOST_COEFFICIENTS:
             search = self._stage(n_knots, is_anchored).search(response, factors, start)
             bases, n_knots, start = self._bases(n_knots), 2 * n_knots + 1, search.strengths
-            if all(self._bases(n_knots)[t].size == bases[t].size for t in search.cramped_terms):
+            cramped = search.cramped_terms.intersection(self._automatic)
+            if all(self._bases(n_knots)[term].size == bases[term].size for term in cramped):
                 return search
         raise NeedsOwnFit
 
@@ -214,14 +214,13 @@ class MarginalSmoothing:
             for name, by_null in tests.pvalues(system, setting.factors, own, null, curves).items():
                 for one, pvalues in by_null.items():
                     found[one][name][positions] = pvalues
-        if wanted := {name: constants[name] for name in names if name in constants}:
-            if null == "zero":
-                each = [
-                    self._t_tests(*pair, wanted) for pair in zip(choices, responses, strict=True)
-                ]
-                found[null] |= dict(zip(wanted, np.transpose(each), strict=True))
-            else:  # they were not asked for, and are not known to be NaN
-                found["zero"] = {n: p for n, p in found["zero"].items() if n not in wanted}
+        if null == "zero" and (wanted := {n: constants[n] for n in names if n in constants}):
+            each = [self._t_tests(*pair, wanted) for pair in zip(choices, responses, strict=True)]
+            found[null] |= dict(zip(wanted, np.transpose(each), strict=True))
+        elif null != "zero":  # their t tests wait until they are asked for
+            found["zero"] = {
+                n: pvalues for n, pvalues in found["zero"].items() if n not in constants
+            }
         return found
 
     def _estimate(self, setting: Setting, response: Response) -> SplineEstimate:

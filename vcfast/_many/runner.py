@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,7 +22,6 @@ from vcfast._result.plan import Plan
 from vcfast._support.blas import serial_blas
 from vcfast._support.errors import VcfastError
 from vcfast._support.progress import progress_bar
-from vcfast._variance.score_test import NULLS
 
 # A fit of more rows than this keeps the threads busy by itself.
 MOST_ROWS_SIDE_BY_SIDE = 100_000
@@ -51,16 +51,19 @@ class Runner:
         self._plan = plan
         self._roles = roles
         self._kept: dict[Hashable, Fit] = {}
+        self._is_small = len(panel.index) <= MOST_ROWS_SIDE_BY_SIDE
         self._room = KEPT_BYTES // (2**20 + 100 * len(panel.index))
 
     def run(self) -> None:
         groups, alone = self.panel.by_pattern(self.failures), []
-        fewest = FEWEST_SPREAD if chooses_by_reml(self._plan.method) else 2
-        small = [names for names in groups if len(names) < fewest]
+        few = [names for names in groups if len(names) < FEWEST_SPREAD]
+        if not (self._is_small and chooses_by_reml(self._plan.method)):
+            few = []
         with progress_bar(self._plan.options.progress, "Outcomes", len(self.panel.names)) as bar:
             for names in groups:
-                alone += self._share(names, bar) if len(names) >= fewest else []
-            for names, blocks in zip(small, self._spread(self._fit_few, small), strict=True):
+                if not few or len(names) >= FEWEST_SPREAD:
+                    alone += self._share(names, bar) if len(names) > 1 else names
+            for names, blocks in zip(few, self._spread(self._fit_few, few), strict=True):
                 alone += self._record(names, blocks)
                 bar(sum(len(block.results.outcomes) for block in blocks))
             for _ in self._spread(partial(self._fit_alone, self._threads(len(alone))), alone):
@@ -73,25 +76,36 @@ class Runner:
         groups = [[b for b in group if b.results.untested(null, terms)] for group in self._together]
         total = sum(len(block.results.outcomes) for group in groups for block in group)
         with progress_bar(self._plan.options.progress if total else False, "Tests", total) as bar:
-            for blocks in filter(None, groups):
-                pattern = self.panel.pattern_of(blocks[0].results.outcomes[0])
-                smoothing = self._smoothing(pattern.design(self._threads(len(blocks))))
-                assert smoothing
-                work = partial(self._test_block, smoothing, pattern, null, terms)
-                for count in self._spread(work, blocks):
+            single = [blocks for blocks in groups if len(blocks) == 1]
+            threads = self._threads(len(single))
+            for count in self._spread(
+                lambda blocks: sum(self._tests_of(null, terms, blocks, threads)), single
+            ):
+                bar(count)
+            for blocks in (blocks for blocks in groups if len(blocks) > 1):
+                for count in self._tests_of(null, terms, blocks, self._threads(len(blocks))):
                     bar(count)
+
+    def _tests_of(
+        self, null: str, terms: list[str], blocks: list[_Block], threads: int
+    ) -> Iterator[int]:
+        """Test blocks that lack the same rows, and yield how many outcomes each has."""
+        pattern = self.panel.pattern_of(blocks[0].results.outcomes[0])
+        smoothing = self._smoothing(pattern.design(threads))
+        assert smoothing
+        work = partial(self._test_block, smoothing, pattern, null, terms)
+        return self._spread(work, blocks, isinstance(smoothing, MarginalSmoothing))
 
     def _smoothing(self, cohort: Cohort) -> _Smoothing | None:
         """None if each outcome needs its own fit."""
         if not can_share(cohort):
             return None
-        marginal = self._marginal(cohort)
-        return marginal or (
-            Smoothing(self._plan.method, cohort) if self._plan.is_least_squares else None
-        )
+        if (marginal := self._marginal(cohort)) or not self._plan.is_least_squares:
+            return marginal
+        return Smoothing(self._plan.method, cohort)
 
     def _marginal(self, cohort: Cohort) -> MarginalSmoothing | None:
-        plan, structure = self._plan, self._plan._structure
+        plan, structure, cohort = self._plan, self._plan._structure, replace(cohort, threads=1)
         if plan.is_least_squares:
             return MarginalSmoothing.of(plan.method, cohort)
         model = Mixed() if structure == "mixed" else structure
@@ -101,14 +115,17 @@ class Runner:
 
     def _threads(self, n_blocks: int) -> int:
         """For one block. Small ones get one each, and run side by side."""
-        small = n_blocks > 1 and len(self.panel.index) <= MOST_ROWS_SIDE_BY_SIDE
-        return 1 if small else self._plan.options.threads
+        return 1 if n_blocks > 1 and self._is_small else self._plan.options.threads
 
-    def _spread(self, work: Callable[[Any], _Result], blocks: list[Any]) -> Iterator[_Result]:
+    def _spread(
+        self, work: Callable[[Any], _Result], blocks: list[Any], is_serial: bool = False
+    ) -> Iterator[_Result]:
+        """Work that `is_serial` takes one thread however large it is."""
         threads = self._plan.options.threads
+        each = 1 if is_serial and len(blocks) > 1 else self._threads(len(blocks))
         pool = ThreadPoolExecutor(threads)
         try:
-            yield from (pool.map if self._threads(len(blocks)) < threads else map)(work, blocks)
+            yield from (pool.map if each < threads else map)(work, blocks)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
@@ -143,13 +160,15 @@ class Runner:
             if smoothing := self._smoothing(pattern.design(self._threads(len(names)))):
                 work = partial(_fit_block, smoothing, pattern)
                 counts_own = isinstance(smoothing, Smoothing) and smoothing.can_search
-                for found in self._spread(work, self._blocks(smoothing, pattern, names, advance)):
+                cut = self._blocks(smoothing, pattern, names, advance)
+                for found in self._spread(work, cut, isinstance(smoothing, MarginalSmoothing)):
                     blocks += found
                     advance(0 if counts_own else sum(len(one.results.outcomes) for one in found))
         return self._record(names, blocks)
 
     def _fit_few(self, names: Names) -> list[_Block]:
-        """Their design costs as much as their fits, so they are tested while it is at hand."""
+        """Their design costs as much as their fits, so they get the usual tests while it is at
+        hand."""
         if not chooses_by_reml(self._plan.method):
             return []
         with suppress(VcfastError):
@@ -157,7 +176,7 @@ class Runner:
             if can_share(cohort := pattern.design(1)) and (smoothing := self._marginal(cohort)):
                 blocks = _fit_block(smoothing, pattern, ((), names))
                 for block in blocks:
-                    self._test_block(smoothing, pattern, NULLS[-1], [], block)
+                    self._test_block(smoothing, pattern, "constant", [], block)
                 return blocks
         return []
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vcfast._estimators.mixed.functions import RandomFactors
-from vcfast._estimators.spline.gaps import refit_anchors
+from vcfast._estimators.spline.gaps import anchoring_penalties, refit_anchors
 from vcfast._estimators.spline.marginal import MarginalSearch
 from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._estimators.spline.penalty_search import tested_strengths
@@ -29,7 +29,13 @@ class Setting(NamedTuple):
     n_knots: int
     strengths: tuple[float, ...]
     gap_penalties: tuple[float, ...]
-    factors: RandomFactors | None = None
+    factors: RandomFactors | None
+
+    @classmethod
+    def of(
+        cls, n_knots: int, strengths: Floats, in_gaps: Floats, factors: RandomFactors | None = None
+    ) -> "Setting":
+        return cls(n_knots, tuple(strengths.tolist()), tuple(in_gaps.tolist()), factors)
 
 
 class Stage:
@@ -41,9 +47,11 @@ class Stage:
         self.tabled, self.n_knots = tabled, n_knots
         self.has_gaps = len(problem.cohort.gaps) > 0
         self.caps = tested_strengths(problem.cohort)
+        if self.has_gaps:  # the copies below then inherit what judging gaps needs of the design
+            problem.system(self.caps, anchoring_penalties(problem))
         self.problem = copy.copy(problem)  # before it keeps anything that depends on its sums
-        self._search = OutcomeSearch(problem, given, self)
-        self.capped = self._search.setting(self._search.weakened(), problem.gap_penalties)
+        self._search = OutcomeSearch(problem, given, is_trusted=tabled.rows.functions is not None)
+        self.capped = Setting.of(n_knots, self._search.weakened(self.caps), problem.gap_penalties)
 
     def problem_of(self, response: Response, factors: RandomFactors | None) -> PenalizedProblem:
         problem = copy.copy(self.problem)
@@ -57,7 +65,7 @@ class Stage:
     def search(
         self, response: Response, factors: RandomFactors | None, start: Floats | None
     ) -> "OutcomeSearch":
-        search = self._search.of_response(response, factors)
+        search = self._search.of_response(self, response, factors)
         search.run(start)
         return search
 
@@ -97,36 +105,32 @@ class Stage:
 class OutcomeSearch(MarginalSearch):
     """The search of a single fit, which can take another response without being set up again."""
 
+    stage: Stage
     response: Response
-    factors: RandomFactors | None = None
+    factors: RandomFactors | None
 
-    def __init__(self, problem: PenalizedProblem, given: Floats, stage: Stage) -> None:
-        super().__init__(problem, given, is_trusted=stage.tabled.rows.functions is not None)
-        self.stage = stage
-
-    def of_response(self, response: Response, factors: RandomFactors | None) -> "OutcomeSearch":
-        search, problem = copy.copy(self), self.stage.problem_of(response, factors)
+    def of_response(
+        self, stage: Stage, response: Response, factors: RandomFactors | None
+    ) -> "OutcomeSearch":
+        search, problem = copy.copy(self), stage.problem_of(response, factors)
         search.problem = search.whole = problem
-        search.response, search.factors = response, factors
+        search.stage, search.response, search.factors = stage, response, factors
         search.penalties = problem.penalties(self._given, self._lower, problem.total.grams[0])
         return search
 
-    def weakened(self) -> Floats:
-        return self._weakened(self.stage.caps)
-
-    def setting(self, strengths: Floats, gap_penalties: Floats) -> Setting:
-        penalties = tuple(strengths.tolist()), tuple(gap_penalties.tolist())
-        return Setting(self.stage.n_knots, *penalties, self.factors)
+    def weakened(self, caps: Floats) -> Floats:
+        return self._weakened(caps)
 
     def fitted(self) -> Setting:
-        return self.setting(self.strengths, self.problem.gap_penalties)
+        in_gaps = self.problem.gap_penalties
+        return Setting.of(self.stage.n_knots, self.strengths, in_gaps, self.factors)
 
     def flexible(self) -> Setting:
         """Of the pilot fit and of the tests."""
-        strengths, anchors = self.weakened(), self.problem.gap_penalties
+        strengths, anchors = self.weakened(self.stage.caps), self.problem.gap_penalties
         if self.stage.has_gaps:
             anchors = refit_anchors(self.problem, strengths, self.may_anchor)
-        return self.setting(strengths, anchors)
+        return Setting.of(self.stage.n_knots, strengths, anchors, self.factors)
 
     def _pilot_meat(self) -> Floats:
         meat = self.stage.pilot_meat(self.flexible(), self.problem, self.response)

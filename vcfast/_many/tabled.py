@@ -34,6 +34,13 @@ class TabledRows:
         padded[:, : self.size] = self.functions.coefficients[:, : self.size]
         return self.functions.basis.matrix(self.cohort.times) @ padded
 
+    @cached_property
+    def products(self) -> Floats:
+        """Of the random functions and the cohort's own response, for each subject."""
+        assert self.functions
+        rows = self.cohort.rows._replace(correlation=self.functions.first(self.size))
+        return kernels.subject_products(rows, 1)
+
 
 class Response:
     """One outcome on some rows."""
@@ -42,6 +49,9 @@ class Response:
         self._rows, self._column = rows, column
         self.weighted: Floats = rows.cohort.batch.values(column) * rows.root_weights
         self.squares = float(self.weighted @ self.weighted)
+        # Each is kept once a design has found it:
+        self.sums: dict[SplineDesign, Floats] = {}  # U'Wy
+        self.products: Floats | None = None  # with the random functions
         # Its terms are in the units that the cohort's own response has, but for its own scale.
         units = rows.cohort.units
         self.offset = units.intercept * (column.shift * column.scale / units.response_scale)
@@ -56,14 +66,6 @@ class Response:
         if factors is None or functions is None:
             return self.cohort
         return self.cohort.correlated(functions.correlation(factors))
-
-    @cached_property
-    def products(self) -> Floats:
-        """Of the random functions and the response, for each subject."""
-        assert self._rows.functions
-        functions = self._rows.functions.first(self._rows.size)
-        rows = self._rows.cohort.rows._replace(columns=(self._column,), correlation=functions)
-        return kernels.subject_products(rows, 1)
 
 
 def _with_response(response: Column, batch: Batch) -> Batch:
@@ -91,18 +93,25 @@ class TabledDesign:
         links = design.link_unknown, design.link_weight
         return _screening.Crossed(self.table, rows.function_values, rows.size, *links)
 
+    def _products(self, response: Response) -> Floats:
+        if response.products is None:
+            response.products = self._crossed.with_response(self.rows.products, response.weighted)
+        return response.products
+
     def random_part(
         self, response: Response, factors: RandomFactors | None
     ) -> _screening.RandomPart | None:
         if factors is None or not factors.loadings.size:
             return None
         return _screening.RandomPart(
-            self._crossed, response.products, factors.loadings, factors.noise
+            self._crossed, self._products(response), factors.loadings, factors.noise
         )
 
     def equations(self, response: Response, factors: RandomFactors | None) -> Equations:
         design, gram, squares = self.design, self.gram, response.squares
-        rhs = design.to_unknowns(self.table.sum_rows(response.weighted))
+        if design not in response.sums:
+            response.sums[design] = design.to_unknowns(self.table.sum_rows(response.weighted))
+        rhs = response.sums[design]
         if factors and (random := self.random_part(response, factors)):
             between, with_response, explained = random.between_subjects()
             gram = (gram - between[design.row_of_entry, design.column_of_entry]) / factors.noise
@@ -127,8 +136,8 @@ class TabledDesign:
         """For the REML of a mixed model, from a fit whose covariance is `noise` over its matrix."""
         matrix = self.design.square(system.total.grams[0] + np.asarray(system.penalty))
         root = noise**0.5 * np.linalg.inv(np.linalg.cholesky(matrix).T)
-        crossed, added = self._crossed.restrict(response.products, size, system.unknowns, root)
-        products, visits = response.products.copy(), self.rows.cohort.batch.visits
+        products, visits = self._products(response).copy(), self.rows.cohort.batch.visits
+        crossed, added = self._crossed.restrict(products, size, system.unknowns, root)
         products[:, -1, :size] = crossed
         # The likelihood of subjects with equal weights needs only the total.
         products[:, -1, -1] = self.residuals(response, system.coefficients)[1] / len(visits)

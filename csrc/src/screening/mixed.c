@@ -42,6 +42,19 @@ vcf_status SCREENING(cross_functions)(const vcf_table *table, const double *func
     return vcf_finish(&arena, VCF_OK);
 }
 
+void SCREENING(sum_functions)(const vcf_table *table, const double *functions,
+                              const double *response, int side, double *products)
+{
+    for (int64_t subject = 0; subject < table->n_subjects; subject++) {
+        vector sums[LINE_VECTORS] = {{0}};
+        for (int64_t row = table->starts[subject]; row < table->starts[subject + 1]; row++)
+            UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
+                sums[v] += response[row] * ((const vector *)(functions + row * MOST))[v];
+        for (int a = 0; a + 1 < side; a++)
+            products[((subject + 1) * side - 1) * side + a] = ((const double *)sums)[a];
+    }
+}
+
 /* Elimination turns I + L'Z'ZL into a diagonal D, and the same steps turn L into T D^1/2. It has a
  * subject in each lane. */
 void SCREENING(posteriors)(const vcf_subject_sums *sums, int size, int rank, const double *root,

@@ -52,7 +52,7 @@ static void weigh(const projection_state *state, int64_t subject, int64_t first,
 }
 
 /* Writes left'right for `size` columns of n rows, as [size][size], or with `adds` adds it. It reads
- * a line beyond those columns, and writes a line beyond the result. */
+ * up to a line beyond those columns. */
 SPECIALIZED void cross(int adds, int64_t size, int64_t n, int64_t width, const double *left,
                        const double *right, int64_t stride, double *restrict out)
 {
@@ -92,7 +92,7 @@ static void share(const projection_state *state, int64_t place, int64_t first, i
                   double *block, double *totals)
 {
     const vcf_projection *given = state->given;
-    const int64_t width = state->width, stride = vcf_pad(n);
+    const int64_t width = state->width, stride = 4 * vcf_divide_up(n, 4);
     sandwich_rows(state->table, first, n, given->absorption, state->scratch, stride, state->middle);
     multiply_small(n, (block_product){state->middle, state->weighted, stride, 1, n, width, 0,
                                       state->absorbed});
@@ -120,7 +120,7 @@ vcf_status SCREENING(project)(const vcf_table *table, const vcf_random_part *ran
     state.factors = VCF_NEW(&arena, double, most *MOST);
     state.effects = VCF_NEW(&arena, double, MOST *width);
     state.middle = VCF_NEW(&arena, double, most *most);
-    state.scratch = VCF_NEW(&arena, double, (most + 3) * table->width);
+    state.scratch = VCF_NEW(&arena, double, most * table->width);
     int64_t n_totals = 0;
     for (int group = 0; group < given->n_groups; group++)
         n_totals += padded_square(given->group_starts[group + 1] - given->group_starts[group]);

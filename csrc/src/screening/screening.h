@@ -52,13 +52,16 @@ typedef struct {
     int64_t width;
     int side;               /* one more than the functions */
     const double *crossed;  /* Z'U: [function][subject][width], by unknown */
-    const double *products; /* of Z and y, as vcf_subject_products writes them */
+    const double *products; /* of Z and y: [subject][side][side], but for the last column */
 } vcf_subject_sums;
 
 /* Writes the `crossed` of the design's unknowns, for the first `size` functions. */
 typedef vcf_status vcf_crossing_kernel(const vcf_table *table, const double *functions, int size,
                                        int n_coefficients, int links, const int32_t *link_unknown,
                                        const double *link_weight, double *crossed_out);
+/* Writes Z'y to the last row of each subject's `products`, which have `side` rows. */
+typedef void vcf_function_sum_kernel(const vcf_table *table, const double *functions,
+                                     const double *response, int side, double *products);
 /* Writes the T of each subject, for an L of [size][rank]. */
 typedef void vcf_posterior_kernel(const vcf_subject_sums *sums, int size, int rank,
                                   const double *root, double *posteriors_out);
@@ -138,16 +141,17 @@ typedef vcf_status vcf_marker_kernel(const vcf_markers *markers,
 /* ---- Dispatch ---- */
 
 /* Each kernel's type and name. */
-#define VCF_SCREENING_KERNELS(X)  \
-    X(table_sum, sum_rows)        \
-    X(table_residual, residuals)  \
-    X(table_deletion, deletions)  \
-    X(table_meat, meat)           \
-    X(crossing, cross_functions)  \
-    X(posterior, posteriors)      \
-    X(between, between_subjects)  \
-    X(restriction, restrict_sums) \
-    X(projection, project)        \
+#define VCF_SCREENING_KERNELS(X)   \
+    X(table_sum, sum_rows)         \
+    X(table_residual, residuals)   \
+    X(table_deletion, deletions)   \
+    X(table_meat, meat)            \
+    X(crossing, cross_functions)   \
+    X(function_sum, sum_functions) \
+    X(posterior, posteriors)       \
+    X(between, between_subjects)   \
+    X(restriction, restrict_sums)  \
+    X(projection, project)         \
     X(marker, sum_markers)
 
 #define VCF_SCREENING_MEMBER(type, name) vcf_##type##_kernel *name;

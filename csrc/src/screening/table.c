@@ -41,46 +41,64 @@ double SCREENING(residuals)(const vcf_table *table, const double *response,
     return squares;
 }
 
-/* Gauss and Jordan's elimination in place. Returns 0 at a pivot that is not above the `least`. */
-static int invert(int64_t n, int64_t stride, double least, double *matrix, vector *pivot_row)
+/* Turns H into (I - H)^-1, by Gauss and Jordan's elimination. The rows have `n_vectors`, and zeros
+ * beyond the matrix. Returns 0 at a pivot that is not above the `least`. */
+SPECIALIZED int invert_complement(int64_t n_vectors, int64_t n, double least, vector *restrict rows,
+                                  vector *restrict pivot_row)
 {
-    const int64_t n_vectors = vcf_divide_up(n, LANES);
+    /* Whole vectors are changed, since reading one waits long for a store to a part of it. */
+    static const double units[16] = {[8] = 1};
+    for (int64_t i = 0; i < n; i++) {
+        for (int64_t v = 0; v < n_vectors; v++)
+            rows[i * n_vectors + v] = -rows[i * n_vectors + v];
+        rows[i * n_vectors + i / LANES] += *(const vector *)(units + 8 - i % LANES);
+    }
     for (int64_t k = 0; k < n; k++) {
-        vector *own = (vector *)(matrix + k * stride);
-        const double pivot = matrix[k * stride + k], reciprocal = 1 / pivot;
+        vector *own = rows + k * n_vectors;
+        const vector unit = *(const vector *)(units + 8 - k % LANES);
+        const double pivot = ((const double *)own)[k], reciprocal = 1 / pivot;
         if (!(pivot > least))
             return 0;
         /* With one more in the pivot's column, the same step writes the inverse's column there. */
-        matrix[k * stride + k] += 1;
+        own[k / LANES] += unit;
         for (int64_t v = 0; v < n_vectors; v++)
             pivot_row[v] = own[v] * reciprocal;
-        for (int64_t i = 0; i < n; i++) {
-            const double factor = matrix[i * stride + k];
+        for (vector *row = rows; row < rows + n * n_vectors; row += n_vectors) {
+            const double factor = ((const double *)row)[k];
             for (int64_t v = 0; v < n_vectors; v++)
-                ((vector *)(matrix + i * stride))[v] -= factor * pivot_row[v];
+                row[v] -= factor * pivot_row[v];
         }
         for (int64_t v = 0; v < n_vectors; v++)
             own[v] = pivot_row[v];
-        matrix[k * stride + k] = reciprocal;
+        own[k / LANES] -= unit;
     }
     return 1;
+}
+
+static int invert_any_size(int64_t stride, int64_t n, double least, vector *rows, vector *scratch)
+{
+    vector held[4];
+    switch (stride / LANES) {
+    case 1: return invert_complement(1, n, least, rows, held);
+    case 2: return invert_complement(2, n, least, rows, held);
+    case 3: return invert_complement(3, n, least, rows, held);
+    case 4: return invert_complement(4, n, least, rows, held);
+    default: return invert_complement(stride / LANES, n, least, rows, scratch);
+    }
 }
 
 vcf_status SCREENING(deletions)(const vcf_table *table, const double *inverse, double least,
                                 double *deletions_out)
 {
-    const int64_t most = vcf_pad(table->most_visits);
+    const int64_t most = vcf_pad(table->most_visits), step = vcf_max(LANES, 4);
     vcf_arena arena = {0};
-    double *scratch = VCF_NEW(&arena, double, (most + 3) * table->width);
+    double *scratch = VCF_NEW(&arena, double, most * table->width);
     double *matrix = VCF_NEW(&arena, double, (most + 1) * most);
     for (int64_t subject = 0; !arena.failed && subject < table->n_subjects; subject++) {
         const int64_t first = table->starts[subject], n = table->starts[subject + 1] - first;
-        const int64_t stride = vcf_pad(n);
+        const int64_t stride = step * vcf_divide_up(n, step);
         sandwich_rows(table, first, n, inverse, scratch, stride, matrix);
-        for (int64_t j = 0; j < n; j++)
-            for (int64_t k = 0; k < stride; k++)
-                matrix[j * stride + k] = k < n ? (double)(j == k) - matrix[j * stride + k] : 0;
-        if (!invert(n, stride, least, matrix, (vector *)(matrix + most * most)))
+        if (!invert_any_size(stride, n, least, (vector *)matrix, (vector *)(matrix + most * most)))
             return vcf_finish(&arena, VCF_SINGULAR);
         for (int64_t j = 0; j < n; j++, deletions_out += n)
             for (int64_t k = 0; k < n; k += LANES)

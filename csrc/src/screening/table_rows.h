@@ -52,18 +52,19 @@ static inline void multiply_table(const vcf_table *table, int64_t first_row, int
     }
 }
 
-/* Writes the symmetric U Q U' of n rows, with its own rows `stride` apart. The scratch has a row of
- * the table's width for each, and three more. */
+/* Writes U Q U' for n rows, followed in each by zeros up to the `stride`, which is a multiple of
+ * four. The scratch has `stride` rows of the table's width. */
 static inline void sandwich_rows(const vcf_table *table, int64_t first_row, int64_t n,
                                  const double *matrix, double *scratch, int64_t stride,
                                  double *restrict out)
 {
     const int64_t width = table->width;
     multiply_table(table, first_row, n, matrix, width, scratch);
+    clear(scratch + n * width, (stride - n) * width);
     for (int64_t j = 0; j < n; j++) {
         const quad *entries = entries_of(table, first_row + j);
         const int32_t *columns = columns_of(table, first_row + j);
-        for (int64_t done = 0; done <= j; done += 4) {
+        for (int64_t done = 0; done < stride; done += 4) {
             quad sums[4] = {{0}};
             for (int term = 0; term < table->n_terms; term++) {
                 const double *others = scratch + done * width + columns[term];
@@ -73,7 +74,4 @@ static inline void sandwich_rows(const vcf_table *table, int64_t first_row, int6
             sum_four_quads(sums, out + j * stride + done);
         }
     }
-    for (int64_t j = 1; j < n; j++)
-        for (int64_t k = 0; k < j; k++)
-            out[k * stride + j] = out[j * stride + k];
 }
