@@ -1,5 +1,6 @@
 """`fit_many` with tests, against loops over `vc.fit`, statsmodels and bam."""
 
+import itertools
 from functools import partial
 
 import numpy as np
@@ -93,34 +94,40 @@ def compare(subjects: int, rounds: int) -> None:
 def automatic(subjects: int, rounds: int) -> None:
     """Against what would be done without `fit_many`. A loop gets its better number of threads."""
     data, names = with_outcomes(max(subjects // 100, 100), 1000)
-    rng, some = np.random.default_rng(2), names[:20]
-    gappy = data.assign(**{name: data[name].mask(rng.random(len(data)) < 0.05) for name in some})
+    rng, few = np.random.default_rng(2), names[: int(np.clip(subjects // 1000, 3, 100))]
+    gappy = data.assign(**{name: data[name].mask(rng.random(len(data)) < 0.05) for name in few})
+    roles, mixed = {"subject": "id", "time": "t"}, {"correlation": "mixed"}
 
-    def many(data: pd.DataFrame, names: list[str], terms: str | None, **options: object) -> None:
-        fits = vc.fit_many(names, RIGHT, data, subject="id", time="t", threads=THREADS, **options)
-        fits.tests(terms=terms)
+    def many(
+        data: pd.DataFrame, names: list[str], terms: str | None, **options: object
+    ) -> pd.Series:
+        fits = vc.fit_many(names, RIGHT, data, threads=THREADS, **roles, **options)
+        return fits.tests(terms=terms)["pvalue"]
 
-    def loop(data: pd.DataFrame, threads: int, **options: object) -> None:
-        for name in some:
-            fit = vc.fit(
-                f"{name} ~ {RIGHT}", data, subject="id", time="t", threads=threads, **options
-            )
-            for term in fit.terms:
-                fit.test(term)
+    def loop(data: pd.DataFrame, names: list[str], threads: int, **options: object) -> list[float]:
+        fits = (vc.fit(f"{y} ~ {RIGHT}", data, threads=threads, **roles, **options) for y in names)
+        return [fit.test(term).pvalue for fit in fits for term in fit.terms]
 
-    calls = {
-        ("fit_many, REML", 1000): partial(many, data, names, None, method=REML),
-        ("the same, testing only x1", 1000): partial(many, data, names, "x1", method=REML),
-        ("fit_many, REML, own missing rows", 20): partial(many, gappy, some, None, method=REML),
-        ("fit_many, mixed", 20): partial(many, data, some, None, correlation="mixed"),
+    for table, options in itertools.product((data, gappy), ({"method": REML}, mixed)):
+        expected = loop(table, names[:3], 1, **options)
+        np.testing.assert_allclose(many(table, names[:3], None, **options), expected, 1e-6, 1e-100)
+
+    shared = {
+        "fit_many, REML": (data, names, None, {"method": REML}),
+        "the same, testing only x1": (data, names, "x1", {"method": REML}),
+        "fit_many, REML, own missing rows": (gappy, few, None, {"method": REML}),
+        "fit_many, mixed": (data, names[: 4 * len(few)], None, mixed),
+        "fit_many, mixed, own missing rows": (gappy, few, None, mixed),
     }
-    for kind, options in {
-        "default": {},
-        "REML": {"method": REML},
-        "mixed": {"correlation": "mixed"},
-    }.items():
+    calls = {
+        (label, len(own), THREADS): partial(many, table, own, terms, **options)
+        for label, (table, own, terms, options) in shared.items()
+    }
+    for kind, options in {"default": {}, "REML": {"method": REML}, "mixed": mixed}.items():
         for threads in (1, THREADS):
-            calls[f"loop of {kind} fits", 20, threads] = partial(loop, data, threads, **options)
+            calls[f"loop of {kind} fits", 20, threads] = partial(
+                loop, data, names[:20], threads, **options
+            )
     each: dict[str, float] = {}
     for (name, count, *_), seconds in best_times(calls, rounds).items():
         each[name] = min(seconds / count, each.get(name, np.inf))
