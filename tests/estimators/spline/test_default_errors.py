@@ -67,11 +67,13 @@ def test_the_deleted_deviance_keeps_six_digits(data, monkeypatch):
     assert 0 < abs(near / exact - 1) < 1e-6
 
 
-def test_threads_and_the_order_of_the_rows_change_nothing(data):
-    expected = fitted("y ~ x1 + rare", data, threads=1).se()
-    assert fitted("y ~ x1 + rare", data, threads=3).se().equals(expected)
+@pytest.mark.parametrize("strata", [None, "site"])
+def test_threads_and_the_order_of_the_rows_change_nothing(data, strata):
+    expected = fitted("y ~ x1 + rare", data, strata=strata, threads=1).se()
+    assert fitted("y ~ x1 + rare", data, strata=strata, threads=2).se().equals(expected)
     shuffled = data.assign(id=-data["id"]).sample(frac=1, random_state=0)
-    assert_close(fitted("y ~ x1 + rare", shuffled).se() / expected, np.ones(expected.shape), 1e-6)
+    found = fitted("y ~ x1 + rare", shuffled, strata=strata).se()
+    assert_close(found / expected, np.ones(expected.shape), 1e-6)
 
 
 def test_batches_agree_with_memory(data, tmp_path, monkeypatch):

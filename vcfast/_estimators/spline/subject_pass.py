@@ -1,6 +1,7 @@
 """What a solved spline finds in one batch of subjects. Each result merges with other batches'."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,11 +12,13 @@ from vcfast._core import Column, Deletion, Rows, kernels
 from vcfast._data.batch import Batch
 from vcfast._data.store import add
 from vcfast._estimators.spline.design import SplineDesign
-from vcfast._support.types import Floats, Indices
+from vcfast._support.blas import serial_blas
+from vcfast._support.types import Floats
 from vcfast._variance.representatives import Representatives
 from vcfast._variance.strata import Squares, Strata
 
 BLOCK_DOUBLES = 2**21
+STRATIFIED_BLOCK = 4096  # subjects, whose scores then stay in the cache
 # Up to this many subjects that cannot be left out are named, and can be passed over.
 MOST_NAMED = 64
 
@@ -90,20 +93,33 @@ class SubjectPass(NamedTuple):
         self.run(rows, batch.threads, residuals_out=residuals)
         return np.negative(residuals, out=residuals)
 
-    def _scored_blocks(
-        self, batch: Batch, width: int = 0, distances: Floats | None = None
-    ) -> Iterator[tuple[Floats, Indices | None, tuple[float, int]]]:
-        """For each block of subjects: their scores, their strata, and what `run` returns."""
-        step = max(1, BLOCK_DOUBLES // max(self.design.size, width))
-        for start, end in self._runs(batch):
-            for first in range(start, end, step):
-                own = slice(first, min(first + step, end))
-                scores = np.empty((own.stop - first, self.design.size))
-                found = self.run(
-                    batch.rows.subjects(first, own.stop), batch.threads, scores_out=scores,
-                    distances_out=None if distances is None else distances[own],
-                )  # fmt: skip
-                yield scores, None if batch.strata is None else batch.strata[own], found
+    def _blocks(self, batch: Batch, most: int) -> list[slice]:
+        return [
+            slice(first, min(first + most, end))
+            for start, end in self._runs(batch)
+            for first in range(start, end, most)
+        ]
+
+    def _stratified(self, squares: Squares, distances: Floats | None, batch: Batch) -> Any:
+        """What `run` returns, and then what `squares` does. NumPy's part is as long as the
+        kernel's, so the threads take whole blocks if there are enough."""
+        assert batch.strata is not None
+        strata, size = batch.strata, self.design.size
+        blocks = self._blocks(batch, min(max(1, BLOCK_DOUBLES // size), STRATIFIED_BLOCK))
+        is_split = len(blocks) >= 2 * batch.threads > 2
+
+        def sums(own: slice) -> tuple[Any, ...]:
+            scores = np.empty((own.stop - own.start, size))
+            found = self.run(
+                batch.rows.subjects(own.start, own.stop), 1 if is_split else batch.threads,
+                scores_out=scores, distances_out=None if distances is None else distances[own],
+            )  # fmt: skip
+            return *found, *squares.of(scores, strata[own])
+
+        if not is_split:
+            return reduce(add, map(sums, blocks), None)
+        with ThreadPoolExecutor(batch.threads) as pool:
+            return reduce(add, pool.map(serial_blas(sums), blocks))
 
     def total(
         self, function: Callable[[Floats], Any], width: int, totals: Floats | None, batch: Batch
@@ -111,9 +127,11 @@ class SubjectPass(NamedTuple):
         """The sum of a function of the subjects' scores, over blocks of subjects. With the
         `totals` of the strata, the scores are centred."""
         total = None
-        for scores, strata, _ in self._scored_blocks(batch, width):
-            if self.strata and totals is not None and strata is not None:
-                scores = self.strata.centred(scores, strata, totals)
+        for own in self._blocks(batch, max(1, BLOCK_DOUBLES // max(self.design.size, width))):
+            scores = np.empty((own.stop - own.start, self.design.size))
+            self.run(batch.rows.subjects(own.start, own.stop), batch.threads, scores_out=scores)
+            if self.strata and totals is not None and batch.strata is not None:
+                scores = self.strata.centred(scores, batch.strata[own], totals)
             total = add(total, function(scores))
         return total
 
@@ -128,11 +146,9 @@ class SubjectPass(NamedTuple):
             None,
         )
         if self.strata:
-            squares = Squares(self.strata, with_meat)
-            for scores, strata, found in self._scored_blocks(batch, 0, kept):
-                products, own = squares.of(scores, strata)
-                sums = *found, products if with_meat else None, own
-                loss, n_essential, total, totals = add((loss, n_essential, total, totals), sums)
+            if found := self._stratified(Squares(self.strata, with_meat), kept, batch):
+                loss, n_essential, products, totals = found
+                total = products if with_meat else None
         elif self.deletion is None:
             return ScoreSums(self.run(batch.rows, batch.threads, meat_out=meat)[0], meat)
         else:
