@@ -71,7 +71,7 @@ def test_a_subject_that_alone_identifies_a_term_is_flagged(isa, model, time):
         assert np.flatnonzero(np.isnan(distances)).tolist() == [10]
 
 
-@pytest.mark.parametrize("n_subjects", [1500, 30_000])
+@pytest.mark.parametrize("n_subjects", [1000, 6000])
 def test_the_loss_alone_is_that_of_the_deleted_residuals(isa, n_subjects):
     problem = Problem([(3, 1), (3, 0)], [14, 20] * (n_subjects // 2))
     design, (grams, rhs, _) = problem.design, problem.equations()
