@@ -209,7 +209,7 @@ class MarginalSmoothing:
                 groups[choice.tested].append(position)
         for setting, positions in groups.items():
             own, stage = [responses[position] for position in positions], self._stage_of(setting)
-            system = stage.system(setting, stage.problem_of(own[0], setting.factors))
+            system = stage.system(setting, stage.solvable(own[0], setting.factors))
             tests = self._tests_on(setting.n_knots)
             for name, by_null in tests.pvalues(system, setting.factors, own, null, curves).items():
                 for one, pvalues in by_null.items():

@@ -81,9 +81,9 @@ class _Curves:
         return search, system
 
     def held(self, covariance: Covariance, system: SplineSystem) -> SplineSystem:
-        cohort = self.response.cohort_under(covariance.factors)
+        """Only its solution and its residuals are used, so its cohort need not be correlated."""
         equations = self.tabled.equations(self.response, covariance.factors)
-        return SplineSystem(cohort, system.design, equations, system.penalty)
+        return SplineSystem(self.response.cohort, system.design, equations, system.penalty)
 
 
 class _Estimator(MixedEstimator):

@@ -53,10 +53,15 @@ class Stage:
         self._search = OutcomeSearch(problem, given, is_trusted=tabled.rows.functions is not None)
         self.capped = Setting.of(n_knots, self._search.weakened(self.caps), problem.gap_penalties)
 
-    def problem_of(self, response: Response, factors: RandomFactors | None) -> PenalizedProblem:
+    def solvable(self, response: Response, factors: RandomFactors | None) -> PenalizedProblem:
+        """An outcome's problem with only its sums. No pass over the rows may use it."""
         problem = copy.copy(self.problem)
-        problem.cohort = response.cohort_under(factors)
         problem.total = problem.by_fold = self.tabled.equations(response, factors)
+        return problem
+
+    def problem_of(self, response: Response, factors: RandomFactors | None) -> PenalizedProblem:
+        problem = self.solvable(response, factors)
+        problem.cohort = response.cohort_under(factors)
         if self.has_gaps:  # which are judged with other designs too
             problem.sums = RowSums(problem.cohort, problem.design.edges, problem.design.degree)
         problem.independent_gram = self.tabled.gram

@@ -59,7 +59,9 @@ class Response:
     @cached_property
     def cohort(self) -> Cohort:
         cohort = self._rows.cohort.working(partial(_with_response, self._column))
-        return replace(cohort, units=replace(cohort.units, offset=self.offset), kept_sums={})
+        if self.offset.any():
+            cohort = replace(cohort, units=replace(cohort.units, offset=self.offset))
+        return cohort
 
     def cohort_under(self, factors: RandomFactors | None) -> Cohort:
         functions = self._rows.functions
