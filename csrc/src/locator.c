@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-enum { BINS_PER_SPAN = 16, MAX_BINS = 1 << 16 };
+enum { BINS_PER_SPAN = 64, MAX_BINS = 1 << 16 };
 
 vcf_status vcf_locator_init(vcf_locator *locator, const vcf_mesh *mesh, vcf_arena *arena)
 {
@@ -17,7 +17,7 @@ vcf_status vcf_locator_init(vcf_locator *locator, const vcf_mesh *mesh, vcf_aren
                              .n_spans = n_spans,
                              .spans_per_unit = n_spans / (edges[n_spans] - edges[0])};
     locator->first_span = VCF_NEW(arena, int32_t, n_bins + 1);
-    locator->spans = VCF_NEW(arena, vcf_span, n_spans + 1);
+    locator->spans = VCF_NEW(arena, vcf_span, n_spans);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
 
@@ -31,11 +31,7 @@ vcf_status vcf_locator_init(vcf_locator *locator, const vcf_mesh *mesh, vcf_aren
         if (span > 0)
             locator->first_span[vcf_bin_of(locator, edges[span]) + 1]++;
     }
-    locator->spans[n_spans].left = NAN;
-    locator->is_fine = 1;
-    for (int32_t bin = 0; bin < n_bins; bin++) {
-        locator->is_fine &= locator->first_span[bin + 1] <= 1;
+    for (int32_t bin = 0; bin < n_bins; bin++)
         locator->first_span[bin + 1] += locator->first_span[bin];
-    }
     return VCF_OK;
 }

@@ -12,9 +12,8 @@ typedef struct {
 typedef struct {
     double origin, bins_per_unit, last_bin, n_spans;
     double spans_per_unit; /* zero unless the edges are even, up to rounding */
-    int is_fine;           /* whether no bin holds two edges */
     int32_t *first_span;   /* [bin], and one more entry past the last bin */
-    vcf_span *spans;       /* and then one that starts at NaN, which no time reaches */
+    vcf_span *spans;
 } vcf_locator;
 
 vcf_status vcf_locator_init(vcf_locator *locator, const vcf_mesh *mesh, vcf_arena *arena);
@@ -38,11 +37,4 @@ static inline int32_t vcf_span_of(const vcf_locator *locator, int32_t bin, doubl
             high = middle - 1;
     }
     return low;
-}
-
-/* The same for a fine locator, without a branch to mispredict. */
-static inline int32_t vcf_span_in_fine_bin(const vcf_locator *locator, int32_t bin, double time)
-{
-    const int32_t span = locator->first_span[bin];
-    return span + (locator->spans[span + 1].left <= time);
 }

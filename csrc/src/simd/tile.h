@@ -74,8 +74,7 @@ static inline void locate_rows(const vcf_locator locator, const vcf_column *colu
     for (int j = 0; j < count; j++)
         span_out[j] = vcf_bin_of(&locator, times[j]);
     for (int j = 0; j < count; j++) {
-        span_out[j] = locator.is_fine ? vcf_span_in_fine_bin(&locator, span_out[j], times[j])
-                                      : vcf_span_of(&locator, span_out[j], times[j]);
+        span_out[j] = vcf_span_of(&locator, span_out[j], times[j]);
         const vcf_span *found = &locator.spans[span_out[j]];
         position_out[j] = (times[j] - found->left) * found->inverse_width;
     }
