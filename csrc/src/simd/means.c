@@ -88,12 +88,13 @@ SPECIALIZED void evaluate_rows(vcf_link link, const vcf_means *means, const row_
     const int64_t width = means->width;
     const int with_gradient = means->with_gradient;
     for (int i = 0; i < block->count; i += 2) {
-        const int pair[2] = {i, i + 1 < block->count ? i + 1 : i};
-        const double weights[2] = {block->weights[i], pair[1] > i ? block->weights[i + 1] : 0};
+        const int both[2] = {i, i + 1 < block->count ? i + 1 : i};
+        const double weights[2] = {block->weights[i], both[1] > i ? block->weights[i + 1] : 0};
         double *values[2], *own[2];
         UNROLLED_FOR (int k = 0; k < 2; k++) {
-            values[k] = block->values + pair[k] * width;
-            own[k] = means->by_subject ? means->by_subject + block->subjects[pair[k]] * width : NULL;
+            values[k] = block->values + both[k] * width;
+            own[k] =
+                means->by_subject ? means->by_subject + block->subjects[both[k]] * width : NULL;
         }
         for (int64_t point = 0; point < width; point += LANES) {
             const inverse_link first = invert_link(link, *(vector *)(values[0] + point));

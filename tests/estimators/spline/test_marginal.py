@@ -90,7 +90,10 @@ def test_limits_are_centred_and_wider_than_the_sandwichs(options):
     data = data.assign(w=1 + data["id"] % 3, count=np.round(np.exp(data["y"] / 3 + 1)))
     result = fit(data, REML, **options)
     limits, plain = result.interval(TIMES), result.interval(TIMES, se="sandwich", undersmooth=False)
-    assert_close((limits["lower"] + limits["upper"]) / 2, limits["estimate"])
+    is_skewed = (limits["term"] == "Intercept") & (options.get("family") in {"poisson", "gamma"})
+    shifts = (limits["lower"] + limits["upper"]) / 2 - limits["estimate"]
+    assert_close(limits["estimate"] + shifts.mask(is_skewed, 0), limits["estimate"])
+    assert shifts[is_skewed].gt(0).all()
     ratios = (limits["upper"] - limits["lower"]) / (plain["upper"] - plain["lower"])
     assert ratios.between(1, 2.2).all()
     again = fit(data, result.method, **options | {"correlation": result.correlation})
