@@ -26,42 +26,37 @@ static inline void add_products(int order, const vcf_span_table *a, const vcf_sp
     }
 }
 
-static void add_block(const vcf_layout *layout, int term_a, int term_b, int span,
-                      block_matrix block, double *gram)
+static inline void add_block(int order, const vcf_envelope *envelope, const vcf_linked *a,
+                             const vcf_linked *b, block_matrix block, double *gram)
 {
-    const vcf_design *design = layout->design;
-    int links = design->links;
-    int first_a = (layout->offsets[term_a] + layout->tables[term_a][span].first) * links;
-    int first_b = (layout->offsets[term_b] + layout->tables[term_b][span].first) * links;
-    const int32_t *unknown = design->link_unknown;
-    const double *weight = design->link_weight;
-
-    for (int i = 0, p = first_a; i <= design->bases[term_a].degree; i++)
-        for (int end_p = p + links; p < end_p; p++)
-            for (int j = 0, q = first_b; weight[p] != 0 && j <= design->bases[term_b].degree; j++)
-                for (int end_q = q + links; q < end_q; q++) {
-                    /* A term's own block holds both triangles; only the lower one is stored. */
-                    if (weight[q] == 0 || (term_a == term_b && unknown[p] < unknown[q]))
-                        continue;
-                    gram[vcf_symmetric_index(&design->envelope, unknown[p], unknown[q])] +=
-                        weight[p] * weight[q] * block[i][j];
-                }
+    for (int p = 0; p < a->count; p++) {
+        double row[VCF_MAX_ORDER] = {0};
+        for (int i = 0; i < order; i++)
+            for (int j = 0; j < order; j++)
+                row[j] += a->weights[p][i] * block[i][j];
+        /* A term's own block holds both triangles; only one is stored. */
+        for (int q = 0; q < (a == b ? p + 1 : b->count); q++) {
+            double sum = 0;
+            for (int j = 0; j < order; j++)
+                sum += row[j] * b->weights[q][j];
+            gram[vcf_symmetric_index(envelope, a->unknowns[p], b->unknowns[q])] += sum;
+        }
+    }
 }
 
-static void add_term_pair(const vcf_layout *layout, int term_a, int term_b, const double *moments,
-                          int64_t span_size, double *gram)
+static inline void add_term_pair(int order, const vcf_layout *layout, int term_a, int term_b,
+                                 const double *moments, int64_t span_size, double *gram)
 {
     const vcf_span_table *a = layout->tables[term_a], *b = layout->tables[term_b];
     block_matrix block = {{0}};
     for (int span = 0; span < layout->n_spans; span++, moments += span_size) {
-        if (layout->degree == 3) /* a constant order lets the compiler unroll the usual case */
-            add_products(4, &a[span], &b[span], moments, block);
-        else
-            add_products(layout->degree + 1, &a[span], &b[span], moments, block);
+        add_products(order, &a[span], &b[span], moments, block);
         int next = span + 1;
         if (next == layout->n_spans || a[next].first != a[span].first ||
             b[next].first != b[span].first) {
-            add_block(layout, term_a, term_b, span, block, gram);
+            add_block(order, &layout->design->envelope,
+                      &layout->linked[layout->offsets[term_a] + a[span].first],
+                      &layout->linked[layout->offsets[term_b] + b[span].first], block, gram);
             memset(block, 0, sizeof block);
         }
     }
@@ -108,7 +103,10 @@ double vcf_assemble_one(const vcf_layout *layout, const double *moments, double 
     fill_binomials(layout->degree, one);
     for (int a = 0; a < design->n_terms; a++) {
         for (int b = a; b < design->n_terms; b++, moments += width)
-            add_term_pair(layout, a, b, moments, span_size, gram_out);
+            if (layout->degree == 3) /* a constant order lets the compiler unroll the usual case */
+                add_term_pair(4, layout, a, b, moments, span_size, gram_out);
+            else
+                add_term_pair(layout->degree + 1, layout, a, b, moments, span_size, gram_out);
         add_response_pair(layout, a, one, moments, span_size, rhs_out);
         moments += width;
     }

@@ -132,6 +132,40 @@ static int envelope_holds_span(const vcf_layout *layout, int span)
     return greatest_first_column <= least_unknown;
 }
 
+static void gather_links(const vcf_design *design, int first, int order, vcf_linked *linked)
+{
+    for (int i = 0, link = first * design->links; i < order; i++)
+        for (const int end = link + design->links; link < end; link++) {
+            int at = 0;
+            while (at < linked->count && linked->unknowns[at] != design->link_unknown[link])
+                at++;
+            if (design->link_weight[link] == 0)
+                continue;
+            linked->count += at == linked->count;
+            linked->unknowns[at] = design->link_unknown[link];
+            linked->weights[at][i] += design->link_weight[link];
+        }
+}
+
+static vcf_status link_spans(vcf_layout *layout, vcf_arena *arena)
+{
+    const vcf_design *design = layout->design;
+    const int64_t most = (layout->degree + 1) * design->links, size = layout->n_coefficients;
+    int32_t *unknowns = VCF_NEW(arena, int32_t, size *most);
+    double (*weights)[VCF_MAX_ORDER] = vcf_allocate(arena, size * most, sizeof *weights);
+    layout->linked = VCF_NEW(arena, vcf_linked, size);
+    if (arena->failed)
+        return VCF_OUT_OF_MEMORY;
+    for (int term = 0; term < design->n_terms; term++) {
+        const vcf_basis *basis = &design->bases[term];
+        for (int i = 0, c = layout->offsets[term]; i + basis->degree < basis->size; i++, c++) {
+            layout->linked[c] = (vcf_linked){0, unknowns + c * most, weights + c * most};
+            gather_links(design, c, basis->degree + 1, &layout->linked[c]);
+        }
+    }
+    return VCF_OK;
+}
+
 vcf_status vcf_layout_init(vcf_layout *layout, const vcf_design *design, const vcf_mesh *mesh,
                            int degree, vcf_arena *arena)
 {
@@ -164,5 +198,5 @@ vcf_status vcf_layout_init(vcf_layout *layout, const vcf_design *design, const v
     for (int span = 0; span < mesh->n_spans; span++)
         if (!envelope_holds_span(layout, span))
             return VCF_INVALID_ARGUMENT;
-    return VCF_OK;
+    return link_spans(layout, arena);
 }

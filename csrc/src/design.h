@@ -4,11 +4,19 @@
 #include "arena.h"
 #include "deboor.h"
 
+/* The unknowns that some adjacent coefficients are linked to, each of them once. */
+typedef struct {
+    int count;
+    int32_t *unknowns;
+    double (*weights)[VCF_MAX_ORDER]; /* [unknown][coefficient] */
+} vcf_linked;
+
 typedef struct {
     const vcf_design *design;
     int degree, n_spans, n_coefficients;
     int *offsets;            /* [term]: its first coefficient */
     vcf_span_table **tables; /* [term][span]; terms with equal bases share one */
+    vcf_linked *linked;      /* [coefficient]: of the functions of a span where it is the first */
 } vcf_layout;
 
 int vcf_design_degree(const vcf_design *design);

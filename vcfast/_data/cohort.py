@@ -22,7 +22,7 @@ from vcfast._formula.modulated import argument_name
 from vcfast._formula.terms import Terms
 from vcfast._support.cached import cached_property
 from vcfast._support.limits import MAX_KNOTS
-from vcfast._support.types import Counts, Floats, Mask
+from vcfast._support.types import Counts, Floats, Indices, Mask
 from vcfast._variance.strata import Strata
 
 _Fact = tuple[Callable[[Batch], Any], Merge[Any]]
@@ -246,14 +246,25 @@ class Cohort:
         return self._fact("histogram")[bins] / np.bincount(bins)[bins]
 
     @property
+    def products(self) -> Floats:
+        """The weighted sums of products of the covariates, the response and a column of ones."""
+        return self._fact("products").sum(axis=0)[self._product_places]
+
+    @property
     def products_by_time(self) -> Floats:
-        """The weighted sums of products of the covariates, the response and a column of ones, in
-        narrow bins of time, as [bin][column][column]."""
-        size = len(self.terms.names) + 2
-        sums, (rows, columns) = self._fact("products"), np.triu_indices(size)
-        products = np.empty((len(sums), size, size))
-        products[:, rows, columns] = products[:, columns, rows] = sums
-        return products
+        """The same in narrow bins of time, as [bin][column][column]."""
+        return self._fact("products")[:, self._product_places]
+
+    @property
+    def sums_by_time(self) -> Floats:
+        """Only the products with the column of ones, as [bin][column]."""
+        return self._fact("products")[:, self._product_places[-1]]
+
+    @cached_property
+    def _product_places(self) -> Indices:
+        columns = np.arange(size := len(self.terms.names) + 2)
+        first, second = np.minimum.outer(columns, columns), np.maximum.outer(columns, columns)
+        return first * (2 * size - first - 1) // 2 + second
 
     @cached_property
     def gaps(self) -> Floats:

@@ -33,7 +33,7 @@ class Influential(NamedTuple):
         if least is None:
             least = -np.inf if cohort.n_subjects <= MOST_UNSAMPLED else NEGLIGIBLE_SHARE
         in_time = ~np.array(cohort.terms.smooth)
-        gram = cohort.products_by_time.sum(axis=0)[:-2, :-2] * np.outer(in_time, in_time)
+        gram = cohort.products[:-2, :-2] * np.outer(in_time, in_time)
         # A smooth is informed by all the rows, as the intercept is.
         weights = np.where(in_time[terms, None], cohort.units.mixing[terms], cohort.units.intercept)
         solved = np.linalg.pinv(gram, hermitian=True) @ weights.T

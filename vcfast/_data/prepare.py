@@ -221,7 +221,7 @@ def cohort_of(
 
 def _with_free_levels(cohort: Cohort) -> Cohort:
     """A function that multiplies x is centred only if other terms already give x a coefficient."""
-    terms, gram = cohort.terms, cohort.products_by_time.sum(axis=0)
+    terms, gram = cohort.terms, cohort.products
     known, free = [term for term, smooth in enumerate(terms.smooth) if not smooth], []
     for term in terms.modulated:
         crossed = gram[known, term]

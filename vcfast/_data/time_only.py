@@ -23,17 +23,17 @@ def time_only_notes(cohort: Cohort) -> dict[int, str]:
     if not terms.curves or size == 1:
         return {}
     cohort = (cohort.origin or cohort).without_strays
-    sums = cohort.products_by_time
-    filled = sums[sums[:, -1, -1] > 0]
+    sums = cohort.sums_by_time
+    filled = sums[sums[:, -1] > 0]
     n_sharing = cohort.n_rows - len(filled)
     if n_sharing < LEAST_EVIDENCE:
         return {}
-    total, weights = filled.sum(axis=0), filled[:, -1, -1]
+    total, weights = cohort.products, filled[:, -1]
     squares = np.diag(total)[:size]
     overall = (squares - total[:size, -1] ** 2 / total[-1, -1]) / (cohort.n_rows - 1)
-    between = (filled[:, :size, -1] ** 2 / weights[:, None]).sum(axis=0)
+    between = (filled[:, :size] ** 2 / weights[:, None]).sum(axis=0)
     within = (squares - between) / n_sharing
-    deviations = filled[:, :size, -1] / weights[:, None] - total[:size, -1] / total[-1, -1]
+    deviations = filled[:, :size] / weights[:, None] - total[:size, -1] / total[-1, -1]
     evidence = n_sharing * overall * cohort.n_rows / total[-1, -1]
     varies = overall * cohort.n_rows > 1e-9 * squares
     varies &= evidence >= LEAST_EVIDENCE * np.square(deviations).max(axis=0)

@@ -1,5 +1,6 @@
 """What the batches tell about the times, in a form that merges."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +41,13 @@ def first_tie(batch: Batch) -> tuple[object, float] | None:
     return batch.subjects[subject], float(batch.times[row])
 
 
+@lru_cache(maxsize=16)
 def histogram_edges(start: float, end: float) -> Floats:
     # Irrational edges keep round times in the same bin under any change of units.
     inner = (np.arange(_HISTOGRAM_BINS) + _GOLDEN_FRACTION) / _HISTOGRAM_BINS
-    return np.unique(np.r_[start, np.minimum(start + (end - start) * inner, end), end])
+    edges = np.unique(np.r_[start, np.minimum(start + (end - start) * inner, end), end])
+    edges.flags.writeable = False
+    return edges
 
 
 def histogram(ends: tuple[float, float], batch: Batch) -> Floats:

@@ -17,6 +17,6 @@ def single_row_covariance(cohort: Cohort) -> Floats | None:
     """Of the standardised terms, all taken as constant, in a study with one typical row."""
     if cohort.terms.smooths or cohort.n_subjects < LEAST_SUBJECTS:
         return None
-    products = cohort.products_by_time.sum(axis=0)[:-1, :-1]
+    products = cohort.products[:-1, :-1]
     inverse, crossed = np.linalg.pinv(products[:-1, :-1], hermitian=True), products[-1, :-1]
     return max(products[-1, -1] - crossed @ inverse @ crossed, 0) * inverse

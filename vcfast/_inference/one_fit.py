@@ -52,6 +52,7 @@ class FitInference(Inference):
         super().__init__(cohort, fitted.estimate, conventions)
         self._fitted = fitted
         self._latest: tuple[list[int], Projections] | None = None
+        self._latest_sums: tuple[bytes, Projections] | None = None
 
     @abstractmethod
     def _project(self, terms: list[int]) -> Projections: ...
@@ -105,8 +106,13 @@ class FitInference(Inference):
         return PERFECT_FIT if self.facts.is_perfect else None
 
     def projections(self, weights: Floats) -> Projections:
-        terms = group_of(self._cohort, np.flatnonzero(weights.any(axis=0)).tolist())
-        return self.projections_of(terms).combined(weights[:, terms])
+        """The tests of each null ask for the same ones in turn."""
+        key, latest = weights.tobytes(), self._latest_sums
+        if latest is None or latest[0] != key:
+            terms = group_of(self._cohort, np.flatnonzero(weights.any(axis=0)).tolist())
+            found = self.projections_of(terms).combined(weights[:, terms])
+            latest = self._latest_sums = key, found
+        return latest[1]
 
     def require_jackknife(self, weights: Floats) -> None:
         estimate, cohort = self._fitted.estimate, self._cohort

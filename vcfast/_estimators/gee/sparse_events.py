@@ -6,7 +6,6 @@ response half a non-event, for each coefficient that lacks them. These pseudo-ev
 variance too, so that a cell without events gets the limits of Haldane's correction.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -73,7 +72,7 @@ def lacks_events(scoring: Scoring, system: SplineSystem) -> bool:
     design, unit = system.design, _typical_weight(scoring.cohort)
     # Most large studies need no look at their rows.
     greatest = np.maximum.reduceat(np.diag(system.inverse), design.offsets[:-1])
-    sums = scoring.cohort.products_by_time.sum(axis=0)
+    sums = scoring.cohort.products
     sizes = covariate_sizes(np.diag(sums)[:-2] / sums[-1, -1], np.abs(sums[-1, :-2]) / sums[-1, -1])
     if unit * (np.sqrt(np.abs(greatest)) @ sizes) ** 2 < 1 / FEW_EVENTS:
         return False
@@ -89,7 +88,7 @@ def lacks_events(scoring: Scoring, system: SplineSystem) -> bool:
 def curves_lack_events(system: SplineSystem) -> bool:
     """Whether at some time a whole curve does, and not just a row with extreme covariates."""
     cohort = (system.cohort.origin or system.cohort).without_strays
-    curves, sums = cohort.terms.curves, cohort.products_by_time.sum(axis=0)
+    curves, sums = cohort.terms.curves, cohort.products
     squares, means = np.diag(sums)[curves] / sums[-1, -1], np.abs(sums[-1, curves]) / sums[-1, -1]
     sizes = np.where(squares <= means, covariate_sizes(squares, means), np.sqrt(squares))
     weights = np.eye(len(cohort.terms.names))[curves] * sizes[:, None]
@@ -121,8 +120,7 @@ def _leverages_and_events(
     working = model.at(predictors, batch)
     # What one event tells of the linear predictor depends on the link.
     per_event = unit * model.event_scores(predictors, batch) ** 2
-    each_row = replace(working, rows=working.rows._replace(starts=np.arange(working.n_rows + 1)))
-    leverages = subject_pass.leverages_and_distances(each_row)[0].clip(np.finfo(float).tiny, 1)
+    leverages = subject_pass.row_leverages(working).clip(np.finfo(float).tiny, 1)
     with np.errstate(over="ignore"):  # a row whose covariates are all zero has no leverage
         return leverages, working.values(working.rows.weight) / per_event / leverages
 

@@ -85,6 +85,15 @@ class SubjectPass(NamedTuple):
         self.run(batch.rows, batch.threads, leverages_out=leverages, distances_out=distances)
         return leverages, distances
 
+    def row_leverages(self, batch: Batch) -> Floats:
+        """Of independent rows, with their own weights."""
+        design, rows = self.design, batch.rows
+        if self.deletion and (inverse := self.deletion.inverse) is not None:
+            return kernels.row_leverages(rows, design, design.edges, inverse, batch.threads)
+        leverages, each_row = np.empty(batch.n_rows), np.arange(batch.n_rows + 1)
+        self.run(rows._replace(starts=each_row), batch.threads, leverages_out=leverages)
+        return leverages
+
     def predictors(self, batch: Batch) -> Floats:
         """From the residuals of a response of zero. Any other would round tiny predictors away."""
         rows, residuals = batch.rows, np.empty(batch.n_rows)

@@ -36,9 +36,12 @@ class Equations(NamedTuple):
         """For each set, the sums of all the others. Subtracting would blur their exact zeros."""
         others = []
         for sums in self:
-            rest = np.zeros_like(sums)
-            np.cumsum(sums[:-1], axis=0, out=rest[1:])
-            rest[:-1] += np.cumsum(sums[:0:-1], axis=0)[::-1]
+            rest, later = np.zeros_like(sums), np.zeros_like(sums[0])
+            for k in range(1, len(sums)):  # several times as quick as cumsum across the sets
+                rest[k] = rest[k - 1] + sums[k - 1]
+            for k in range(len(sums) - 1, 0, -1):
+                later += sums[k]
+                rest[k - 1] += later
             others.append(rest)
         return Equations(*others)
 
@@ -172,5 +175,5 @@ def row_information(cohort: Cohort, sums: RowSums) -> Floats:
     moves_all = (cohort.units.intercept != 0) | np.array(cohort.terms.smooth)
     information[moves_all] = np.diag(products)[np.argmax(cohort.units.intercept != 0)]
     for term in cohort.terms.modulated:
-        information[term] = cohort.products_by_time[:, term, term].sum()
+        information[term] = cohort.products[term, term]
     return information / cohort.n_rows
