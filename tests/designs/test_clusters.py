@@ -10,6 +10,8 @@ import vcfast as vc
 from tests.helpers import METHODS, TIMES, assert_close, assert_same_fit, fit
 from tests.references.table import reference_table
 from vcfast._estimators.spline import system
+from vcfast._estimators.spline.sums import RowSums
+from vcfast._estimators.spline.unit_sums import deleted_sums
 from vcfast._variance.strata import Strata
 
 SURVEY = json.loads((Path(__file__).parents[1] / "references" / "survey.json").read_text())
@@ -194,3 +196,19 @@ def test_a_fold_for_each_of_a_few_large_clusters_is_the_exact_score():
     )
     assert by_folds._fitted.search.folds == 12
     assert_close(by_folds.cv_score(), exact.cv_score(), 1e-5)
+
+
+@pytest.mark.parametrize("case", ["plain", "lone", "perfect"])
+def test_the_jackknife_from_the_clusters_own_equations_is_that_from_their_rows(survey, case):
+    survey["x1"] = survey["site"] == 12 if case == "lone" else survey["x1"]
+    survey["y"] = survey["x2"] if case == "perfect" else survey["y"]
+    count = survey["site"].nunique() if case != "lone" else "auto"
+    method = vc.SmoothingSpline(1e-3 if case == "lone" else "cv", cv=count)
+    solved = fit(survey, method, cluster="site")._fitted.estimate.system
+    design, solved.by_unit = solved.design, None
+    own = RowSums(solved.cohort, design.edges, 3, solved.cohort.n_subjects).equations(design)
+    found, expected = deleted_sums(design, own, solved.penalty), solved.score_sums(deleted=True)
+    assert (found is None) == (case != "plain")
+    if found:
+        assert_close(found.meat, expected.meat)
+        assert_close(found.loss, expected.loss)

@@ -145,3 +145,14 @@ def test_a_local_fit_does_not_bridge_the_night(days):
     result = fit(by_day, vc.LocalPolynomial(2.0), "y ~ 1", period=24)
     with pytest.warns(vc.VcfastWarning, match="NaN"):
         assert result.coef([1.0, 12.0])["Intercept"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("phases", [[6, 18], [6.1, 18.1], [3, 9, 15, 21]])
+def test_phases_halfway_between_even_knots_are_told_apart(phases):
+    times = np.tile(np.add.outer([0, 24], phases).ravel(), 40)
+    data = pd.DataFrame({"id": np.arange(len(times)) // (2 * len(phases)), "t": times})
+    data["y"] = 2 * (data.index % 2) + np.random.default_rng(0).normal(size=len(data))
+    result = fit(data, vc.RegressionSpline(), "y ~ 1", period=24)
+    means = data.groupby(data.index % len(phases))["y"].mean()
+    assert_close(result.coef(phases)["Intercept"], means)
+    assert result.coef().abs().max().max() < 5

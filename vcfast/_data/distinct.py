@@ -4,10 +4,12 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from vcfast._data.cohort import Cohort
 from vcfast._formula.terms import Variables
+from vcfast._support.types import Floats
 
 # A file may name this many whole numbers of a column. More could be the subjects' own values.
 MOST_CODES = 5
@@ -28,9 +30,15 @@ def distinct_values(names: Iterable[str], most: int, rows: _HasVariables) -> _Va
             found[name] = values.categories.tolist()
         else:
             first = pd.unique(values[: 1000 * most])  # which settles a continuous column at once
-            found[name] = sorted((first if len(first) > most else pd.unique(values)).tolist())
+            is_settled = len(first) > most or (len(first) <= MOST_CODES and _are_all(first, values))
+            found[name] = sorted((first if is_settled else pd.unique(values)).tolist())
             del found[name][most + 1 :]
     return found
+
+
+def _are_all(found: Floats, values: Floats) -> bool:
+    """Counting a few values is quicker than hashing every one."""
+    return sum(np.count_nonzero(values == value) for value in found) == len(values)
 
 
 def merge_values(most: int, first: _Values, second: _Values) -> _Values:

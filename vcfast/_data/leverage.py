@@ -78,12 +78,21 @@ class Influential(NamedTuple):
 
 
 def has_dominant_subjects(cohort: Cohort) -> bool:
-    heaviest = 1 if cohort.divide_by_visits else cohort.most_visits
-    if not cohort.weighted and heaviest * _greatest_leverage(cohort) <= DOMINANT_SHARE:
+    heaviest = _greatest_weight(cohort)
+    if heaviest * _greatest_leverage(cohort) <= DOMINANT_SHARE:
         return False
     influential = Influential.of(cohort, list(range(len(cohort.terms.names))), DOMINANT_SHARE)
     bound = heaviest * np.square(np.abs(influential.loadings).sum(axis=0)).max()
-    return (cohort.weighted or bound > DOMINANT_SHARE) and cohort.reduce(influential.count) > 0
+    return bound > DOMINANT_SHARE and cohort.reduce(influential.count) > 0
+
+
+def _greatest_weight(cohort: Cohort) -> float:
+    """A bound on the weight of a subject's rows together."""
+    if not cohort.weighted:
+        return 1 if cohort.divide_by_visits else cohort.most_visits
+    if not cohort.in_memory:
+        return np.inf
+    return np.add.reduceat(np.asarray(cohort.batch.sampling_weights), cohort.rows.starts[:-1]).max()
 
 
 def _greatest_leverage(cohort: Cohort) -> float:

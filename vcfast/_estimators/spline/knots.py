@@ -51,12 +51,24 @@ class KnotPlacer:
         fractions = np.arange(1, knots + 1) / (knots + 1)
         if self._placement == "uniform":
             interior = start + (end - start) * fractions
+            if degree % 2 and (phases := self._phases_between(knots + 1)) is not None:
+                interior = phases[:-1]
         else:
             counts = self._cohort.time_counts
             interior = counts.quantiles(fractions)
             if (np.diff(np.r_[start, interior, end]) <= 0).any():
                 interior = counts._replace(counts=np.ones_like(counts.counts)).quantiles(fractions)
         return self._checked(interior - (degree == 0) * _STEP_NUDGE * (end - start), degree)
+
+    def _phases_between(self, n_spans: int) -> Floats | None:
+        """The phases of a cycle, if there is one near the middle of each of an even number of equal
+        spans. A spline of odd degree could not alternate between them, as from 6 to 18 o'clock."""
+        period = self._cohort.period
+        phases = self._cohort.distinct_times(n_spans) if period and n_spans % 2 == 0 else None
+        if not period or phases is None or len(phases) < n_spans:
+            return None
+        places = (phases - self._cohort.time_range[0]) / period * n_spans - np.arange(n_spans)
+        return phases if np.abs(places - 0.5).max() < 0.1 else None
 
     def following_data(self, count: int) -> Basis:
         """A cubic basis with knots between evenly spaced and at quantiles of the times."""

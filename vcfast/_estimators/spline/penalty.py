@@ -134,7 +134,11 @@ class PenalizedProblem:
     def system(self, strengths: Floats, gap_penalties: Floats | None = None) -> SplineSystem:
         in_gaps = self._in_gaps if gap_penalties is None else self._gap_penalty(gap_penalties)
         penalty = self._curvature_penalty(strengths) + in_gaps
-        return SplineSystem(self.cohort, self.design, self.total, penalty)
+        cohort, system = self.cohort, SplineSystem(self.cohort, self.design, self.total, penalty)
+        is_plain = not (cohort.strata or cohort.correlation or cohort.period or self.design.means)
+        if is_plain and system.is_dense and len(self.by_fold.rhs) == cohort.n_subjects:
+            system.by_unit = self.by_fold
+        return system
 
     def estimate(self, strengths: Floats, gap_penalties: Floats | None = None) -> SplineEstimate:
         return SplineEstimate(self.system(strengths, gap_penalties), self.unpenalised(strengths))

@@ -11,6 +11,7 @@ from vcfast._data.cohort import Cohort
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.subject_pass import ScoreSums, SubjectPass
 from vcfast._estimators.spline.sums import Equations, RowSums
+from vcfast._estimators.spline.unit_sums import deleted_sums
 from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats, Mask
 from vcfast._variance.representatives import MOST_UNSAMPLED
@@ -73,6 +74,7 @@ class SplineSystem:
         self.regular = bool(self.factors.regular[0])
         self.is_dense = design.size <= MOST_DENSE
         self.known_deleted_loss: float | None = None  # if a search has already found it
+        self.by_unit: Equations | None = None  # the same, of each unit's own equations
 
     @classmethod
     def of(
@@ -170,7 +172,10 @@ class SplineSystem:
     def score_sums(
         self, deleted: bool, skipped: tuple[object, ...] = (), approximate: bool = False
     ) -> ScoreSums:
-        cohort = self.cohort
+        cohort, by_unit, penalty = self.cohort, self.by_unit, self.penalty
+        if deleted and not skipped and by_unit is not None and penalty is not None:
+            if from_units := deleted_sums(self.design, by_unit, penalty):
+                return from_units
         subject_pass = self.subject_pass(deleted, skipped, approximate)._replace(
             strata=cohort.strata
         )
