@@ -32,22 +32,6 @@ python.extension_module(
 )
 
 python.extension_module(
-  '_mixed',
-  'vcfast/_core/_mixed.pyx',
-  dependencies: core_dependency,
-  link_with: static_library(
-    'vcfast_mixed_steps',
-    'csrc/src/mixed_steps.c',
-    dependencies: core_dependency,
-    gnu_symbol_visibility: 'hidden',
-    pic: true,
-  ),
-  override_options: ['optimization=1'],
-  install: true,
-  subdir: 'vcfast/_core',
-)
-
-python.extension_module(
   '_screening',
   'vcfast/_core/_screening.pyx',
   dependencies: screening_dependency,
@@ -75,7 +59,7 @@ install_subdir(
   exclude_files: [
     '_core/_handles.pyx', '_core/_kernels.pyx', '_core/core.pxd', '_core/gee.pxd',
     '_core/gee.pxi', '_core/local.pxi', '_core/means.pxi', '_core/smoother.pxd', '_core/table.c',
-    '_core/search.pxi', '_core/shares.pxi', '_core/views.pxi', '_core/_mixed.pyx',
+    '_core/search.pxi', '_core/shares.pxi', '_core/views.pxi', '_core/mixed.pxi',
     '_core/_screening.pyx', '_core/screening.pxd', '_core/markers.pxi',
   ],
   exclude_directories: caches,

@@ -14,6 +14,9 @@ add_project_arguments(
 )
 
 subdir('src')
+if not meson.is_subproject() # only Python calls these, but they get the same warnings
+  subdir('src/screening')
+endif
 
 vcfast_library = library(
   'vcfast',

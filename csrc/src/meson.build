@@ -51,7 +51,7 @@ core_library = static_library(
   files(
     'arena.c', 'assemble.c', 'deboor.c', 'design.c', 'dispatch.c', 'envelope.c', 'family.c',
     'fingerprint.c', 'group.c', 'local.c', 'locator.c', 'means.c', 'mixed.c', 'moments.c',
-    'pairs.c', 'parallel.c', 'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c',
+    'mixed_steps.c', 'pairs.c', 'parallel.c', 'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c',
     'summarize.c', 'suprema.c', 'surface.c', 'systems.c', 'tree.c', 'whitening.c',
     'bends.c', 'descent.c', 'expansion.c', 'leave_out.c', 'marginal.c', 'matrices.c',
     'row_scan.c', 'row_substitution.c', 'score_test.c', 'share_pass.c', 'validation.c',

@@ -22,6 +22,7 @@ include "views.pxi"
 include "gee.pxi"
 include "local.pxi"
 include "means.pxi"
+include "mixed.pxi"
 include "search.pxi"
 include "shares.pxi"
 

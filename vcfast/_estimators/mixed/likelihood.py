@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vcfast._core import _mixed, kernels
+from vcfast._core import kernels
 from vcfast._data.batch import Batch
 from vcfast._support.types import Floats, Indices
 
@@ -72,9 +72,9 @@ class Point:
         return self.root @ self.root.T
 
     @property
-    def _derivatives(self) -> _mixed.Point:
+    def _derivatives(self) -> kernels.MixedPoint:
         root = np.ascontiguousarray(self.root)
-        return _mixed.Point(root, self._table, self.noise, self._n_rows, self.n_subjects)
+        return kernels.MixedPoint(root, self._table, self.noise, self._n_rows, self.n_subjects)
 
     def noise_at(self, root: Floats) -> float:
         """At a nearby root, to first order."""

@@ -42,7 +42,7 @@ class BiasAwareEstimate(SplineEstimate):
     ) -> Floats:
         kinds = [kind]
         if kind == "jackknife":
-            kinds = ["sandwich"] if self._has_slight_leverage else ["sandwich", "jackknife"]
+            kinds = ["sandwich"] if self._has_slight_leverage else ["sandwich", kind]
         sampling = sum(self._base.covariance_of(functionals, one, full, signed) for one in kinds)
         solved = self._solved(functionals)
         return sampling / len(kinds) + crossed(solved, self._bias_meat @ solved, full)

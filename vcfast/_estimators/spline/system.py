@@ -172,10 +172,9 @@ class SplineSystem:
     def score_sums(
         self, deleted: bool, skipped: tuple[object, ...] = (), approximate: bool = False
     ) -> ScoreSums:
-        cohort, by_unit, penalty = self.cohort, self.by_unit, self.penalty
-        if deleted and not skipped and by_unit is not None and penalty is not None:
-            if from_units := deleted_sums(self.design, by_unit, penalty):
-                return from_units
+        cohort, by_unit = self.cohort, self.by_unit if deleted and not skipped else None
+        if by_unit and (from_units := deleted_sums(self.design, by_unit, self.penalty)):
+            return from_units
         subject_pass = self.subject_pass(deleted, skipped, approximate)._replace(
             strata=cohort.strata
         )

@@ -18,10 +18,14 @@ MOST_INFLUENCE = 1e4
 LEAST_LOSS = 1e-6
 
 
-def deleted_sums(design: SplineDesign, by_unit: Equations, penalty: Floats) -> ScoreSums | None:
+def deleted_sums(
+    design: SplineDesign, by_unit: Equations, penalty: Floats | None
+) -> ScoreSums | None:
     """None if the fit without some unit is barely determined, or nearly perfect."""
     starts, others = design.row_starts, by_unit.complements()
-    factors, margins = kernels.factor(starts, others.grams + penalty, 0.0, 1)
+    factors, margins = kernels.factor(
+        starts, others.grams + (0 if penalty is None else penalty), 0.0, 1
+    )
     if not (margins > 0).all():
         return None
     inverses = np.array([kernels.invert_within(starts, factor) for factor in factors])
@@ -32,5 +36,5 @@ def deleted_sums(design: SplineDesign, by_unit: Equations, penalty: Floats) -> S
     loss = float(squares - np.vdot(unknowns, by_unit.rhs + scores))
     if not (np.abs(traces.sum(axis=1)).max() < MOST_INFLUENCE and loss > LEAST_LOSS * squares):
         return None
-    scores = np.linalg.solve(design.to_unknowns(np.eye(design.size)), scores.T).T
-    return ScoreSums(loss, scores.T @ scores, sample=Representatives(scores, np.ones(len(scores))))
+    rows = np.linalg.solve(design.to_unknowns(np.eye(design.size)), scores.T).T.astype(np.float64)
+    return ScoreSums(loss, rows.T @ rows, sample=Representatives(rows, np.ones(len(rows))))

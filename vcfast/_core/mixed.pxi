@@ -1,14 +1,6 @@
-# cython: language_level=3, auto_pickle=False
-"""The binding of mixed_steps.h, which documents each call."""
-
-import numpy as np
-
+# The binding of mixed_steps.h, which documents each call.
 
 cdef extern from "mixed_steps.h" nogil:
-    enum:
-        VCF_MAX_RANDOM
-        VCF_OK
-
     ctypedef struct vcf_mixed_point:
         int size
         const double *root
@@ -20,7 +12,7 @@ cdef extern from "mixed_steps.h" nogil:
     int vcf_mixed_step(const vcf_mixed_point *, double *, double *)
 
 
-cdef class Point:
+cdef class MixedPoint:
     cdef vcf_mixed_point view
     cdef object arrays
 
