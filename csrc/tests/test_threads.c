@@ -8,6 +8,7 @@ enum { CALLERS = 2 };
 
 static vcf_data data;
 static vcf_fit *shared;
+static double loss_alone; /* which has a shorter series than the loss beside a covariance */
 static analysis expected, results[CALLERS];
 
 static void *call(void *result)
@@ -16,7 +17,7 @@ static void *call(void *result)
     double loss = 0;
     CHECK(analyse(&data, &options, result) == VCF_OK);
     CHECK(vcf_fit_leave_out(shared, &data, &options, NULL, &loss, NULL) == VCF_OK);
-    CHECK(loss == expected.deleted_loss);
+    CHECK(loss == loss_alone);
     return NULL;
 }
 
@@ -46,6 +47,8 @@ int main(void)
     CHECK(analyse(&data, NULL, &expected) == VCF_OK);
     CHECK(vcf_sums_create(TERMS, splines, &sums) == VCF_OK);
     CHECK(vcf_sums_add(sums, &data, NULL) == VCF_OK && vcf_fit_solve(sums, &shared) == VCF_OK);
+    CHECK(vcf_fit_leave_out(shared, &data, NULL, NULL, &loss_alone, NULL) == VCF_OK);
+    CHECK(fabs(loss_alone / expected.deleted_loss - 1) < 1e-9);
 
     pthread_t callers[CALLERS];
     for (int i = 0; i < CALLERS; i++)
