@@ -10,6 +10,10 @@ from vcfast._core import kernels
 
 
 def assert_finite(result):
+    if isinstance(result, str):  # a summary
+        assert "x3" in result
+        assert "nan" not in result.lower().split()
+        return
     numbers = result.select_dtypes("number") if hasattr(result, "columns") else result
     assert np.isfinite(np.asarray(numbers)).all()
 
