@@ -27,6 +27,7 @@ def test_the_excess_leads_to_the_limit_of_a_gamma_mean(shape, tail):
     width, exact = stats.norm.isf(tail) * error, -np.log(stats.gamma.ppf(tail, shape) / shape)
     assert gamma_excess(width, error) == pytest.approx(exact - width, rel=0.05)
     assert gamma_excess(width, 0.5) == 0  # as from four events
+    assert np.exp(gamma_excess(1.5, 0.25)) < 1.11  # as with four degrees of freedom
 
 
 @pytest.mark.parametrize("family", ["poisson", "negative-binomial", "gamma"])

@@ -14,6 +14,8 @@ from vcfast._support.types import Floats, Mask
 ANGLES = 24
 # A mean that is known no better than from this many events has Firth's correction instead.
 FEW_EVENTS = 5
+# Limits that would grow by more are wide through their t quantile, which allows for as much.
+MOST_EXCESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,8 @@ class SkewedMeans(Linearised):
 def gamma_excess(widths: Floats, errors: Floats) -> Floats:
     """By how much a gamma's limit lies beyond the normal one, on the log scale, to second order."""
     events = 1 / np.maximum(errors, 1e-9) ** 2
-    return (widths**2 + 2 * errors**2) / 6 * np.clip(events / FEW_EVENTS - 1, 0, 1)
+    excess = np.minimum((widths**2 + 2 * errors**2) / 6, MOST_EXCESS)
+    return excess * np.clip(events / FEW_EVENTS - 1, 0, 1)
 
 
 @dataclass(frozen=True)
