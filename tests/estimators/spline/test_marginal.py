@@ -14,6 +14,7 @@ from tests import naive
 from tests.helpers import FORMULA, TIMES, assert_close, fit
 from tests.references.table import reference_table
 from vcfast._estimators.contract import Estimand
+from vcfast._estimators.spline.marginal_profile import Profile
 
 REML = vc.SmoothingSpline("reml")
 MGCV = json.loads((Path(__file__).parents[2] / "references" / "mixed.json").read_text())
@@ -133,6 +134,16 @@ def test_the_knots_grow_for_a_rapid_curve():
     result = fit(data.assign(y=data["y"] + 3 * np.sin(60 * data["t"])), REML, FORMULA)
     truth = 5 * (result.coef().index - 0.6) ** 2 + 3 * np.sin(60 * result.coef().index)
     assert (result.coef()["Intercept"] - truth).std() < 0.4
+
+
+def test_the_knots_do_not_grow_for_one_chance_wave_among_many_curves():
+    information = np.geomspace(1e3, 1, 12)
+    flat = Profile(*[None] * len(Profile._fields))._replace(
+        dispersions=np.ones(1), information=information
+    )
+    chance, rapid = (flat._replace(squares=size * information) for size in (6, 12))
+    assert [chance.is_cramped(n) for n in (1, 4, 14, 29)] == [True, True, False, False]
+    assert rapid.is_cramped(29)
 
 
 def test_the_selection_and_its_plot_show_each_maximum(data):

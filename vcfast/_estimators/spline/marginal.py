@@ -74,7 +74,8 @@ class MarginalSearch(PenaltySearch):
         curves = self.problem.curves
         if 2 * self.problem.design.size > MOST_COEFFICIENTS:
             return set()
-        return {curves[at] for at, profile in self._profiles.items() if profile.is_cramped}
+        count = len(self._profiles)
+        return {curves[at] for at, own in self._profiles.items() if own.is_cramped(count)}
 
     def _ascend(self, meat: Floats | None) -> Marginals:
         cohort, design = self.problem.cohort, self.problem.design

@@ -9,7 +9,8 @@ from vcfast._core import Marginals, Penalties, kernels
 from vcfast._support.types import Floats
 
 STEP = kernels.PROFILE_STEP  # of the grid of log strengths
-CLEAR_SIGNAL = 5  # times the noise's variance
+# Times the noise's variance. Beyond a few curves it rises, or one of them would show it by chance.
+CLEAR_SIGNAL, FEW_CURVES = 5, 4
 # The likelihood is often nearly flat toward weaker penalties. The bias in the confidence limits
 # is that of the roughest curves whose log likelihood is within this much of the maximum.
 # That holds for a straight line. A curve with many bends has a sharper likelihood, and the
@@ -65,12 +66,12 @@ class Profile(NamedTuple):
         allowed = PLAUSIBLE / (1 + (bends / HALVING_FREEDOM) ** 2)
         return min(float(np.interp(allowed, falls, self.logs[at:])), self.best)
 
-    @property
-    def is_cramped(self) -> bool:
+    def is_cramped(self, n_curves: int) -> bool:
         """Whether even the fastest waves that the knots allow carry clear signal."""
         fastest = slice(-max(len(self.squares) // 4, 3), None)
         noise = self.dispersions[-1] * self.information[fastest].sum()
-        return bool(self.squares[fastest].sum() > CLEAR_SIGNAL * noise > 0)
+        clear = CLEAR_SIGNAL + 2 * math.log(max(n_curves / FEW_CURVES, 1))
+        return bool(self.squares[fastest].sum() > clear * noise > 0)
 
     def freedom(self, strength: float) -> float:
         return float((self.information / (self.information + strength)).sum())
