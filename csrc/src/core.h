@@ -258,6 +258,9 @@ typedef struct {
     /* Given. Whether a subject's deleted residuals need only be within 0.1% of their norm, and its
      * distance of the right order. The meat may then have only single precision. */
     int approximate;
+    /* Deletion only, and in place of the meat. [coefficient + 1][coefficient]: the sum of the
+     * scores times the adjoints, and last that of the adjoints. */
+    double *expansion;
 } vcf_subject_outputs;
 
 /* `mesh` holds the design's knots. `deletion` may be null. */

@@ -29,9 +29,10 @@ typedef vcf_status vcf_moment_kernel(const vcf_moment_plan *plan, const int32_t 
 /* The scratch has eight doubles for each entry of a matrix, and sixteen for each unknown. */
 typedef void vcf_factor_kernel(const vcf_envelope *envelope, int count, double floor,
                                double *matrices, double *margins_out, double *scratch);
-/* Solves for `n_vectors` adjacent columns of a matrix whose rows lie `stride` apart. */
+/* Solves for `n_vectors` adjacent columns of a matrix whose rows lie `stride` apart. The
+ * scratch holds those columns, padded, or VCF_SOLVED_AT_ONCE of them. */
 typedef void vcf_solve_kernel(const vcf_envelope *envelope, const double *factor, int n_vectors,
-                              int64_t stride, double *vectors);
+                              int64_t stride, double *vectors, double *scratch);
 typedef vcf_status vcf_subject_kernel(const vcf_subject_plan *plan, int64_t first_subject,
                                       int64_t end_subject, double *sums);
 typedef vcf_status vcf_response_kernel(const vcf_response_plan *plan, int64_t first_subject,
@@ -42,11 +43,13 @@ typedef vcf_status vcf_product_kernel(const vcf_subject_plan *plan, const vcf_se
                                       int64_t first_subject, int64_t end_subject, double *products);
 
 /* Each kernel's type and name. */
-#define VCF_KERNELS(X)                                                                        \
-    X(summarize, summarize)                                                                   \
-    X(moment, accumulate) X(solve, solve) X(subject, subject_pass) X(product, cross_products) \
-        X(response, response_pass) X(factor, factor) X(run, mark_runs) X(fold, score_folds)   \
-            X(fingerprint, fingerprint) X(supremum, find_suprema) VCF_SEARCH_KERNELS(X) VCF_SHARE_KERNELS(X)       \
+#define VCF_KERNELS(X)                                                                       \
+    X(summarize, summarize)                                                                  \
+    X(moment, accumulate)                                                                    \
+    X(solve, solve)                                                                          \
+    X(subject, subject_pass) X(product, cross_products) X(response, response_pass)           \
+        X(factor, factor) X(run, mark_runs) X(fold, score_folds) X(fingerprint, fingerprint) \
+            X(supremum, find_suprema) VCF_SEARCH_KERNELS(X) VCF_SHARE_KERNELS(X)             \
                 VCF_GEE_KERNELS(X) VCF_LOCAL_KERNELS(X) VCF_MEAN_KERNELS(X)
 
 #define VCF_MEMBER(type, name) vcf_##type##_kernel *name;

@@ -12,7 +12,7 @@
 #include "parallel.h"
 #include "row_substitution.h"
 
-enum { BLOCK_DOUBLES = 1 << 19, INVERTED_COLUMNS = 32 };
+enum { BLOCK_DOUBLES = 1 << 19 };
 
 int64_t vcf_score_size(int n_unknowns, vcf_detail detail)
 {
@@ -38,9 +38,12 @@ typedef struct {
 static vcf_status invert_some(vcf_job_task task)
 {
     const inversion *work = task.data;
-    task.kernels->invert_columns(work->envelope, work->factor, (int)task.first, (int)task.end,
-                                 work->width, work->inverse);
-    return VCF_OK;
+    vcf_arena arena = {0};
+    double *scratch = VCF_NEW(&arena, double, (int64_t)work->envelope->size *VCF_SOLVED_AT_ONCE);
+    if (scratch)
+        task.kernels->invert_columns(work->envelope, work->factor, (int)task.first, (int)task.end,
+                                     work->width, work->inverse, scratch);
+    return vcf_finish(&arena, VCF_OK);
 }
 
 static vcf_status invert_densely(const vcf_context *context, const vcf_design *design,
@@ -55,7 +58,7 @@ static vcf_status invert_densely(const vcf_context *context, const vcf_design *d
         return VCF_OUT_OF_MEMORY;
     inversion work = {envelope, factor, width, solved};
     const double cost = 2 * (double)vcf_entry_count(envelope);
-    VCF_TRY(vcf_run_chunks(context, vcf_cut(width, INVERTED_COLUMNS), cost, invert_some, &work));
+    VCF_TRY(vcf_run_chunks(context, vcf_cut(width, VCF_SOLVED_AT_ONCE), cost, invert_some, &work));
     for (int i = 0; i < size; i++)
         for (int j = 0; j < i; j++)
             solved[j * width + i] = solved[i * width + j];
@@ -104,16 +107,17 @@ typedef struct {
     const vcf_context *context;
     const vcf_design *design;
     const double *factor, *penalty, *unknowns;
-    int count, n_coefficients;
+    int count;
     const double *scores, *adjoints; /* [unit][coefficient] */
 } unit_block;
 
-static void to_unknowns(const unit_block *block, const double *vectors, int64_t unit_step,
-                        int64_t unknown_step, double *out)
+/* From [row][coefficient] to [unknown][width], where the rows run across. The scratch is as large,
+ * and zero beyond the rows. */
+static void to_unknowns(const vcf_design *design, int count, const double *rows, int64_t width,
+                        double *scratch, double *unknowns_out)
 {
-    for (int64_t unit = 0; unit < block->count; unit++)
-        for (int c = 0; c < block->n_coefficients; c++)
-            vcf_add_to_unknowns(block->design, c, *vectors++, unknown_step, out + unit * unit_step);
+    vcf_transpose(count, design->envelope.size, rows, width, scratch);
+    vcf_to_unknowns(design, width, scratch, unknowns_out);
 }
 
 static vcf_status add_gradient(const unit_block *block, double *gradient, vcf_arena *arena)
@@ -125,8 +129,8 @@ static vcf_status add_gradient(const unit_block *block, double *gradient, vcf_ar
     double *adjoints = VCF_NEW(arena, double, size *width);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
-    to_unknowns(block, block->scores, 1, width, moves);
-    to_unknowns(block, block->adjoints, 1, width, adjoints);
+    to_unknowns(block->design, block->count, block->scores, width, pulls, moves);
+    to_unknowns(block->design, block->count, block->adjoints, width, pulls, adjoints);
     VCF_TRY(vcf_solve(block->context, envelope, 1, block->factor, (int)width, moves));
     VCF_TRY(vcf_solve(block->context, envelope, 1, block->factor, (int)width, adjoints));
     for (int64_t i = 0; i < size; i++)
@@ -134,8 +138,7 @@ static vcf_status add_gradient(const unit_block *block, double *gradient, vcf_ar
             moves[at] = block->unknowns[i] - moves[at];
     VCF_TRY(vcf_multiply_block(block->context, envelope, block->penalty, width, moves, pulls));
     for (int64_t i = 0; i < size; i++)
-        for (int64_t at = i * width; at < (i + 1) * width; at++)
-            gradient[i] += 2 * adjoints[at] * pulls[at];
+        gradient[i] += 2 * vcf_dot(block->count, adjoints + i * width, pulls + i * width);
     return VCF_OK;
 }
 
@@ -159,20 +162,21 @@ static vcf_status add_expansion(const vcf_context *context, int size, int count,
     return VCF_OK;
 }
 
-static vcf_status add_details(const unit_block *block, vcf_detail detail, double *details,
-                              vcf_arena *arena)
+/* From the expansion of vcf_subject_outputs. */
+static vcf_status add_subjects_expansion(const vcf_design *design, double *by_coefficient,
+                                         double *expansion, vcf_arena *arena)
 {
-    if (detail == VCF_WITH_GRADIENT)
-        return add_gradient(block, details, arena);
-    const int size = block->design->envelope.size;
-    const int64_t width = vcf_pad(size);
-    double *scores = VCF_NEW(arena, double, block->count *width);
-    double *adjoints = VCF_NEW(arena, double, block->count *width);
-    if (arena->failed)
+    const int64_t size = design->envelope.size;
+    double *halfway = VCF_NEW(arena, double, size *size);
+    if (!halfway)
         return VCF_OUT_OF_MEMORY;
-    to_unknowns(block, block->scores, width, 1, scores);
-    to_unknowns(block, block->adjoints, width, 1, adjoints);
-    return add_expansion(block->context, size, block->count, scores, adjoints, details, arena);
+    for (int c = 0; c < size; c++)
+        vcf_add_to_unknowns(design, c, by_coefficient[size * size + c], 1, expansion);
+    vcf_to_unknowns(design, size, by_coefficient, halfway);
+    for (int64_t i = 0; i < size; i++)
+        for (int c = 0; c < size; c++)
+            vcf_add_to_unknowns(design, c, halfway[i * size + c], 1, expansion + (i + 1) * size);
+    return VCF_OK;
 }
 
 static vcf_status score_subjects(const vcf_context *context, const vcf_rows *rows,
@@ -185,7 +189,9 @@ static vcf_status score_subjects(const vcf_context *context, const vcf_rows *row
     const int64_t n_entries = vcf_entry_count(envelope);
     int64_t step = rows->n_subjects;
     vcf_subject_outputs outputs = {0};
-    if (detail != VCF_LOSS_ONLY) {
+    if (detail == VCF_WITH_EXPANSION)
+        outputs.expansion = VCF_NEW(arena, double, (int64_t)(size + 1) * size);
+    if (detail == VCF_WITH_GRADIENT) {
         step = vcf_min(step, 1 + BLOCK_DOUBLES / n_coefficients);
         outputs.scores = VCF_NEW(arena, double, step *n_coefficients);
         outputs.adjoints = VCF_NEW(arena, double, step *n_coefficients);
@@ -206,7 +212,7 @@ static vcf_status score_subjects(const vcf_context *context, const vcf_rows *row
     vcf_solve_one(envelope, factor, memcpy(unknowns, rhs, (size_t)size * sizeof(double)));
     for (int c = 0; c < n_coefficients; c++)
         coefficients[c] = vcf_coefficient(design, c, 1, unknowns);
-    const int substitutes = vcf_suits_substitution(rows, design);
+    const int substitutes = !outputs.expansion && vcf_suits_substitution(rows, design);
     vcf_deletion deletion = {.factor = factor, .tolerance = tolerance_at(margin)};
     if (!substitutes)
         VCF_TRY(vcf_deletion_init(&deletion, context, design, mesh, whole, factor, margin, arena));
@@ -220,11 +226,13 @@ static vcf_status score_subjects(const vcf_context *context, const vcf_rows *row
         *score += outputs.n_essential ? (double)INFINITY : outputs.loss;
         if (detail == VCF_LOSS_ONLY || outputs.n_essential)
             continue;
-        const unit_block block = {context,        design,         factor,
-                                  penalty,        unknowns,       (int)some.n_subjects,
-                                  n_coefficients, outputs.scores, outputs.adjoints};
+        if (outputs.expansion)
+            return add_subjects_expansion(design, outputs.expansion, score + 1, arena);
+        const unit_block block = {context,        design,          factor,
+                                  penalty,        unknowns,        (int)some.n_subjects,
+                                  outputs.scores, outputs.adjoints};
         vcf_arena temporary = {0};
-        VCF_TRY(vcf_finish(&temporary, add_details(&block, detail, score + 1, &temporary)));
+        VCF_TRY(vcf_finish(&temporary, add_gradient(&block, score + 1, &temporary)));
     }
     return VCF_OK;
 }

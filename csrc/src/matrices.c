@@ -24,6 +24,15 @@ vcf_status vcf_multiply_dense(const vcf_context *context, int64_t n_rows, vcf_pr
     return VCF_OK;
 }
 
+void vcf_transpose(int64_t n_rows, int64_t n_columns, const double *matrix, int64_t width,
+                   double *transposed_out)
+{
+    for (int64_t top = 0; top < n_rows; top += 8)
+        for (int64_t j = 0, end = vcf_min(top + 8, n_rows); j < n_columns; j++)
+            for (int64_t i = top; i < end; i++)
+                transposed_out[j * width + i] = matrix[i * n_columns + j];
+}
+
 vcf_envelope vcf_full_envelope(int size, vcf_arena *arena)
 {
     int64_t *row_starts = VCF_NEW(arena, int64_t, size + 1);

@@ -39,3 +39,7 @@ void vcf_eigen(int size, double *matrix, double *values_out, double *scratch);
 
 /* The envelope of a full triangle. A failure shows in the arena. */
 vcf_envelope vcf_full_envelope(int size, vcf_arena *arena);
+
+/* From [row][column] to [column][width]. */
+void vcf_transpose(int64_t n_rows, int64_t n_columns, const double *matrix, int64_t width,
+                   double *transposed_out);

@@ -55,6 +55,7 @@ core_library = static_library(
     'summarize.c', 'suprema.c', 'surface.c', 'systems.c', 'tree.c', 'whitening.c',
     'bends.c', 'descent.c', 'expansion.c', 'leave_out.c', 'marginal.c', 'matrices.c',
     'row_scan.c', 'row_substitution.c', 'score_test.c', 'share_pass.c', 'validation.c',
+    'window_plan.c',
   ),
   c_args: core_args,
   include_directories: public_headers,

@@ -4,6 +4,7 @@
 #include "design.h"
 #include "moments.h"
 #include "shares.h"
+#include "windows.h"
 
 /* A row of the design matrix is held as quads of four adjacent entries: one quad for a term of
  * degree up to 3, two for a higher degree. Entries past a term's last function are zero. */
@@ -57,7 +58,9 @@ struct vcf_subject_plan {
     vcf_cubics *curves;   /* [term]: the same, or null where they do not fit */
     int only_between;     /* as in vcf_cross_products */
     const vcf_deletion *deletion;
-    double *inverse;         /* [coefficient][width], or null */
+    double *inverse;      /* [coefficient][width], or null */
+    vcf_windows *windows; /* these two where rows are best taken in order of time */
+    double *packed_inverse;
     double *leverage_bounds; /* [term]: a row's leverage is at most w times the sum of these x^2 */
     /* The inverse over the square of `rough_scale`, or null if it spans too wide a range. */
     float *rough_inverse; /* [coefficient][rough_width] */
@@ -95,9 +98,14 @@ struct vcf_response_plan {
 struct vcf_share_plan {
     vcf_subject_plan subjects; /* with the absorption in place of an inverse */
     const vcf_shares *given;
-    int64_t group_width;
-    const double *directions; /* [coefficient][group][group_width] */
+    int64_t n_directions;     /* in all the groups */
+    const double *directions; /* packed like the absorption, or else padded */
 };
+
+static inline int vcf_wants_adjoints(const vcf_subject_outputs *outputs)
+{
+    return outputs->adjoints || outputs->expansion;
+}
 
 static inline int64_t vcf_largest_subject(const vcf_rows *rows, int64_t first, int64_t end)
 {
@@ -119,6 +127,6 @@ double vcf_add_cross_products(const vcf_subject_plan *plan, const double *produc
                               double *rhs);
 
 /* Where a chunk of the subject pass keeps its sums. The meat is the lower triangle of a square
- * of side `width`. A pass of many responses keeps their losses, products and scores in its place.
- */
+ * of side `width`. An expansion takes its place, with one row more. So do the losses, products and
+ * scores of a pass of many responses. */
 enum { VCF_SUM_LOSS = 0, VCF_SUM_ESSENTIAL = 1, VCF_SUM_MEAT = 8 };

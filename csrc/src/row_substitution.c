@@ -4,8 +4,8 @@
 #include "envelope.h"
 #include "parallel.h"
 
-/* With fewer terms it gains only by sparing the inverse, which needs few rows for each unknown. */
-enum { MANY_TERMS = 12, LEAST_TERMS = 3, FEW_ROWS_PER_UNKNOWN = 8 };
+/* It gains by sparing the inverse, which needs few rows for each unknown. */
+enum { LEAST_TERMS = 3, FEW_ROWS_PER_UNKNOWN = 8 };
 enum { LEAST_CHUNKS = 4, MOST_CHUNK_ROWS = 8 * VCF_TILE_ROWS };
 
 static int64_t count_rows(const vcf_rows *rows)
@@ -16,7 +16,7 @@ static int64_t count_rows(const vcf_rows *rows)
 int vcf_suits_substitution(const vcf_rows *rows, const vcf_design *design)
 {
     const int has_few_rows = count_rows(rows) <= FEW_ROWS_PER_UNKNOWN * design->envelope.size;
-    return design->n_terms >= (has_few_rows ? LEAST_TERMS : MANY_TERMS) && !rows->correlation &&
+    return has_few_rows && design->n_terms >= LEAST_TERMS && !rows->correlation &&
            !rows->arguments &&
            vcf_largest_subject(rows, 0, rows->n_subjects) <= VCF_MOST_SUBSTITUTED_ROWS;
 }

@@ -111,6 +111,8 @@ vcf_status vcf_maximize_marginal(const vcf_context *context, const vcf_penalties
 
 /* ---- Kernels ---- */
 
+enum { VCF_SOLVED_AT_ONCE = 32 };
+
 /* out[i][column] is the sum over k of left(i, k) right[k][column], or gains `sign` times that. */
 typedef struct {
     const double *left, *right;
@@ -126,9 +128,9 @@ typedef void vcf_banded_kernel(const vcf_envelope *envelope, const double *matri
                                const double *vectors, double *products_out);
 
 /* Writes columns `first` to `end` - 1 of an inverse, from row `first` down, into zeros that are
- * [unknown][width]. Both are multiples of eight. */
+ * [unknown][width]. Both are multiples of eight. The scratch is that of vcf_solve_kernel. */
 typedef void vcf_inversion_kernel(const vcf_envelope *envelope, const double *factor, int first,
-                                  int end, int64_t width, double *inverse);
+                                  int end, int64_t width, double *inverse, double *scratch);
 
 /* Writes v'Mv for each column v of [unknown][width]. */
 typedef void vcf_form_kernel(const vcf_envelope *envelope, const double *matrix, int64_t width,
@@ -143,9 +145,9 @@ typedef vcf_status vcf_substitution_kernel(const vcf_substitution_plan *plan, in
                                            int64_t end_subject, double *sums);
 
 /* `multiply_lower` writes the lower triangle of a square, and some entries above it. */
-#define VCF_SEARCH_KERNELS(X)                                            \
-    X(inversion, invert_columns)                                         \
-    X(dense, multiply_dense)                                             \
-    X(dense, multiply_lower)                                             \
-    X(banded, multiply_banded) X(form, find_forms) X(cholesky, cholesky) \
-        X(substitution, substitute_rows)
+#define VCF_SEARCH_KERNELS(X)    \
+    X(inversion, invert_columns) \
+    X(dense, multiply_dense)     \
+    X(dense, multiply_lower)     \
+    X(banded, multiply_banded)   \
+    X(form, find_forms) X(cholesky, cholesky) X(substitution, substitute_rows)

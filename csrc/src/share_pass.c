@@ -1,6 +1,6 @@
 /* Plans and schedules the subjects' shares; the arithmetic is in simd/shares.c. */
 #include "parallel.h"
-#include "plan.h"
+#include "window_plan.h"
 
 enum { CHUNK_ROWS = 1024 };
 
@@ -15,18 +15,24 @@ vcf_status vcf_find_shares(const vcf_context *context, const vcf_rows *rows,
     if (vcf_largest_subject(rows, 0, rows->n_subjects) > VCF_MOST_SHARED_ROWS)
         return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};
-    vcf_share_plan plan = {.given = shares, .group_width = vcf_pad(shares->group_size)};
+    vcf_share_plan plan = {.given = shares, .n_directions = shares->n_groups * shares->group_size};
     vcf_subject_plan *subjects = &plan.subjects;
     vcf_status status = vcf_plan_init(subjects, rows, design, mesh, &arena);
     if (status != VCF_OK)
         return vcf_finish(&arena, status);
-    const int64_t size = subjects->n_coefficients, n_groups = shares->n_groups;
+    const int64_t size = subjects->n_coefficients;
     vcf_plan_coefficients(subjects, shares->coefficients, &arena);
-    subjects->inverse = vcf_padded(shares->absorption, size, size, &arena);
-    plan.directions = vcf_padded(shares->directions, size * n_groups, shares->group_size, &arena);
+    vcf_plan_windows(subjects, shares->absorption, &arena);
+    if (subjects->packed_inverse) {
+        plan.directions =
+            vcf_pack_panels(subjects, shares->directions, plan.n_directions, 0, &arena);
+    } else {
+        subjects->inverse = vcf_padded(shares->absorption, size, size, &arena);
+        plan.directions = vcf_padded(shares->directions, size, plan.n_directions, &arena);
+    }
     if (arena.failed)
         return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
-    const double width = (double)(size + n_groups * plan.group_width);
+    const double width = (double)(size + plan.n_directions);
     const vcf_chunks chunks = vcf_cut_subjects(rows->n_subjects, rows->starts, CHUNK_ROWS);
     const double cost = (double)chunks.size * (100 + width * (4 + 0.5 * subjects->n_quads));
     return vcf_finish(&arena, vcf_run_chunks(context, chunks, cost, share_chunk, &plan));

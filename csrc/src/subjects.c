@@ -3,8 +3,9 @@
 #include <string.h>
 
 #include "envelope.h"
+#include "matrices.h"
 #include "parallel.h"
-#include "plan.h"
+#include "window_plan.h"
 
 enum { MAX_CHUNK_ROWS = 1 << 14, LEAST_CHUNKS = 4 };
 static const double LEAST_CHUNK_NANOSECONDS = 3e5, MAX_CHUNK_NANOSECONDS = 3e7;
@@ -15,7 +16,7 @@ static double row_nanoseconds(const vcf_subject_plan *plan)
     double visits = (double)(rows->starts[rows->n_subjects] - rows->starts[0]) /
                     (double)vcf_max(1, rows->n_subjects);
     double width = (double)plan->width, cost = 10 + 4 * plan->n_quads;
-    if (plan->outputs->meat)
+    if (plan->outputs->meat || plan->outputs->expansion)
         cost += 0.05 * width * width / visits;
     if (plan->inverse)
         cost += plan->n_quads * (0.5 * width + 20);
@@ -51,22 +52,28 @@ static void merge_sums(vcf_job_task task)
     vcf_subject_outputs *outputs = work->outputs;
     outputs->loss += sums[VCF_SUM_LOSS];
     outputs->n_essential += (int64_t)sums[VCF_SUM_ESSENTIAL];
-    int64_t size = work->plan.n_coefficients;
+    const int64_t size = work->plan.n_coefficients, width = work->plan.width;
+    sums += VCF_SUM_MEAT;
     for (int64_t i = 0; outputs->meat && i < size; i++)
-        for (int64_t j = 0; j <= i; j++)
-            outputs->meat[i * size + j] += sums[VCF_SUM_MEAT + i * work->plan.width + j];
+        vcf_add_multiple(i + 1, 1, sums + i * width, outputs->meat + i * size);
+    for (int64_t i = 0; outputs->expansion && i <= size; i++)
+        vcf_add_multiple(size, 1, sums + (i < size ? i : width) * width,
+                         outputs->expansion + i * size);
 }
 
 static vcf_status run_pass(const vcf_context *context, subject_work *work)
 {
     const vcf_subject_plan *plan = &work->plan;
     const vcf_rows *rows = plan->moments.rows;
-    double *meat = work->outputs->meat, cost = row_nanoseconds(plan);
+    double *meat = work->outputs->meat, *expansion = work->outputs->expansion;
+    const double cost = row_nanoseconds(plan);
     int64_t size = plan->n_coefficients;
     work->outputs->loss = 0;
     work->outputs->n_essential = 0;
     if (meat)
         memset(meat, 0, (size_t)(size * size) * sizeof(double));
+    if (expansion)
+        memset(expansion, 0, (size_t)((size + 1) * size) * sizeof(double));
 
     double total = cost * (double)(rows->starts[rows->n_subjects] - rows->starts[0]);
     double each = fmin(fmax(total / LEAST_CHUNKS, LEAST_CHUNK_NANOSECONDS), MAX_CHUNK_NANOSECONDS);
@@ -75,7 +82,8 @@ static vcf_status run_pass(const vcf_context *context, subject_work *work)
     vcf_job job = {.chunks = chunks,
                    .n_sweeps = 1,
                    .task_nanoseconds = cost * (double)chunks.size,
-                   .partial_size = VCF_SUM_MEAT + (meat ? plan->width * plan->width : 0),
+                   .partial_size =
+                       VCF_SUM_MEAT + (meat || expansion ? (plan->width + 1) * plan->width : 0),
                    .run = pass_chunk,
                    .merge = merge_sums,
                    .data = work};
@@ -92,8 +100,8 @@ vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
                             vcf_subject_outputs *outputs)
 {
     subject_work work = {.outputs = outputs};
-    int needs_deletion = outputs->adjoints || outputs->leverages || outputs->distances;
-    if ((needs_deletion && !deletion) ||
+    int needs_deletion = vcf_wants_adjoints(outputs) || outputs->leverages || outputs->distances;
+    if ((needs_deletion && !deletion) || (outputs->meat && outputs->expansion) ||
         (deletion && (deletion->row_limit < 0 || deletion->row_limit > VCF_TILE_ROWS)))
         return VCF_INVALID_ARGUMENT;
 
@@ -103,7 +111,9 @@ vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
     if (status != VCF_OK)
         return vcf_finish(&arena, status);
     vcf_plan_deletion(plan, deletion, &arena);
-    if (outputs->approximate && !outputs->adjoints && !outputs->leverages)
+    if (plan->inverse)
+        vcf_plan_windows(plan, deletion->inverse, &arena);
+    if (outputs->approximate && !vcf_wants_adjoints(outputs) && !outputs->leverages)
         vcf_plan_approximation(plan, &arena);
     plan->outputs = outputs;
     vcf_plan_coefficients(plan, coefficients, &arena);

@@ -5,7 +5,7 @@
 #include "envelope.h"
 #include "parallel.h"
 
-enum { VECTORS_PER_TASK = 32, MATRICES_PER_TASK = 8, FOLDS_PER_TASK = 8 };
+enum { MATRICES_PER_TASK = 8, FOLDS_PER_TASK = 8 };
 enum { MOST_ENTRIES_IN_LANES = 1 << 16 };
 
 typedef struct {
@@ -64,19 +64,23 @@ static vcf_status solve_block(vcf_job_task task)
     const vcf_envelope *envelope = work->envelope;
     const double *factor = work->factors + task.sweep * vcf_entry_count(envelope);
     double *vectors = work->vectors + task.sweep * envelope->size * work->n_vectors + task.first;
-    if (work->n_vectors == 1)
+    if (work->n_vectors == 1) {
         vcf_solve_one(envelope, factor, vectors);
-    else
-        task.kernels->solve(envelope, factor, (int)(task.end - task.first), work->n_vectors,
-                            vectors);
-    return VCF_OK;
+        return VCF_OK;
+    }
+    vcf_arena arena = {0};
+    const int count = (int)(task.end - task.first);
+    double *scratch = VCF_NEW(&arena, double, envelope->size *vcf_pad(count));
+    if (scratch)
+        task.kernels->solve(envelope, factor, count, work->n_vectors, vectors, scratch);
+    return vcf_finish(&arena, VCF_OK);
 }
 
 vcf_status vcf_solve(const vcf_context *context, const vcf_envelope *envelope, int count,
                      const double *factors, int n_vectors, double *vectors)
 {
     solve_work work = {envelope, factors, n_vectors, vectors};
-    vcf_job job = {.chunks = vcf_cut(n_vectors, VECTORS_PER_TASK),
+    vcf_job job = {.chunks = vcf_cut(n_vectors, VCF_SOLVED_AT_ONCE),
                    .n_sweeps = count,
                    .task_nanoseconds = (n_vectors == 1 ? 2 : 8) * (double)vcf_entry_count(envelope),
                    .run = solve_block,

@@ -124,26 +124,32 @@ def penalised(layout, visits):
 
 
 @pytest.mark.parametrize("layout", [LAYOUTS["many terms"], LAYOUTS["every degree"] * 2])
-def test_subjects_left_out_by_substitution(isa, layout):
+def test_the_score_of_a_small_study_with_many_terms(isa, layout):
     problem, matrix, equations = penalised(layout, [1, 48, *range(2, 27)])
     design, y, weighted = problem.design, problem.columns[-1], matrix.T * problem.weights
     whole = weighted @ matrix + 0.05 * np.eye(design.size)
-    loss, adjoints, meat = 0, 0, 0
+    loss, gradient, adjoints, meat = 0, 0, 0, 0
     for own in problem.ids == np.unique(problem.ids)[:, None]:
         rest = whole - weighted[:, own] @ matrix[own]
-        residuals = (y - matrix @ np.linalg.solve(rest, weighted[:, ~own] @ y[~own]))[own]
+        unknowns = np.linalg.solve(rest, weighted[:, ~own] @ y[~own])
+        residuals = (y - matrix @ unknowns)[own]
         score = weighted[:, own] @ residuals
         adjoint = whole @ np.linalg.solve(rest, score)
         loss += problem.weights[own] @ residuals**2
         adjoints, meat = adjoints + adjoint, meat + np.outer(score, adjoint)
-    alone, shared = (
-        kernels.score_subjects(
-            problem.rows, design, design.edges, *equations, Detail.WITH_EXPANSION, threads
+        gradient = gradient + 2 * np.linalg.solve(rest, score) * 0.05 * unknowns
+    # The expansion always comes from the inverse, and the other two here by substitution.
+    for detail, expected in {
+        Detail.LOSS_ONLY: [loss],
+        Detail.WITH_GRADIENT: np.r_[loss, gradient],
+        Detail.WITH_EXPANSION: np.r_[loss, adjoints, meat.ravel()],
+    }.items():
+        alone, shared = (
+            kernels.score_subjects(problem.rows, design, design.edges, *equations, detail, threads)
+            for threads in (1, 2)
         )
-        for threads in (1, 2)
-    )
-    assert_close(alone, np.r_[loss, adjoints, meat.ravel()])
-    assert np.array_equal(alone, shared)
+        assert_close(alone, expected)
+        assert np.array_equal(alone, shared)
 
 
 @pytest.mark.parametrize("layout", ["one term", "own knots", "every degree", "many terms"])

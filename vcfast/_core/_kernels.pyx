@@ -305,6 +305,7 @@ def subject_pass(
     outputs.adjoints = doubles(adjoints_out, (n_subjects, size))
     outputs.leverages = doubles(leverages_out, (n_subjects,))
     outputs.distances = doubles(distances_out, (n_subjects,))
+    outputs.expansion = NULL
     outputs.approximate = deletion is not None and deletion.approximate
     with nogil:
         status = vcf_subject_pass(&call.context, &view, &terms, &mesh, values, system, &outputs)

@@ -113,6 +113,7 @@ cdef extern from "core.h" nogil:
         double loss
         int64_t n_essential
         int approximate
+        double *expansion
 
     ctypedef struct vcf_responses:
         int count

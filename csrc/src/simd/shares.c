@@ -58,20 +58,19 @@ static int share_subject(share_state *state, int64_t subject, int first, int n)
     const int stride = padded_to_lanes(n), size = given->group_size;
     const int64_t width = state->width;
     double *along = state->along + first * width, *root = state->whitening.root;
-    fill_matrix(plan->n_quads, plan->width, n, stride, own);
+    if (root && !vcf_correlation_root(plan->moments.rows, subject, root))
+        return 0;
+    find_own_hat(plan, &own, n, root);
     for (int j = 0; j < n; j++)
         own.whitened[j] = own.root_weight[j] * state->tile.residual[first + j];
-    if (plan->moments.rows->correlation) {
-        if (!vcf_correlation_root(plan->moments.rows, subject, root))
-            return 0;
-        whiten_both_sides(root, n, stride, own.matrix);
+    if (root) {
         whiten_rows(root, n, width, along);
         vcf_root_solve(root, n, own.whitened);
     }
-    KERNEL(multiply_dense)(
-        &(vcf_product){own.matrix, along, stride, 1, n, width, 0, state->absorbed}, 0, n);
+    KERNEL(multiply_dense)
+    (&(vcf_product){own.matrix, along, stride, 1, n, width, 0, state->absorbed}, 0, n);
     for (int group = 0; group < given->n_groups; group++) {
-        const int64_t column = group * state->plan->group_width;
+        const int64_t column = group * size;
         const int64_t at = (subject * given->n_groups + group) * size;
         const double *z = along + column;
         cross_some(1, state, n, own.whitened, 1, z, 1, given->influences + at);
@@ -91,9 +90,9 @@ vcf_status KERNEL(find_shares)(const vcf_share_plan *plan, int64_t first_subject
     state.small = new_small_scratch(subjects, VCF_MOST_SHARED_ROWS, &arena);
     if (rows->correlation)
         state.whitening = vcf_new_whitening(rows->correlation, VCF_MOST_SHARED_ROWS, &arena);
-    state.width = plan->given->n_groups * plan->group_width;
-    state.along = VCF_NEW(&arena, double, VCF_TILE_ROWS *state.width);
-    state.absorbed = VCF_NEW(&arena, double, VCF_MOST_SHARED_ROWS *state.width);
+    state.width = (subjects->packed_inverse ? panelled : vcf_pad)(plan->n_directions);
+    state.along = VCF_NEW(&arena, double, VCF_TILE_ROWS *state.width + LANES);
+    state.absorbed = VCF_NEW(&arena, double, VCF_MOST_SHARED_ROWS *state.width + LANES);
 
     int is_definite = 1;
     for (int64_t first = first_subject; !arena.failed && is_definite && first < end_subject;) {
@@ -101,8 +100,12 @@ vcf_status KERNEL(find_shares)(const vcf_share_plan *plan, int64_t first_subject
         const int64_t *starts = rows->starts + first;
         load_subjects(&state.tile, subjects, first, count, subjects->coefficients);
         prepare_small_deletions(subjects, &state.tile, &state.small);
-        project_tile(subjects, &state.tile, &state.small,
-                     (projection){plan->directions, state.width, state.along});
+        if (subjects->packed_inverse)
+            multiply_window_rows(subjects, &state.tile.rows, &state.small.sorted, plan->directions,
+                                 plan->n_directions, state.along);
+        else
+            project_tile(subjects, &state.tile, &state.small,
+                         (projection){plan->directions, state.width, state.along});
         for (int i = 0; i < count; i++)
             is_definite &= share_subject(&state, first + i, (int)(starts[i] - starts[0]),
                                          (int)(starts[i + 1] - starts[i]));

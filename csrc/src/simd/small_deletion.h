@@ -12,6 +12,7 @@
 #include "dense.h"
 #include "design_tile.h"
 #include "kernels.h"
+#include "window_products.h"
 
 typedef struct {
     double leverage, distance;
@@ -24,37 +25,57 @@ typedef struct {
     double *root_weight;
     double *projected; /* U A^-1: [tile row][width], or [subject's row][width] without an inverse */
     double *unknowns;  /* [unknown][subject's row], when there is no dense inverse */
+    double *panel;     /* scratch for solving those */
     double *matrix;    /* I - H, then its inverse */
     double *whitened, *deleted, *twice_deleted;
+    /* With a packed inverse these replace U and its projection, and `matrix` has every subject's.
+     */
+    window_rows sorted;
+    hat_place *places; /* [tile row] */
 } small_scratch;
+
+static inline int padded_to_lanes(int n) { return (n + LANES - 1) / LANES * LANES; }
 
 static inline small_scratch new_small_scratch(const vcf_subject_plan *plan, int64_t subject_rows,
                                               vcf_arena *arena)
 {
-    int64_t padded = vcf_pad(subject_rows);
-    int64_t projected_rows = plan->inverse ? VCF_TILE_ROWS : subject_rows;
-    small_scratch scratch = {0};
+    const int64_t padded = vcf_pad(subject_rows);
+    const int64_t projected_rows = plan->inverse ? VCF_TILE_ROWS : subject_rows;
+    small_scratch scratch = {.root_weight = VCF_NEW(arena, double, VCF_TILE_ROWS),
+                             .whitened = VCF_NEW(arena, double, padded),
+                             .deleted = VCF_NEW(arena, double, padded),
+                             .twice_deleted = VCF_NEW(arena, double, padded)};
+    if (plan->packed_inverse) {
+        scratch.sorted = new_window_rows(plan, arena);
+        scratch.places = VCF_NEW(arena, hat_place, VCF_TILE_ROWS);
+        scratch.matrix = VCF_NEW(arena, double, VCF_TILE_ROWS *padded);
+        return scratch;
+    }
     scratch.entries = VCF_NEW(arena, quad, VCF_TILE_ROWS * plan->n_quads);
     scratch.columns = VCF_NEW(arena, int32_t, VCF_TILE_ROWS * plan->n_quads);
-    scratch.root_weight = VCF_NEW(arena, double, VCF_TILE_ROWS);
     scratch.projected = VCF_NEW(arena, double, projected_rows * plan->width + VCF_QUAD);
-    if (!plan->inverse)
-        scratch.unknowns = VCF_NEW(arena, double, padded * plan->design->envelope.size);
+    if (!plan->inverse) {
+        const int64_t size = plan->design->envelope.size;
+        scratch.unknowns = VCF_NEW(arena, double, size *padded);
+        scratch.panel = VCF_NEW(arena, double, size *vcf_min(padded, VCF_SOLVED_AT_ONCE));
+    }
     scratch.matrix = VCF_NEW(arena, double, subject_rows *padded);
-    scratch.whitened = VCF_NEW(arena, double, padded);
-    scratch.deleted = VCF_NEW(arena, double, padded);
-    scratch.twice_deleted = VCF_NEW(arena, double, padded);
     return scratch;
+}
+
+static inline void find_root_weights(const row_tile *rows, double *restrict roots_out)
+{
+    const double *weight = rows->weight;
+    for (int j = 0, count = rows->count; j < count; j++)
+        roots_out[j] = sqrt(weight[j]);
 }
 
 static inline void whiten_tile(const vcf_subject_plan *plan, const design_tile *tile,
                                const small_scratch scratch)
 {
     const int count = tile->rows.count, n_quads = plan->n_quads;
-    const double *weight = tile->rows.weight;
-    double *restrict root = scratch.root_weight;
-    for (int j = 0; j < count; j++)
-        root[j] = sqrt(weight[j]);
+    const double *root = scratch.root_weight;
+    find_root_weights(&tile->rows, scratch.root_weight);
     for (int q = 0; q < n_quads; q++) {
         const vcf_quad part = plan->quads[q];
         const quad *basis = tile->basis + part.piece * TILE_STRIDE;
@@ -81,8 +102,6 @@ static inline void order_by_time(const row_tile *rows, int n_spans, int *order_o
     for (int j = 0; j < rows->count; j++)
         order_out[next[rows->span[j] >> shift]++] = j;
 }
-
-enum { SHARING_ROWS = 4, LEAST_SHARING_QUADS = 3 };
 
 typedef struct {
     const double *matrix; /* [coefficient][width] */
@@ -113,69 +132,13 @@ SPECIALIZED void project_stretch(int count, int64_t done, const vcf_subject_plan
     }
 }
 
-/* The same for several rows whose entries lie in the same columns, and so share their loads. */
-SPECIALIZED void project_together(int count, int64_t done, const vcf_subject_plan *plan,
-                                  const int *rows, const small_scratch scratch,
-                                  const projection onto)
-{
-    const int64_t width = onto.width, n_quads = plan->n_quads;
-    const int32_t *columns = scratch.columns + rows[0] * n_quads;
-    const double *entries[SHARING_ROWS];
-    vector sums[SHARING_ROWS][HELD_VECTORS] = {{{0}}};
-    UNROLLED_FOR (int j = 0; j < SHARING_ROWS; j++)
-        entries[j] = (const double *)(scratch.entries + rows[j] * n_quads);
-    for (int q = 0; q < n_quads; q++) {
-        const double *row = onto.matrix + columns[q] * width + done;
-        for (int at = q * VCF_QUAD, end = at + plan->quads[q].count; at < end; at++, row += width)
-            UNROLLED_FOR (int j = 0; j < SHARING_ROWS; j++)
-                UNROLLED_FOR (int v = 0; v < count; v++)
-                    sums[j][v] += entries[j][at] * ((const vector *)row)[v];
-    }
-    UNROLLED_FOR (int j = 0; j < SHARING_ROWS; j++)
-        UNROLLED_FOR (int v = 0; v < count; v++)
-            ((vector *)(onto.out + rows[j] * width + done))[v] = sums[j][v];
-}
-
-/* Moves whole sets of rows that share their columns to `sets_out`, the last of a run being filled
- * up with repeats. Returns how many places those take, and leaves the other rows in `order`. */
-static inline int find_sharing_rows(const vcf_subject_plan *plan, const int32_t *columns,
-                                    int *order, int *n_rows, int *sets_out)
-{
-    const size_t n_quads = (size_t)plan->n_quads;
-    int n_alone = 0, n_placed = 0;
-    for (int first = 0, count; first < *n_rows; first += count) {
-        const int32_t *own = columns + (size_t)order[first] * n_quads;
-        for (count = 1; count < SHARING_ROWS && first + count < *n_rows; count++)
-            if (memcmp(own, columns + (size_t)order[first + count] * n_quads,
-                       n_quads * sizeof *own))
-                break;
-        if (count == 1)
-            order[n_alone++] = order[first];
-        for (int j = 0; count > 1 && j < SHARING_ROWS; j++)
-            sets_out[n_placed++] = order[first + vcf_min(j, count - 1)];
-    }
-    *n_rows = n_alone;
-    return n_placed;
-}
-
 static inline void project_tile(const vcf_subject_plan *plan, const design_tile *tile,
                                 const small_scratch *scratch, const projection onto)
 {
-    int order[VCF_TILE_ROWS], sets[SHARING_ROWS / 2 * VCF_TILE_ROWS];
-    int n_alone = tile->rows.count, n_placed = 0;
+    const int n_rows = tile->rows.count;
+    int order[VCF_TILE_ROWS];
     order_by_time(&tile->rows, plan->moments.n_spans, order);
-    if (plan->n_quads >= LEAST_SHARING_QUADS)
-        n_placed = find_sharing_rows(plan, scratch->columns, order, &n_alone, sets);
-    for (int64_t done = 0, end; done < onto.width; done = end) {
-        end = end_of_block(done, onto.width, LANES);
-        for (const int *rows = sets; rows < sets + n_placed; rows += SHARING_ROWS)
-            switch ((end - done) / LANES) {
-            case 1: project_together(1, done, plan, rows, *scratch, onto); break;
-            case 2: project_together(2, done, plan, rows, *scratch, onto); break;
-            default: project_together(HELD_VECTORS, done, plan, rows, *scratch, onto);
-            }
-    }
-#define PROJECT(n_vectors) project_stretch(n_vectors, done, plan, n_alone, order, *scratch, onto)
+#define PROJECT(n_vectors) project_stretch(n_vectors, done, plan, n_rows, order, *scratch, onto)
     for (int64_t done = 0; done < onto.width; done += 8 * LANES) {
         switch ((onto.width - done) / LANES) {
         case 1: PROJECT(1); break;
@@ -191,10 +154,32 @@ static inline void project_tile(const vcf_subject_plan *plan, const design_tile 
 #undef PROJECT
 }
 
+/* Gives each subject of the tile a matrix of zeros. */
+static inline void place_hats(const row_tile *rows, const small_scratch *scratch)
+{
+    int offset = 0;
+    for (int first = 0, end = 1; first < rows->count; first = end++) {
+        while (end < rows->count && rows->target[end] == rows->target[first])
+            end++;
+        const hat_place place = {first, padded_to_lanes(end - first), offset};
+        for (int j = first; j < end; j++)
+            scratch->places[j] = place;
+        offset += (end - first) * place.stride;
+    }
+    memset(scratch->matrix, 0, (size_t)offset * sizeof(double));
+}
+
 /* The work that the subjects of a tile share. */
 static inline void prepare_small_deletions(const vcf_subject_plan *plan, const design_tile *tile,
                                            const small_scratch *scratch)
 {
+    if (plan->packed_inverse) {
+        find_root_weights(&tile->rows, scratch->root_weight);
+        load_window_rows(plan, tile, scratch->root_weight, &scratch->sorted);
+        place_hats(&tile->rows, scratch);
+        find_window_hats(plan, &tile->rows, &scratch->sorted, scratch->places, scratch->matrix);
+        return;
+    }
     whiten_tile(plan, tile, *scratch);
     if (plan->inverse)
         project_tile(plan, tile, scratch,
@@ -233,7 +218,8 @@ static inline void project_by_factor(const vcf_subject_plan *plan, int n, int st
             for (int i = 0; i < plan->quads[q].count; i++)
                 vcf_add_to_unknowns(design, own->columns[at] + i, own->entries[at][i], stride,
                                     own->unknowns + j);
-    KERNEL(solve)(&design->envelope, plan->deletion->factor, stride, stride, own->unknowns);
+    KERNEL(solve)
+    (&design->envelope, plan->deletion->factor, stride, stride, own->unknowns, own->panel);
     for (int c = 0; c < plan->n_coefficients; c++)
         for (int j = 0; j < n; j++)
             own->projected[j * plan->width + c] =
@@ -241,7 +227,8 @@ static inline void project_by_factor(const vcf_subject_plan *plan, int n, int st
 }
 
 /* Writes -H. */
-SPECIALIZED void fill_matrix(int n_quads, int64_t width, int n, int stride, const small_scratch own)
+static inline void fill_matrix(int n_quads, int64_t width, int n, int stride,
+                               const small_scratch own)
 {
     for (int j = 0; j < n; j++) {
         const quad *restrict entries = own.entries + j * n_quads;
@@ -325,19 +312,34 @@ static inline void unwhiten(const double *values, const double *root_weight, int
         out[j] = values[j] / root_weight[j];
 }
 
-static inline int padded_to_lanes(int n) { return (n + LANES - 1) / LANES * LANES; }
-
 /* The scratch of the subject whose rows start at this row of the tile. */
 static inline small_scratch own_part(const vcf_subject_plan *plan, const small_scratch *scratch,
                                      int first)
 {
     small_scratch own = *scratch;
+    own.root_weight += first;
+    if (plan->packed_inverse) {
+        own.matrix += scratch->places[first].offset;
+        return own;
+    }
     own.entries += first * plan->n_quads;
     own.columns += first * plan->n_quads;
-    own.root_weight += first;
     if (plan->inverse)
         own.projected += first * plan->width;
     return own;
+}
+
+/* Leaves -H in the subject's matrix, where the tile's preparation has not already. */
+static inline void find_own_hat(const vcf_subject_plan *plan, const small_scratch *own, int n,
+                                const double *root)
+{
+    const int stride = padded_to_lanes(n);
+    if (!plan->packed_inverse && !plan->inverse)
+        project_by_factor(plan, n, stride, own);
+    if (!plan->packed_inverse)
+        fill_matrix(plan->n_quads, plan->width, n, stride, *own);
+    if (root)
+        whiten_both_sides(root, n, stride, own->matrix);
 }
 
 /* Leaves (I - H)^-1 in the scratch matrix, unless the subject is essential. */
@@ -346,16 +348,7 @@ static inline deletion_result invert_complement(const vcf_subject_plan *plan,
 {
     const int stride = padded_to_lanes(n);
     const double tolerance = plan->deletion->tolerance;
-    if (!plan->inverse)
-        project_by_factor(plan, n, stride, own);
-    switch (plan->n_quads) {
-    case 2: fill_matrix(2, plan->width, n, stride, *own); break;
-    case 3: fill_matrix(3, plan->width, n, stride, *own); break;
-    case 4: fill_matrix(4, plan->width, n, stride, *own); break;
-    default: fill_matrix(plan->n_quads, plan->width, n, stride, *own);
-    }
-    if (root)
-        whiten_both_sides(root, n, stride, own->matrix);
+    find_own_hat(plan, own, n, root);
     deletion_result result = {0};
     for (int j = 0; j < n; j++) {
         result.leverage -= own->matrix[j * stride + j];

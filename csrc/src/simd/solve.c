@@ -1,4 +1,6 @@
 /* Forward and back substitution for many right-hand sides, which lie across the vector lanes. */
+#include <string.h>
+
 #include "kernels.h"
 #include "substitution.h"
 
@@ -46,47 +48,48 @@ SPECIALIZED void solve_vectors(int count, const block b)
         backward(count, 2, b, top);
 }
 
-static void solve_column(const vcf_envelope *envelope, const double *factor, int64_t stride,
-                         double *column)
+/* In the panel a block's rows are adjacent, and stay in the nearest cache. */
+static void solve_in_panel(block b, int n_vectors, double *panel)
 {
-    for (int i = 0; i < envelope->size; i++) {
-        const double *row = factor + vcf_row_offset(envelope, i);
-        double remainder = column[i * stride];
-        for (int j = vcf_first_column(envelope, i); j < i; j++)
-            remainder -= row[j] * column[j * stride];
-        column[i * stride] = remainder * row[i];
+    const size_t bytes = (size_t)n_vectors * sizeof(double);
+    const int count = (int)vcf_divide_up(n_vectors, LANES);
+    const block packed = {b.envelope, b.factor, b.first, count * LANES, panel};
+    for (int i = b.first; i < b.envelope->size; i++) {
+        row_of(packed, i)[count - 1] = (vector){0};
+        if (n_vectors == PANEL_WIDTH)
+            memcpy(row_of(packed, i), row_of(b, i), PANEL_WIDTH * sizeof(double));
+        else
+            memcpy(row_of(packed, i), row_of(b, i), bytes);
     }
-    for (int i = envelope->size - 1; i >= 0; i--) {
-        const double *row = factor + vcf_row_offset(envelope, i);
-        double solved = column[i * stride] *= row[i];
-        for (int j = vcf_first_column(envelope, i); j < i; j++)
-            column[j * stride] -= row[j] * solved;
+    switch (count) {
+    case 1: solve_vectors(1, packed); break;
+    case 2: solve_vectors(2, packed); break;
+    case 3: solve_vectors(3, packed); break;
+    default: solve_vectors(BLOCK_VECTORS, packed);
     }
+    for (int i = b.first; i < b.envelope->size; i++)
+        if (n_vectors == PANEL_WIDTH)
+            memcpy(row_of(b, i), row_of(packed, i), PANEL_WIDTH * sizeof(double));
+        else
+            memcpy(row_of(b, i), row_of(packed, i), bytes);
 }
 
-static int solve_whole_vectors(block b, int n_vectors)
+static void solve_block(block b, int n_vectors, double *scratch)
 {
-    int done = 0;
-    for (; done + BLOCK_VECTORS * LANES <= n_vectors;
-         done += BLOCK_VECTORS * LANES, b.vectors += BLOCK_VECTORS * LANES)
-        solve_vectors(BLOCK_VECTORS, b);
-    for (; done + LANES <= n_vectors; done += LANES, b.vectors += LANES)
-        solve_vectors(1, b);
-    return done;
+    for (int done = 0; done < n_vectors; done += PANEL_WIDTH, b.vectors += PANEL_WIDTH)
+        solve_in_panel(b, (int)vcf_min(PANEL_WIDTH, n_vectors - done), scratch);
 }
 
 void KERNEL(invert_columns)(const vcf_envelope *envelope, const double *factor, int first, int end,
-                            int64_t width, double *inverse)
+                            int64_t width, double *inverse, double *scratch)
 {
     for (int i = first; i < end && i < envelope->size; i++)
         inverse[i * width + i] = 1;
-    solve_whole_vectors((block){envelope, factor, first, width, inverse + first}, end - first);
+    solve_block((block){envelope, factor, first, width, inverse + first}, end - first, scratch);
 }
 
 void KERNEL(solve)(const vcf_envelope *envelope, const double *factor, int n_vectors,
-                   int64_t stride, double *vectors)
+                   int64_t stride, double *vectors, double *scratch)
 {
-    int done = solve_whole_vectors((block){envelope, factor, 0, stride, vectors}, n_vectors);
-    for (; done < n_vectors; done++)
-        solve_column(envelope, factor, stride, vectors + done);
+    solve_block((block){envelope, factor, 0, stride, vectors}, n_vectors, scratch);
 }

@@ -3,8 +3,13 @@
  * Small subjects share a tile. A subject that is larger than a tile, or than the deletion's row
  * limit, is swept alone. With a deletion the residuals are those of the fit without the subject,
  * which turns the loss into the cross-validation score and the sandwich into the jackknife. */
+#include "../matrices.h"
 #include "approximate_deletion.h"
 #include "large_deletion.h"
+#include "score_queue.h"
+
+/* A narrower meat stays in the nearer caches, and takes each tile's scores at once. */
+enum { LEAST_QUEUED_WIDTH = 96 };
 
 typedef struct {
     const vcf_subject_plan *plan;
@@ -17,7 +22,8 @@ typedef struct {
     double *long_values, *plain_score; /* of a subject that is swept alone */
     int has_series;                    /* where the rows are independent and no output needs H */
     series_scratch series;
-    rough_meat rough; /* only if the deletion is approximate */
+    rough_meat rough;  /* only if the deletion is approximate */
+    score_queue queue; /* for an expansion, or a wide meat */
     small_scratch small;
     large_scratch large;
 } pass_state;
@@ -56,6 +62,21 @@ static void record_scores(pass_state *state, int64_t first_subject, int count)
     }
 }
 
+static void add_products(pass_state *state, int count)
+{
+    const int64_t width = state->plan->width;
+    double *sum = state->sums + VCF_SUM_MEAT;
+    if (state->plan->outputs->expansion) {
+        queue_scores(&state->queue, count, state->scores, state->adjoints);
+        for (int64_t i = 0; i < count; i++)
+            vcf_add_multiple(width, 1, state->adjoints + i * width, sum + width * width);
+    } else if (state->queue.sum) {
+        queue_scores(&state->queue, count, state->scores, state->scores);
+    } else if (state->plan->outputs->meat) {
+        add_outer_products(state->scores, count, width, 1, sum);
+    }
+}
+
 static double bound_for_series(const pass_state *state, const subject_group *group, int only_loss)
 {
     return state->has_series ? series_bound(state->plan, group, only_loss, &state->series) : -1;
@@ -70,7 +91,7 @@ static void delete_exactly(pass_state *state, subject_group *group)
         return;
     }
     double *root = state->correlation.whitening.root;
-    if (plan->inverse && group->count == group->tile.rows.count)
+    if (plan->inverse && !plan->packed_inverse && group->count == group->tile.rows.count)
         prepare_single_rows(plan, &group->tile, &state->small);
     else
         prepare_small_deletions(plan, &group->tile, &state->small);
@@ -120,7 +141,7 @@ static void pass_group(pass_state *state, int64_t first_subject, int count)
     subject_group *group = &state->group;
 
     load_group(group, plan, first_subject, count);
-    const int wants_scores = outputs->meat || outputs->scores;
+    const int wants_scores = outputs->meat || outputs->scores || outputs->expansion;
     const int only_loss = !wants_scores && !outputs->residuals && !outputs->distances;
     const double bound = only_loss ? bound_for_series(state, group, 1) : -1;
     if (bound >= 0) {
@@ -139,14 +160,14 @@ static void pass_group(pass_state *state, int64_t first_subject, int count)
     size_t bytes = (size_t)(count * plan->width) * sizeof(double);
     if (wants_scores)
         add_scores(&group->tile, plan, group->score_values, memset(state->scores, 0, bytes));
-    if (outputs->adjoints)
+    if (state->adjoints)
         add_scores(&group->tile, plan, state->adjoint_values, memset(state->adjoints, 0, bytes));
     if (state->rough.scores)
         add_rough_meat(plan, state->scores, count,
                        sqrt(weighted_squares(&group->tile, group->score_values)), &state->rough,
                        state->sums + VCF_SUM_MEAT);
-    else if (outputs->meat)
-        add_outer_products(state->scores, count, plan->width, 1, state->sums + VCF_SUM_MEAT);
+    else
+        add_products(state, count);
     record_scores(state, first_subject, count);
 }
 
@@ -226,12 +247,11 @@ static vcf_status pass_alone(pass_state *state, int64_t subject)
                 result.distance +=
                     (plan->coefficients[c] - large->coefficients[c]) * state->scores[c];
         }
-        if (!result.essential && plan->outputs->adjoints)
+        if (!result.essential && state->adjoints)
             find_adjoint(state, subject);
         record_deletion(state, subject, result);
     }
-    if (plan->outputs->meat)
-        add_outer_products(state->scores, 1, plan->width, 1, state->sums + VCF_SUM_MEAT);
+    add_products(state, 1);
     record_scores(state, subject, 1);
     return VCF_OK;
 }
@@ -259,7 +279,7 @@ vcf_status KERNEL(subject_pass)(const vcf_subject_plan *plan, int64_t first_subj
     const int64_t n_held = vcf_min(MAX_TILE_SUBJECTS, end_subject - first_subject + HELD_ROWS);
     const int64_t batch_size = n_held * plan->width + VCF_QUAD;
     state.scores = VCF_NEW(&arena, double, batch_size);
-    if (plan->outputs->adjoints) {
+    if (vcf_wants_adjoints(plan->outputs)) {
         state.adjoints = VCF_NEW(&arena, double, batch_size);
         state.adjoint_values = VCF_NEW(&arena, double, VCF_TILE_ROWS);
     }
@@ -268,13 +288,16 @@ vcf_status KERNEL(subject_pass)(const vcf_subject_plan *plan, int64_t first_subj
     if (plan->deletion)
         state.small = new_small_scratch(plan, vcf_min(largest, row_limit), &arena);
     state.has_series = plan->inverse && !plan->moments.rows->correlation &&
-                       !plan->outputs->adjoints && !plan->outputs->leverages;
+                       !vcf_wants_adjoints(plan->outputs) && !plan->outputs->leverages;
     if (state.has_series || plan->cell_inverses)
         state.series = new_series_scratch(plan, n_held, &arena);
     if (plan->cell_inverses)
         state.picked = new_group(plan, &arena);
     if (plan->cell_inverses && plan->rough_inverse && plan->outputs->meat)
         state.rough.scores = VCF_NEW(&arena, float, ROUGH_MEAT_ROWS * plan->rough_width);
+    else if (plan->outputs->expansion || (plan->outputs->meat && plan->width >= LEAST_QUEUED_WIDTH))
+        state.queue =
+            new_score_queue(plan->width, !plan->outputs->expansion, sums + VCF_SUM_MEAT, &arena);
     if (plan->deletion && largest > row_limit)
         state.large = new_large_scratch(plan, &arena);
 
@@ -289,5 +312,7 @@ vcf_status KERNEL(subject_pass)(const vcf_subject_plan *plan, int64_t first_subj
     }
     if (status == VCF_OK && state.rough.scores)
         flush_rough_meat(plan, &state.rough, sums + VCF_SUM_MEAT);
+    if (status == VCF_OK)
+        flush_scores(&state.queue);
     return vcf_finish(&arena, state.correlation.indefinite ? VCF_SINGULAR : status);
 }
