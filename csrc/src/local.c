@@ -45,7 +45,8 @@ static vcf_status solve_queries(vcf_job_task task)
 vcf_status vcf_local_solve(const vcf_context *context, const vcf_tree *tree,
                            const vcf_queries *queries, const vcf_local_outputs *outputs)
 {
-    double cost = query_nanoseconds(&tree->smoother);
+    /* Times are usually far apart, and then share neither their cells nor the cache. */
+    double cost = query_nanoseconds(&tree->smoother) * (queries->times ? 4 : 1);
     double each =
         fmin(fmax(cost * (double)queries->count / 64, TASK_NANOSECONDS), 8 * TASK_NANOSECONDS);
     const vcf_chunks chunks = vcf_cut(queries->count, vcf_pad(1 + (int64_t)(each / cost)));
@@ -150,4 +151,64 @@ vcf_status vcf_local_changes(const vcf_context *context, const vcf_smoother *smo
     vcf_chunks chunks =
         vcf_cut(contributions->n_subjects, 4 + (int64_t)(4 * TASK_NANOSECONDS / cost));
     return vcf_run_chunks(context, chunks, cost * (double)chunks.size, find_changes, &work);
+}
+
+typedef struct {
+    const vcf_changes *changes;
+    const double *grams;
+    double *out;
+} change_sums;
+
+static vcf_status square_changes(vcf_job_task task)
+{
+    const change_sums *work = task.data;
+    return task.kernels->square_changes(work->changes, (int)task.sweep, task.first, task.end,
+                                        task.partial);
+}
+
+static void merge_squares(vcf_job_task task)
+{
+    const change_sums *work = task.data;
+    const int64_t n_times = work->changes->n_times, width = vcf_pad(n_times);
+    double *products = work->out + task.sweep * n_times * n_times;
+    for (int64_t i = 0; i < n_times; i++)
+        for (int64_t k = 0; k <= i; k++)
+            products[k * n_times + i] = products[i * n_times + k] =
+                task.partial[i * width + k] + (task.first ? products[i * n_times + k] : 0);
+}
+
+vcf_status vcf_square_changes(const vcf_context *context, const vcf_changes *changes,
+                              double *products_out)
+{
+    enum { CHUNK_SUBJECTS = 1024 };
+    const int64_t area = vcf_pad(changes->n_times) * vcf_pad(changes->n_times);
+    change_sums work = {changes, NULL, products_out};
+    if (changes->n_subjects < 1)
+        return VCF_INVALID_ARGUMENT;
+    vcf_job job = {.chunks = vcf_cut(changes->n_subjects, CHUNK_SUBJECTS),
+                   .n_sweeps = changes->n_terms,
+                   .task_nanoseconds =
+                       (double)(area * vcf_min(changes->n_subjects, CHUNK_SUBJECTS)) / 30,
+                   .partial_size = area,
+                   .run = square_changes,
+                   .merge = merge_squares,
+                   .data = &work};
+    return vcf_run(context, &job);
+}
+
+static vcf_status weigh_changes(vcf_job_task task)
+{
+    const change_sums *work = task.data;
+    task.kernels->weigh_changes(work->changes, work->grams, task.first, task.end, work->out);
+    return VCF_OK;
+}
+
+vcf_status vcf_weigh_changes(const vcf_context *context, const vcf_changes *changes,
+                             const double *grams, double *distances_out)
+{
+    enum { CHUNK_SUBJECTS = 256 };
+    change_sums work = {changes, grams, distances_out};
+    const double each = (double)(changes->n_terms * changes->n_terms * changes->n_times) / 8;
+    return vcf_run_chunks(context, vcf_cut(changes->n_subjects, CHUNK_SUBJECTS),
+                          CHUNK_SUBJECTS * each, weigh_changes, &work);
 }

@@ -33,6 +33,7 @@ foreach isa, flags : instruction_sets
     'vcfast_' + isa,
     files(
       'simd/cells.c', 'simd/factor.c', 'simd/fingerprint.c', 'simd/folds.c', 'simd/local.c',
+      'simd/change_sums.c',
       'simd/local_changes.c', 'simd/local_resample.c', 'simd/local_system.c', 'simd/means.c',
       'simd/mixed.c', 'simd/moments.c', 'simd/products.c', 'simd/responses.c', 'simd/runs.c',
       'simd/solve.c', 'simd/subjects.c', 'simd/summarize.c', 'simd/suprema.c', 'simd/table.c',
@@ -51,7 +52,8 @@ core_library = static_library(
   files(
     'arena.c', 'assemble.c', 'deboor.c', 'design.c', 'dispatch.c', 'envelope.c', 'family.c',
     'fingerprint.c', 'group.c', 'local.c', 'locator.c', 'means.c', 'mixed.c', 'moments.c',
-    'mixed_steps.c', 'pairs.c', 'parallel.c', 'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c',
+    'mixed_steps.c', 'ordering.c',
+    'pairs.c', 'parallel.c', 'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c',
     'summarize.c', 'suprema.c', 'surface.c', 'systems.c', 'tree.c', 'whitening.c',
     'bends.c', 'descent.c', 'expansion.c', 'leave_out.c', 'marginal.c', 'matrices.c',
     'row_scan.c', 'row_substitution.c', 'score_test.c', 'share_pass.c', 'validation.c',

@@ -3,7 +3,7 @@
 #include "column.h"
 #include "parallel.h"
 
-enum { CHUNK_ROWS = 1 << 15, LOOK_AHEAD = 16 };
+enum { CHUNK_ROWS = 1 << 15, LOOK_AHEAD = 32 };
 
 typedef struct {
     const vcf_rows *rows;
@@ -11,7 +11,7 @@ typedef struct {
     const int64_t *order;
     int64_t *places; /* [row]: the inverse of the order */
     int64_t *lasts;  /* [subject] */
-    double *records;
+    double *records, *weights;
     int64_t *links, *firsts;
 } record_work;
 
@@ -66,13 +66,15 @@ static vcf_status link_rows(vcf_job_task task)
         const int64_t subject = (int64_t)work.records[row * work.record_size + VCF_RECORD_SUBJECT];
         links[row] = seen[subject];
         seen[subject] = row;
+        if (!backwards)
+            work.weights[row] = work.records[row * work.record_size + VCF_RECORD_WEIGHT];
     }
     return VCF_OK;
 }
 
 vcf_status vcf_lay_out_records(const vcf_context *context, const vcf_rows *rows,
                                const int64_t *order, double *records_out, int64_t *links_out,
-                               int64_t *firsts_out)
+                               int64_t *firsts_out, double *weights_out)
 {
     vcf_arena arena = {0};
     record_work work = {.rows = rows,
@@ -82,6 +84,7 @@ vcf_status vcf_lay_out_records(const vcf_context *context, const vcf_rows *rows,
                         .places = links_out, /* free until the places are done with */
                         .lasts = VCF_NEW(&arena, int64_t, rows->n_subjects),
                         .records = records_out,
+                        .weights = weights_out,
                         .links = links_out,
                         .firsts = firsts_out};
     const vcf_chunks subjects = vcf_cut_subjects(rows->n_subjects, rows->starts, CHUNK_ROWS);

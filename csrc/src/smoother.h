@@ -24,10 +24,11 @@ typedef struct {
     double period;
 } vcf_smoother;
 
-/* Writes a smoother's arrays, given the `order` in time of the rows counted from their first. */
+/* Writes a smoother's arrays and a copy of its weights, given the `order` in time of the rows
+ * counted from their first. */
 vcf_status vcf_lay_out_records(const vcf_context *context, const vcf_rows *rows,
                                const int64_t *order, double *records_out, int64_t *links_out,
-                               int64_t *firsts_out);
+                               int64_t *firsts_out, double *weights_out);
 
 /* Sums over the rows, from which any window's follow in logarithmic time. */
 typedef struct vcf_tree vcf_tree;
@@ -87,6 +88,20 @@ vcf_status vcf_local_changes(const vcf_context *context, const vcf_smoother *smo
                              const vcf_queries *queries, const vcf_contributions *contributions,
                              double *changes_out);
 
+typedef struct {
+    int64_t n_subjects, n_terms, n_times;
+    const double *values; /* [subject][term][time] */
+} vcf_changes;
+
+/* Writes each term's sums of products over the subjects, as [term][time][time]. */
+vcf_status vcf_square_changes(const vcf_context *context, const vcf_changes *changes,
+                              double *products_out);
+
+/* Writes each subject's quadratic forms in the symmetric `grams`, [term][term][time], summed over
+ * the times. */
+vcf_status vcf_weigh_changes(const vcf_context *context, const vcf_changes *changes,
+                             const double *grams, double *distances_out);
+
 /* ---- Kernels, which dispatch.h lists ---- */
 
 /* Finds the sources of a cell, and first of those below it that have none yet. */
@@ -99,6 +114,13 @@ typedef vcf_status vcf_change_kernel(const vcf_smoother *smoother, const vcf_que
                                      int64_t end_subject, double *changes_out);
 typedef vcf_status vcf_resample_kernel(const vcf_resampling *resampling, int64_t first_query,
                                        int64_t end_query, int first_set, int end_set);
+/* Adds to the lower triangle of a square whose side is the times, padded. */
+typedef vcf_status vcf_square_kernel(const vcf_changes *changes, int term, int64_t first_subject,
+                                     int64_t end_subject, double *products);
+typedef void vcf_distance_kernel(const vcf_changes *changes, const double *grams,
+                                 int64_t first_subject, int64_t end_subject, double *distances_out);
 
-#define VCF_LOCAL_KERNELS(X) \
+#define VCF_LOCAL_KERNELS(X)   \
+    X(square, square_changes)  \
+    X(distance, weigh_changes) \
     X(local, local_solve) X(change, local_changes) X(cell, fill_cell) X(resample, local_resample)

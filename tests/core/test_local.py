@@ -7,7 +7,7 @@ import vcfast as vc
 from tests.core.problem import Problem
 from tests.helpers import assert_close, fit
 from tests.naive_local import KERNELS, DirectFit
-from vcfast._core import kernels
+from vcfast._core import Column, Records, Rows, kernels
 
 CURVES = ["Intercept", "x2"]
 GRID = np.linspace(0.03, 0.97, 11)
@@ -141,6 +141,7 @@ def test_a_deep_tree(monkeypatch, kernel, h):
     [
         ("epanechnikov", 1, {"bandwidth": 0.3}, 15),
         ("triweight", 2, {"bandwidth": 0.6}, 15),
+        ("triweight", 1, {"bandwidth": 0.3}, 15),
         ("uniform", 0, {"bandwidth": 0.2504}, 3),
         ("biweight", 1, {"neighbors": 3000}, 15),
     ],
@@ -175,6 +176,51 @@ def test_rows_on_the_edge_of_a_sliding_window_have_no_weight(monkeypatch, others
             assert result.coef([3.0] * 64).isna().all(axis=None)
 
 
+@pytest.mark.parametrize("n_terms", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("period", [None, 1.0])
+def test_windows_slide_past_a_very_heavy_row(monkeypatch, n_terms, period):
+    rng, n_rows, h = np.random.default_rng(n_terms), 4000, 0.2
+    t, y, ids = rng.random(n_rows), rng.normal(size=n_rows), np.arange(n_rows) // 5
+    x = np.column_stack([np.ones(n_rows), rng.normal(size=(n_rows, n_terms - 1))])
+    weights, heavy = np.ones(n_rows), np.argmin(abs(t - 0.5))
+    weights[heavy] = 1e12
+    rows = np.flatnonzero(abs(t - t[heavy]) > h)[::60]
+    rows = np.r_[rows, np.flatnonzero((t > t[heavy] + h) & (t < t[heavy] + h + 0.005))]
+    expected = []
+    for row in rows:
+        u = ((t - t[row] + 0.5) % 1 - 0.5 if period else t - t[row]) / h
+        root = np.sqrt(weights * KERNELS["epanechnikov"](u) * (ids != ids[row]))
+        design = np.hstack([x, x * u[:, None]]) * root[:, None]
+        expected.append(y[row] - x[row] @ np.linalg.lstsq(design, y * root)[0][:n_terms])
+    order = np.argsort(t)
+    given = Rows(np.arange(0, n_rows + 1, 5), Column(t), Column(weights), False, ())
+    columns = tuple(Column(values.copy()) for values in (*x.T, y))
+    arrays = kernels.lay_out_records(given._replace(columns=columns), order, 1)
+    for _ in on_every_isa(monkeypatch):
+        tree = kernels.Tree(Records(*arrays, n_terms, period or 0), "epanechnikov", 1, 1)
+        found = tree.at_rows(np.arange(n_rows), np.full(n_rows, h), True, 1)[:, 0]
+        assert_close(found[np.argsort(order)[rows]], expected, 1e-11)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (70, 3, 13), (2100, 2, 24)])
+def test_sums_of_the_subjects_changes(monkeypatch, shape):
+    changes = np.random.default_rng(0).normal(size=shape)
+    grams = np.einsum("iat,ibt->abt", changes, changes, order="C")
+    for _ in on_every_isa(monkeypatch):
+        squares = kernels.square_changes(changes, 2)
+        assert_close(squares, np.einsum("ias,iat->ast", changes, changes), 1e-13)
+        assert np.array_equal(squares, kernels.square_changes(changes, 1))
+        distances = np.einsum("iat,abt,ibt->i", changes, grams, changes)
+        assert_close(kernels.weigh_changes(changes, grams, 2), distances, 1e-13)
+
+
+def test_changes_at_times_in_any_order(monkeypatch):
+    data, times = vc.datasets.cohort(60).data, np.random.default_rng(0).random(40)
+    expected = DirectFit(data, CURVES, 0.2).jackknife(times)[0]
+    for _ in on_every_isa(monkeypatch):
+        assert_close(fit(data, vc.LocalPolynomial(0.2), "y ~ x2").se(times), expected, 1e-8)
+
+
 def test_a_deep_tree_with_large_leaves(monkeypatch):
     data = vc.datasets.cohort(27_000).data
     direct, row = DirectFit(data, CURVES, 0.01), len(data) // 2
@@ -191,9 +237,10 @@ def test_a_deep_tree_with_large_leaves(monkeypatch):
 def test_records_link_each_subjects_rows_in_order_of_time():
     problem = Problem([(0, 0), (0, 0)], [1, 7, 40_000, 2, 1])
     order = np.argsort(problem.t)
-    records, links, firsts = kernels.lay_out_records(problem.rows, order, 2)
+    records, links, firsts, weights = kernels.lay_out_records(problem.rows, order, 2)
     expected = np.column_stack([problem.t, problem.weights, problem.ids, *problem.columns])
     assert_close(records, expected[order], 1e-15)
+    assert np.array_equal(weights, records[:, 1])
     for subject, first in enumerate(firsts):
         rows = np.flatnonzero(problem.ids[order] == subject).tolist()
         assert [first, *links[1, rows]] == [*rows, len(order)]

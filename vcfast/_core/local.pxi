@@ -46,22 +46,50 @@ cdef on_cache_lines(tuple shape):
     return room[skipped : skipped - 8].reshape(shape)
 
 
+def order_by_time(times, int n_threads):
+    """The stable order of finite times, and the times in it."""
+    cdef Call call = Call(n_threads)
+    cdef int64_t n_rows = len(times)
+    order, ordered = np.empty(n_rows, np.int64), np.empty(n_rows)
+    cdef const double *given = doubles(times, (n_rows,))
+    cdef int64_t *order_out = indices(order)
+    cdef double *times_out = doubles(ordered, (n_rows,))
+    with nogil:
+        status = vcf_order_by_time(&call.context, n_rows, given, order_out, times_out)
+    call.finish(status)
+    return order, ordered
+
+
+def order_within_subjects(starts, times, order, int n_threads):
+    """Put each subject's entries of `order` in the stable order of their finite times."""
+    cdef Call call = Call(n_threads)
+    cdef const int64_t *first_rows = view_starts(starts)
+    cdef int64_t n_subjects = len(starts) - 1
+    cdef int64_t *rows = <int64_t *> address(order, np.int64, (first_rows[n_subjects],))
+    require(order.min(initial=0) == 0 and order.max(initial=-1) < len(times), "a row")
+    cdef const double *given = doubles(times, (len(times),))
+    with nogil:
+        status = vcf_order_within_subjects(&call.context, n_subjects, first_rows, given, rows)
+    call.finish(status)
+
+
 def lay_out_records(rows, order, int n_threads):
-    """The records, their links, and each subject's first."""
+    """The records, their links, each subject's first, and their weights."""
     cdef Call call = Call(n_threads)
     cdef vcf_rows view = call.view_rows(rows)
     shape = (rows.starts[-1] - rows.starts[0], VCF_RECORD_VALUES + view.n_columns)
     records, links = on_cache_lines(shape), np.empty((2, shape[0]), np.int64)
-    firsts = np.empty(view.n_subjects, np.int64)
+    firsts, weights = np.empty(view.n_subjects, np.int64), np.empty(shape[0])
     cdef const int64_t *positions = <int64_t *> address(order, np.int64, shape[:1])
     cdef double *records_out = doubles(records, shape)
     links_out = <int64_t *> address(links, np.int64, links.shape)
     cdef int64_t *firsts_out = indices(firsts)
+    cdef double *weights_out = doubles(weights, shape[:1])
     with nogil:
         status = vcf_lay_out_records(
-            &call.context, &view, positions, records_out, links_out, firsts_out)
+            &call.context, &view, positions, records_out, links_out, firsts_out, weights_out)
     call.finish(status)
-    return records, links, firsts
+    return records, links, firsts, weights
 
 
 cdef class Tree:
@@ -157,3 +185,33 @@ def local_changes(
         status = vcf_local_changes(&call.context, &smoother, &queries, &contributions, changes_out)
     call.finish(status)
     return changes
+
+
+cdef vcf_changes view_changes(changes) except *:
+    n_subjects, n_terms, n_times = changes.shape
+    return vcf_changes(n_subjects, n_terms, n_times, doubles(changes, changes.shape))
+
+
+def square_changes(changes, int n_threads):
+    """From [subject][term][time] to each term's sums of products, [term][time][time]."""
+    cdef Call call = Call(n_threads)
+    cdef vcf_changes view = view_changes(changes)
+    products = np.empty((view.n_terms, view.n_times, view.n_times))
+    cdef double *products_out = doubles(products, products.shape)
+    with nogil:
+        status = vcf_square_changes(&call.context, &view, products_out)
+    call.finish(status)
+    return products
+
+
+def weigh_changes(changes, grams, int n_threads):
+    """Each subject's quadratic forms in [term][term][time], summed over the times."""
+    cdef Call call = Call(n_threads)
+    cdef vcf_changes view = view_changes(changes)
+    cdef const double *forms = doubles(grams, (view.n_terms, view.n_terms, view.n_times))
+    distances = np.empty(view.n_subjects)
+    cdef double *distances_out = doubles(distances, distances.shape)
+    with nogil:
+        status = vcf_weigh_changes(&call.context, &view, forms, distances_out)
+    call.finish(status)
+    return distances

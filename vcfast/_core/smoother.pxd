@@ -50,15 +50,28 @@ cdef extern from "smoother.h" nogil:
         const double *solutions
         int power
 
+    ctypedef struct vcf_changes:
+        int64_t n_subjects, n_terms, n_times
+        const double *values
+
     vcf_status vcf_tree_create(
         const vcf_context *, const vcf_smoother *, const int32_t *, vcf_tree **)
     void vcf_tree_destroy(vcf_tree *)
     int64_t vcf_window_size(const vcf_smoother *)
     vcf_status vcf_lay_out_records(
-        const vcf_context *, const vcf_rows *, const int64_t *, double *, int64_t *, int64_t *)
+        const vcf_context *, const vcf_rows *, const int64_t *, double *, int64_t *, int64_t *,
+        double *)
     vcf_status vcf_local_solve(
         const vcf_context *, const vcf_tree *, const vcf_queries *, const vcf_local_outputs *)
     vcf_status vcf_local_resample(const vcf_context *, const vcf_resampling *)
     vcf_status vcf_local_changes(
         const vcf_context *, const vcf_smoother *, const vcf_queries *, const vcf_contributions *,
         double *)
+    vcf_status vcf_square_changes(const vcf_context *, const vcf_changes *, double *)
+    vcf_status vcf_weigh_changes(const vcf_context *, const vcf_changes *, const double *, double *)
+
+
+cdef extern from "ordering.h" nogil:
+    vcf_status vcf_order_by_time(const vcf_context *, int64_t, const double *, int64_t *, double *)
+    vcf_status vcf_order_within_subjects(
+        const vcf_context *, int64_t, const int64_t *, const double *, int64_t *)

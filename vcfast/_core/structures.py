@@ -101,6 +101,7 @@ class Records(NamedTuple):
     by_time: Floats
     links: Indices  # to the subject's row before, and then to its row after
     firsts: Indices  # by subject
+    weights: Floats  # a copy of that column
     n_terms: int
     period: float = 0.0  # at which the rows recur, unless it is zero
 

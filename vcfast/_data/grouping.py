@@ -29,7 +29,7 @@ def group_rows(subjects: pd.Series, times: Floats | None, threads: int) -> Group
     else:
         labels = subjects.array.take(starts[:-1] if order is None else order[starts[:-1]])
     if times is not None:
-        order = _in_time_order(times, order, starts)
+        order = _in_time_order(times, order, starts, threads)
     return Grouping(order, starts, pd.Index(labels, name=subjects.name, copy=False))
 
 
@@ -66,13 +66,14 @@ def _sort(keys: Indices) -> tuple[Indices, Indices]:
     return kernels.group(codes.astype(np.int64, copy=False), len(distinct))
 
 
-def _in_time_order(times: Floats, order: Indices | None, starts: Indices) -> Indices | None:
+def _in_time_order(
+    times: Floats, order: Indices | None, starts: Indices, threads: int
+) -> Indices | None:
     grouped = times if order is None else times[order]
-    falls = np.diff(grouped) < 0
+    falls = grouped[1:] < grouped[:-1]
     falls[starts[1:-1] - 1] = False
     if not falls.any():
         return order
-    by_time, n_subjects = np.argsort(grouped), len(starts) - 1
-    subjects = np.repeat(np.arange(n_subjects), np.diff(starts))
-    within = by_time[kernels.group(subjects[by_time], n_subjects)[0]]
-    return within if order is None else order[within]
+    order = np.arange(len(times)) if order is None else order
+    kernels.order_within_subjects(starts, np.ascontiguousarray(times), order, threads)
+    return order

@@ -32,7 +32,7 @@ def merge_distinct(most: int, first: Floats, second: Floats) -> Floats:
 
 
 def first_tie(batch: Batch) -> tuple[object, float] | None:
-    tied = np.diff(batch.times) == 0
+    tied = batch.times[1:] == batch.times[:-1]
     tied[batch.rows.starts[1:-1] - 1] = False
     if not tied.any():
         return None

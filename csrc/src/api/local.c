@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "../column.h"
+#include "../ordering.h"
 #include "../tree.h"
 #include "arguments.h"
 
@@ -13,23 +14,11 @@ struct vcf_local {
     vcf_arena arena;
 };
 
-typedef struct {
-    double time;
-    int64_t row;
-} visit;
-
-static int compare_visits(const void *first, const void *second)
-{
-    const visit *a = first, *b = second;
-    return a->time != b->time ? (a->time > b->time) - (a->time < b->time)
-                              : (a->row > b->row) - (a->row < b->row);
-}
-
 static vcf_status lay_out(vcf_local *local, const vcf_context *context, const vcf_rows *rows,
                           vcf_smoother *smoother, vcf_arena *scratch)
 {
     const int64_t n_rows = smoother->n_rows, size = vcf_record_size(smoother);
-    visit *visits = VCF_NEW(scratch, visit, n_rows);
+    double *times = VCF_NEW(scratch, double, n_rows), *unused = VCF_NEW(scratch, double, n_rows);
     double *records = VCF_NEW(&local->arena, double, n_rows *size);
     int64_t *links = VCF_NEW(&local->arena, int64_t, 2 * n_rows);
     int64_t *firsts = VCF_NEW(&local->arena, int64_t, rows->n_subjects);
@@ -37,14 +26,12 @@ static vcf_status lay_out(vcf_local *local, const vcf_context *context, const vc
     if (scratch->failed || local->arena.failed)
         return VCF_OUT_OF_MEMORY;
     for (int64_t j = 0; j < n_rows; j++)
-        visits[j] = (visit){vcf_value(&rows->time, rows->starts[0] + j), j};
-    qsort(visits, (size_t)n_rows, sizeof *visits, compare_visits);
-    for (int64_t j = 0; j < n_rows; j++)
-        local->source_rows[j] = visits[j].row;
+        times[j] = vcf_value(&rows->time, rows->starts[0] + j);
+    VCF_TRY(vcf_order_by_time(context, n_rows, times, local->source_rows, unused));
     smoother->by_time = records;
     smoother->links = links;
     smoother->firsts = firsts;
-    return vcf_lay_out_records(context, rows, local->source_rows, records, links, firsts);
+    return vcf_lay_out_records(context, rows, local->source_rows, records, links, firsts, unused);
 }
 
 static vcf_status fill(vcf_local *local, const vcf_data *data, vcf_window window, int degree,

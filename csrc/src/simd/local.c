@@ -1,7 +1,7 @@
 /* Local polynomial fits, one in each vector lane, with or without each row's own subject.
  *
  * A window's sums come from the largest cells of the tree that fit inside it, and from single rows
- * at its edges, or from a run of windows that slide. Leaving out a subject subtracts its rows.
+ * at its edges, or from the window before, by sliding. Leaving out a subject subtracts its rows.
  * Where that, or the Gaussian's cut-off, would cost digits, the window is summed again more
  * carefully. */
 #include <float.h>
@@ -20,16 +20,15 @@ static const precision USUAL = {9, 1.5}, CAREFUL = {GAUSSIAN_REACH, 0.25};
 
 /* The usual precision serves a window that holds this share of a term's total, by power. */
 static const double LEAST_SHARE[] = {1e-5, 1e-5, 2e-4, 1e-2};
-/* Subtracting a subject is safe while the sums were at most this many times what is left. */
-static const double MOST_SHRINKING = 100;
-enum { BLOCKS_BETWEEN_TRIES = 8 }; /* where no run can start */
+enum { BLOCKS_BETWEEN_TRIES = 8 }; /* where the windows do not slide */
+enum { QUERIES_PER_STEP = 8 };
 
 typedef struct {
     window_lanes lanes, others;
     own_rows own;
     system_lanes system;
-    window_run run, wrapped_run; /* the second is over one copy of the rows in cyclic time */
-    int wrapped_copy;
+    sliding_windows slide, wrapped_slide; /* the second is over a copy of the rows in cyclic time */
+    int blocks_to_wait, wrapped_blocks_to_wait;
     vector widest_cell;
     vector *record; /* one record a lane, transposed */
     const vcf_tree *tree;
@@ -76,23 +75,18 @@ static void add_cell(local_state *state, const vcf_cell *cell, bit_vector mask)
                    mask);
 }
 
-/* Adds the rows that the windows reach across the seam of cyclic time. Outside a run the block is
- * -1. */
-static void add_copies(local_state *state, vector bandwidth, int block_of_run)
+/* Adds the rows that the windows reach across the seam of cyclic time, but for one copy of them. */
+static void add_copies(local_state *state, vector bandwidth, int skipped_copy)
 {
     const copy_range copies = copies_in_reach(&state->lanes);
     const vector time = state->lanes.time;
     for (int copy = copies.first; copy <= copies.last; copy++) {
-        if (copy == 0)
-            continue;
         face_copy(&state->lanes, time, copy);
-        if (copy == state->wrapped_copy && block_of_run >= 0 &&
-            block_of_run < state->wrapped_run.n_blocks)
-            sum_from_run(&state->wrapped_run, block_of_run, &state->lanes);
-        else
+        if (copy != 0 && copy != skipped_copy)
             add_cell(state, state->tree->cells, (bit_vector)(bandwidth > 0));
     }
     state->lanes.time = time;
+    flush_sources(&state->lanes);
 }
 
 static void sum_windows(local_state *state, vector time, vector bandwidth, precision care)
@@ -100,8 +94,42 @@ static void sum_windows(local_state *state, vector time, vector bandwidth, preci
     place_windows(&state->lanes, time, bandwidth, care.reach);
     state->widest_cell = bandwidth * care.cell_width;
     add_cell(state, state->tree->cells, (bit_vector)(bandwidth > 0));
-    add_copies(state, bandwidth, -1);
-    flush_sources(&state->lanes);
+    add_copies(state, bandwidth, 0);
+}
+
+/* The same for windows that slid, of which one copy slides too. Returns whether it is accurate. */
+static int slide_copies(local_state *state, vector bandwidth)
+{
+    window_lanes *lanes = &state->lanes;
+    const copy_range copies = copies_in_reach(lanes);
+    if (copies.first == copies.last)
+        return 1;
+    const vector time = lanes->time;
+    const int copy = copies.first < 0 ? -1 : 1, tries = state->wrapped_blocks_to_wait-- <= 0;
+    face_copy(lanes, time, copy);
+    const vector facing = lanes->time;
+    const int slid = tries && slide_to(&state->wrapped_slide, lanes, state->others.sums);
+    if (tries)
+        state->wrapped_blocks_to_wait = slid ? 0 : BLOCKS_BETWEEN_TRIES;
+    for (int i = 0; slid && i < lanes->n_powers * lanes->width; i++)
+        lanes->sums[i] += state->others.sums[i];
+    lanes->time = time;
+    add_copies(state, bandwidth, slid ? copy : 0);
+    return !slid || is_accurate(&state->wrapped_slide, lanes, facing);
+}
+
+/* Returns 0 if the windows must be summed from the tree instead. */
+static int slide_windows(local_state *state, vector time, vector bandwidth)
+{
+    window_lanes *lanes = &state->lanes;
+    if (!state->slide.tree || state->blocks_to_wait-- > 0)
+        return 0;
+    move_windows(lanes, time, bandwidth, 0);
+    const int slid = slide_to(&state->slide, lanes, lanes->sums) &&
+                     (lanes->smoother->period == 0 || slide_copies(state, bandwidth)) &&
+                     is_accurate(&state->slide, lanes, time);
+    state->blocks_to_wait = slid ? 0 : BLOCKS_BETWEEN_TRIES;
+    return slid;
 }
 
 static int has_faint_window(const local_state *state)
@@ -110,7 +138,8 @@ static int has_faint_window(const local_state *state)
     bit_vector faint = {0};
     for (int power = 0; power <= lanes->smoother->degree; power++)
         for (int term = 0; term < lanes->smoother->n_terms; term++)
-            faint |= (bit_vector)(unknown_scale(lanes, lanes->sums, power, term) <
+            faint |= (bit_vector)(unknown_scale(lanes, lanes->sums,
+                                                power * lanes->smoother->n_terms + term) <
                                   LEAST_SHARE[power] * state->tree->totals[term]);
     return any_lane(faint);
 }
@@ -144,18 +173,15 @@ static void sum_others(local_state *state, int lane, int64_t row, vector bandwid
 static void leave_out(local_state *state, const int64_t *rows, int count, vector bandwidth)
 {
     window_lanes *lanes = &state->lanes;
-    const int n_terms = lanes->smoother->n_terms, degree = lanes->smoother->degree;
+    const int size = state->system.size;
     vector *before = state->system.values;
-    for (int power = 0; power <= degree; power++)
-        for (int term = 0; term < n_terms; term++)
-            before[power * n_terms + term] = unknown_scale(lanes, lanes->sums, power, term);
+    for (int i = 0; i < size; i++)
+        before[i] = unknown_scale(lanes, lanes->sums, i);
     subtract_own_rows(&state->own, rows, count);
     bit_vector cancelled = {0};
-    for (int power = 0; power <= degree; power++)
-        for (int term = 0; term < n_terms; term++)
-            cancelled |=
-                (bit_vector)(before[power * n_terms + term] >
-                             MOST_SHRINKING * unknown_scale(lanes, lanes->sums, power, term));
+    for (int i = 0; i < size; i++)
+        cancelled |=
+            (bit_vector)(before[i] > MOST_SHRINKING * unknown_scale(lanes, lanes->sums, i));
     for (int lane = 0; any_lane(cancelled) && lane < count; lane++)
         if (cancelled[lane])
             sum_others(state, lane, rows[lane], bandwidth);
@@ -222,14 +248,6 @@ static void load_rows(const local_state *state, const int64_t *rows, int count)
     transpose_fields((int)state->record_size, records, state->record);
 }
 
-/* The subjects' rows lie far apart; asking for them a block ahead hides the wait. */
-SPECIALIZED void prefetch_own_rows(const local_state *state, const vcf_queries *queries,
-                                   int64_t first, int64_t end)
-{
-    for (; queries->leave_out && first < vcf_min(end, queries->count); first++)
-        prefetch_neighbors(&state->own, queries->rows[first]);
-}
-
 /* The first row whose time, less the origin, exceeds the offset. */
 static int64_t first_row_beyond(const vcf_smoother *smoother, double origin, double offset)
 {
@@ -272,61 +290,21 @@ static inline vector query_times(const local_state *state, const vcf_queries *qu
     return times;
 }
 
-/* Starts a run at this query, if enough blocks can share one. */
-static void start_run(const local_state *state, window_run *run, double shift,
-                      const vcf_queries *queries, int64_t first, int64_t end)
-{
-    run->n_blocks = 0;
-    for (; run->running && first < end; first += LANES) {
-        int count = (int)vcf_min(LANES, end - first);
-        vector bandwidth = load_lanes(queries->bandwidths + first, 1, count);
-        if (queries->rows)
-            prefetch_records(&state->tree->smoother, queries->rows[first] + 8 * LANES);
-        if (any_lane(~(bit_vector)(bandwidth > 0)) ||
-            !extend_run(run, query_times(state, queries, first, count) - shift, bandwidth))
-            break;
-    }
-    if (run->n_blocks < LEAST_RUN_BLOCKS)
-        run->n_blocks = 0;
-    else
-        compress_run(run);
-}
-
-/* Over the copy of the rows that lies beyond the nearer seam. */
-static void start_wrapped_run(local_state *state, const vcf_queries *queries, int64_t first,
-                              int64_t end)
-{
-    const vcf_smoother *smoother = &state->tree->smoother;
-    const double middle =
-        (vcf_time_at(smoother, 0) + vcf_time_at(smoother, smoother->n_rows - 1)) / 2;
-    state->wrapped_copy = query_times(state, queries, first, 1)[0] < middle ? -1 : 1;
-    start_run(state, &state->wrapped_run, state->wrapped_copy * smoother->period, queries, first,
-              end);
-}
-
 static void solve_block(local_state *state, const vcf_queries *queries, int64_t first, int count,
-                        int block_of_run, const vcf_local_outputs *outputs)
+                        const vcf_local_outputs *outputs)
 {
     const int64_t *rows = queries->rows ? queries->rows + first : NULL;
-    const int64_t next = first + LANES;
-    prefetch_own_rows(state, queries, next, next + LANES / 2);
     vector time = query_times(state, queries, first, count);
     vector bandwidth = load_lanes(queries->bandwidths + first, 1, count);
 
-    if (state->run.n_blocks) {
-        place_windows(&state->lanes, time, bandwidth, 0);
-        add_copies(state, bandwidth, block_of_run);
-        sum_from_run(&state->run, block_of_run, &state->lanes);
-    } else {
+    if (!slide_windows(state, time, bandwidth))
         sum_windows(state, time, bandwidth, USUAL);
-    }
     if (vcf_is_gaussian(state->tree->smoother.window) && has_faint_window(state))
         sum_windows(state, time, bandwidth, CAREFUL);
     if (rows)
         load_rows(state, rows, count);
     if (queries->leave_out)
         leave_out(state, rows, count, bandwidth);
-    prefetch_own_rows(state, queries, next + LANES / 2, next + LANES);
     factor_lanes(&state->system, &state->lanes, state->lanes.sums, state->lanes.sums);
     write_outputs(state, first, count, outputs);
 }
@@ -348,20 +326,17 @@ vcf_status KERNEL(local_solve)(const vcf_tree *tree, const vcf_queries *queries,
     state.own.record = VCF_NEW(&arena, vector, state.record_size);
     if (queries->leave_out)
         bound_rows(&state, queries, first_query, end_query);
-    const int64_t most_blocks = vcf_divide_up(end_query - first_query, LANES);
     if (can_slide(smoother))
-        state.run = new_window_run(tree, most_blocks, &arena);
+        state.slide = new_sliding_windows(tree, &arena);
     if (can_slide(smoother) && smoother->period > 0)
-        state.wrapped_run = new_window_run(tree, most_blocks, &arena);
-    for (int64_t first = first_query; !arena.failed && first < end_query;) {
-        start_run(&state, &state.run, 0, queries, first, end_query);
-        if (state.wrapped_run.running && state.run.n_blocks)
-            start_wrapped_run(&state, queries, first,
-                              vcf_min(first + state.run.n_blocks * LANES, end_query));
-        int n_blocks = state.run.n_blocks ? state.run.n_blocks : BLOCKS_BETWEEN_TRIES;
-        for (int block = 0; block < n_blocks && first < end_query; block++, first += LANES)
-            solve_block(&state, queries, first, (int)vcf_min(LANES, end_query - first), block,
-                        outputs);
+        state.wrapped_slide = new_sliding_windows(tree, &arena);
+    for (int64_t first = first_query; !arena.failed && first < end_query; first += LANES) {
+        /* The subjects' rows lie far apart. Each step along their links is asked for in turn. */
+        if (queries->leave_out && first + 2 * QUERIES_PER_STEP + LANES <= end_query) {
+            prefetch_neighbors(&state.own, queries->rows + first + 2 * QUERIES_PER_STEP, 1);
+            prefetch_neighbors(&state.own, queries->rows + first + QUERIES_PER_STEP, 2);
+        }
+        solve_block(&state, queries, first, (int)vcf_min(LANES, end_query - first), outputs);
     }
     return vcf_finish(&arena, VCF_OK);
 }

@@ -6,9 +6,9 @@
 #include "kernels.h"
 #include "local_system.h"
 
-/* Within these limits the fit without the subject is certain to be regular. */
+/* Within these limits a sound fit without the subject is certain to be regular. */
 enum { MOST_UPDATES = 5 };
-static const double MOST_UPDATED_CONDITION = 1e7, MOST_UPDATED_LEVERAGE = 0.5;
+static const double MOST_UPDATED_LEVERAGE = 0.5;
 
 typedef struct {
     window_lanes own;
@@ -19,7 +19,10 @@ typedef struct {
     vector *design, *directions; /* [unknown] of one row, and [update][unknown] */
     /* The task's subjects, each with its records together, and with its first near the windows. */
     double *records;
-    int64_t *starts, *cursors;
+    double *times; /* a copy, with a vector of infinities after each subject's */
+    int64_t *starts, *cursors, *n_near;
+    int64_t *by_count; /* [rows near the windows, up to one more than is updated][subject] */
+    double earliest;   /* that the cursors were last moved to */
 } change_state;
 
 static void gather_subjects(change_state *state, const int64_t *subjects, int64_t count,
@@ -45,10 +48,12 @@ static void gather_subjects(change_state *state, const int64_t *subjects, int64_
             for (int64_t j = 0; j < n_open; j++) {
                 const int64_t i = open[j], place = places[i]++;
                 const double *record = smoother->by_time + rows[i] * size;
-                if (copying)
+                if (copying) {
                     memcpy(state->records + place * size, record, (size_t)size * sizeof(double));
-                else
+                    state->times[place + i * LANES] = record[VCF_RECORD_TIME];
+                } else {
                     __builtin_prefetch(record, 0, 2);
+                }
                 rows[i] = after[rows[i]];
                 __builtin_prefetch(after + rows[i]);
                 open[n_left] = i;
@@ -57,12 +62,17 @@ static void gather_subjects(change_state *state, const int64_t *subjects, int64_
         }
         for (int64_t i = 0; !copying && i < count; i++)
             starts[i + 1] = starts[i] + places[i];
-        if (!copying)
+        if (!copying) {
             state->records = VCF_NEW(arena, double, starts[count] * size);
+            state->times = VCF_NEW(arena, double, starts[count] + count * LANES);
+        }
     }
+    for (int64_t i = 0; !arena->failed && i < count; i++)
+        *(vector *)(state->times + starts[i + 1] + i * LANES) = broadcast(HUGE_VAL);
+    state->earliest = HUGE_VAL;
 }
 
-/* The times that some lane may reach, with room for rounding. */
+/* No lane reaches these times or any beyond them. */
 typedef struct {
     double low, high;
 } time_bounds;
@@ -78,20 +88,32 @@ static time_bounds bound_times(const window_lanes *lanes)
     return bounds;
 }
 
-/* Moves the subject's cursor to its first record within the bounds, and counts those. */
-static inline int64_t seek_rows(const change_state *state, int64_t subject, time_bounds bounds)
+/* How many of some rising times, which end in infinities, are less than a limit. */
+static inline int64_t count_before(const double *times, double limit)
 {
-    const int64_t size = vcf_record_size(state->own.smoother), end = state->starts[subject + 1];
-    const double *times = state->records + VCF_RECORD_TIME;
-    int64_t first = state->cursors[subject], count = 0;
-    while (first > state->starts[subject] && times[(first - 1) * size] >= bounds.low)
-        first--;
-    while (first < end && times[first * size] < bounds.low)
-        first++;
-    while (first + count < end && times[(first + count) * size] <= bounds.high)
-        count++;
-    state->cursors[subject] = first;
+    int64_t count = 0;
+    for (int n = LANES; n == LANES; count += n)
+        n = __builtin_ctz(~lane_bits((bit_vector)(*(const vector *)(times + count) < limit)));
     return count;
+}
+
+/* Moves each subject's cursor to its first record within the bounds, and lists the subjects by how
+ * many of those they have. Taken in that order, their branches are predictable. */
+static void seek_rows(change_state *state, int64_t n_subjects, time_bounds bounds,
+                      int64_t *n_listed)
+{
+    if (!(bounds.low >= state->earliest))
+        memcpy(state->cursors, state->starts, (size_t)n_subjects * sizeof(int64_t));
+    state->earliest = bounds.low;
+    for (int64_t subject = 0; subject < n_subjects; subject++) {
+        const double *times = state->times + subject * LANES + state->cursors[subject];
+        const int64_t passed = count_before(times, bounds.low);
+        const int64_t count = vcf_max(count_before(times, bounds.high) - passed, 0);
+        const int64_t list = vcf_min(count, MOST_UPDATES + 1);
+        state->cursors[subject] += passed;
+        state->n_near[subject] = count;
+        state->by_count[list * n_subjects + n_listed[list]++] = subject;
+    }
 }
 
 static void invert_totals(change_state *state)
@@ -247,26 +269,30 @@ static void change_block(change_state *state, const vcf_queries *queries,
     const time_bounds bounds =
         wraps ? (time_bounds){-HUGE_VAL, HUGE_VAL} : bound_times(&state->own);
     const bit_vector is_sound =
-        state->system.regular & (bit_vector)(state->system.condition < MOST_UPDATED_CONDITION);
+        state->system.regular & (bit_vector)(state->system.condition < SOUND_CONDITION);
     const int may_update = is_deleted && !wraps && smoother->window != VCF_GAUSSIAN4 &&
                            n_subjects >= size && !any_lane(~is_sound);
     if (may_update)
         invert_totals(state);
 
-    double *out = changes_out + first;
-    for (int64_t subject = 0; subject < n_subjects; subject++) {
-        const int64_t n_near = seek_rows(state, subject, bounds);
-        const double *near = state->records + state->cursors[subject] * vcf_record_size(smoother);
-        const int found =
-            n_near > 0 &&
-            ((may_update && n_near <= MOST_UPDATES && update(state, near, (int)n_near)) ||
-             solve_afresh(state, near, n_near, copies, is_deleted));
-        for (int response = 0; response < smoother->n_responses; response++) {
-            const vector *changes = state->changes + response * size + given->power * n_terms;
-            for (int term = 0; term < n_terms; term++, out += queries->count)
-                store_lanes(found ? changes[term] : no_change, 1, count, out);
+    int64_t n_listed[MOST_UPDATES + 2] = {0};
+    seek_rows(state, n_subjects, bounds, n_listed);
+    const int64_t n_times = queries->count, n_outputs = smoother->n_responses * n_terms * n_times;
+    for (int list = 0; list <= MOST_UPDATES + 1; list++)
+        for (int64_t i = 0; i < n_listed[list]; i++) {
+            const int64_t subject = state->by_count[list * n_subjects + i];
+            const double *near =
+                state->records + state->cursors[subject] * vcf_record_size(smoother);
+            const int found =
+                list > 0 && ((may_update && list <= MOST_UPDATES && update(state, near, list)) ||
+                             solve_afresh(state, near, state->n_near[subject], copies, is_deleted));
+            double *out = changes_out + subject * n_outputs + first;
+            for (int response = 0; response < smoother->n_responses; response++) {
+                const vector *changes = state->changes + response * size + given->power * n_terms;
+                for (int term = 0; term < n_terms; term++, out += n_times)
+                    store_lanes(found ? changes[term] : no_change, 1, count, out);
+            }
         }
-    }
 }
 
 vcf_status KERNEL(local_changes)(const vcf_smoother *smoother, const vcf_queries *queries,
@@ -285,6 +311,8 @@ vcf_status KERNEL(local_changes)(const vcf_smoother *smoother, const vcf_queries
     state.inverse = VCF_NEW(&arena, vector, size * size);
     state.design = VCF_NEW(&arena, vector, size);
     state.directions = VCF_NEW(&arena, vector, MOST_UPDATES * size);
+    state.n_near = VCF_NEW(&arena, int64_t, n_subjects);
+    state.by_count = VCF_NEW(&arena, int64_t, (MOST_UPDATES + 2) * n_subjects);
     gather_subjects(&state, contributions->subjects + first_subject, n_subjects, &arena);
     changes_out += first_subject * smoother->n_responses * smoother->n_terms * queries->count;
     for (int64_t first = 0; !arena.failed && first < queries->count; first += LANES)

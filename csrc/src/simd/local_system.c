@@ -35,6 +35,19 @@ SPECIALIZED void factor_sized(int n_terms, int degree, system_lanes *system,
         row[i] = 1 / pivot;
     }
 
+    /* If the scaled matrix is positive definite with a diagonal of at most 1, each eigenvalue is
+     * at least its determinant over e. That settles most windows. */
+    vector bound = broadcast(3 * size);
+    bit_vector is_definite = ~(bit_vector){0};
+    UNROLLED_FOR (int i = 0; i < size; i++) {
+        bound *= lower[i * (i + 3) / 2] * unknown_scale(lanes, scale_sums, i);
+        is_definite &= (bit_vector)(bound > 0);
+    }
+    system->condition = bound;
+    system->regular = is_definite & (bit_vector)(bound < SOUND_CONDITION);
+    if (!any_lane(~system->regular) && lanes->smoother->window != VCF_GAUSSIAN4)
+        return;
+
     /* The trace of the scaled inverse, since pivots alone can hide a dependence. */
     vector condition = {0};
     UNROLLED_FOR (int column = 0; column < size; column++) {
@@ -47,8 +60,7 @@ SPECIALIZED void factor_sized(int n_terms, int degree, system_lanes *system,
             work[i] = entry;
             diagonal += entry * entry * absolute(row[i]);
         }
-        condition +=
-            diagonal * unknown_scale(lanes, scale_sums, column / n_terms, column % n_terms);
+        condition += diagonal * unknown_scale(lanes, scale_sums, column);
     }
     system->condition = condition;
     system->regular = (bit_vector)(condition < MOST_CONDITION) & (bit_vector)(condition > 0);

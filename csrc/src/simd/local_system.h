@@ -6,11 +6,13 @@
 
 #include "window.h"
 
+static const double SOUND_CONDITION = 1e7;
+
 typedef struct {
     int size;
     vector *lower;    /* packed by rows, with the reciprocals of D on the diagonal */
     vector *values;   /* a right-hand side, then its solution */
-    vector condition; /* the trace of the scaled inverse */
+    vector condition; /* the trace of the scaled inverse, or a bound on it below SOUND_CONDITION */
     bit_vector regular;
 } system_lanes;
 
@@ -25,20 +27,11 @@ static inline system_lanes new_system_lanes(const vcf_smoother *smoother, vcf_ar
 static inline void load_response(const system_lanes *system, const window_lanes *lanes,
                                  const vector *sums, int response)
 {
-    const vcf_smoother *smoother = lanes->smoother;
-    vector *value = system->values;
-    for (int power = 0; power <= smoother->degree; power++)
-        for (int term = 0; term < smoother->n_terms; term++)
-            *value++ = sums[power * lanes->width + vcf_response_index(smoother, response, term)];
-}
-
-/* The size against which an unknown's rounding errors are judged: its sum on the diagonal. The
- * higher moments of the fourth-order kernel cancel by design, so theirs is that of the lowest. */
-static inline vector unknown_scale(const window_lanes *lanes, const vector *sums, int power,
-                                   int term)
-{
-    int cancels = lanes->smoother->window == VCF_GAUSSIAN4;
-    return absolute(sums[2 * (cancels ? 0 : power) * lanes->width + vcf_pair_index(term, term)]);
+    const int n_terms = lanes->smoother->n_terms, width = lanes->width;
+    vector *value = system->values, *end = value + system->size;
+    for (sums += vcf_response_index(lanes->smoother, response, 0); value < end; sums += width)
+        for (int term = 0; term < n_terms; term++)
+            *value++ = sums[term];
 }
 
 #define factor_lanes FOR_THIS_ISA(vcf_factor_lanes)

@@ -4,7 +4,7 @@
  * long as they stay within reach. All lanes take a step at once. */
 #pragma once
 
-#include "tile.h"
+#include "transpose.h"
 #include "window.h"
 
 typedef struct {
@@ -13,39 +13,19 @@ typedef struct {
     vector *centres, *record; /* one a lane, transposed: the windows' own rows, and room for more */
 } own_rows;
 
-SPECIALIZED void transpose_fields(int size, const double *const *records, vector *transposed_out)
-{
-    int field = 0;
-#if LANES == 4
-    for (; field + 4 <= size; field += 4) {
-        quad fields[4];
-        UNROLLED_FOR (int i = 0; i < 4; i++)
-            fields[i] = *(const quad *)(records[i] + field);
-        store_transposed(fields, LANES, (double *)(transposed_out + field));
-    }
-#endif
-    for (; field < size; field++) {
-        vector values;
-        UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
-            values[lane] = records[lane][field];
-        transposed_out[field] = values;
-    }
-}
-
 /* Subtracts one record of each lane in `mask` that is within reach, and returns those lanes. */
 SPECIALIZED bit_vector subtract_own_sized(int n_terms, int n_values, int n_powers,
                                           const own_rows *own, const double *const *records,
-                                          bit_vector mask)
+                                          bit_vector mask, vector *restrict record)
 {
     const window_lanes *lanes = own->windows;
     const int64_t width = lanes->width;
-    vector *restrict sums = lanes->sums, *restrict record = own->record,
-                     factors[MAX_POWERS] = {{0}};
+    vector *restrict sums = lanes->sums, factors[MAX_POWERS];
     const vector *values = record + VCF_RECORD_VALUES;
     transpose_fields(VCF_RECORD_VALUES + n_values, records, record);
     const vector distance = record[VCF_RECORD_TIME] - lanes->time;
     mask &= within_reach(lanes, distance);
-    fill_factors(lanes, distance, mask, factors);
+    fill_factors_of(lanes->smoother->window, n_powers, lanes, distance, mask, factors);
     UNROLLED_FOR (int a = 0; a < n_values; a++) {
         const vector scaled = record[VCF_RECORD_WEIGHT] * values[a];
         const int n_partners = a < n_terms ? a + 1 : n_terms;
@@ -63,12 +43,14 @@ static bit_vector subtract_own_records(const own_rows *own, const double *const 
 {
     const vcf_smoother *smoother = own->windows->smoother;
     const int n_terms = smoother->n_terms, n_values = n_terms + smoother->n_responses;
+    vector few[8];
     switch (smoother->degree == 1 && smoother->n_responses == 1 ? n_terms : 0) {
-    case 2: return subtract_own_sized(2, 3, 3, own, records, mask);
-    case 3: return subtract_own_sized(3, 4, 3, own, records, mask);
-    case 4: return subtract_own_sized(4, 5, 3, own, records, mask);
+    case 2: return subtract_own_sized(2, 3, 3, own, records, mask, few);
+    case 3: return subtract_own_sized(3, 4, 3, own, records, mask, few);
+    case 4: return subtract_own_sized(4, 5, 3, own, records, mask, few);
     default:
-        return subtract_own_sized(n_terms, n_values, own->windows->n_powers, own, records, mask);
+        return subtract_own_sized(n_terms, n_values, own->windows->n_powers, own, records, mask,
+                                  own->record);
     }
 }
 
@@ -108,21 +90,26 @@ static inline integer_vector load_links(const int64_t *links, integer_vector at)
     return found;
 }
 
-/* Asks for a row's record and one of its links, or for those of `instead` if it is out of reach. */
-SPECIALIZED void prefetch_own_row(const own_rows *own, int64_t row, int64_t instead, int later)
+/* Asks for the record and the link of the subject's row that is some steps before or after each of
+ * a vector of rows. Where that is out of reach it asks for one that is at hand. */
+SPECIALIZED void prefetch_neighbors(const own_rows *own, const int64_t *rows, int steps)
 {
     const vcf_smoother *smoother = own->windows->smoother;
-    const int may_be_reached = (row >= own->low) & (row < own->high);
-    row = may_be_reached ? row : instead;
-    __builtin_prefetch(smoother->by_time + row * vcf_record_size(smoother));
-    __builtin_prefetch(smoother->links + later * smoother->n_rows + row);
-}
-
-SPECIALIZED void prefetch_neighbors(const own_rows *own, int64_t row)
-{
-    const vcf_smoother *smoother = own->windows->smoother;
-    prefetch_own_row(own, smoother->links[row], row, 0);
-    prefetch_own_row(own, smoother->links[smoother->n_rows + row], row, 1);
+    const int64_t size = vcf_record_size(smoother);
+    const integer_vector centre = *(const integer_vector *)rows;
+    for (int later = 0; later < 2; later++) {
+        const int64_t *links = smoother->links + later * smoother->n_rows;
+        integer_vector row = centre;
+        for (int step = 0; step < steps; step++) {
+            const integer_vector next = load_links(links, row);
+            const integer_vector may_be_reached = (next >= own->low) & (next < own->high);
+            row = (may_be_reached & next) | (~may_be_reached & row);
+        }
+        UNROLLED_FOR (int lane = 0; lane < LANES; lane++) {
+            __builtin_prefetch(smoother->by_time + row[lane] * size);
+            __builtin_prefetch(links + row[lane]);
+        }
+    }
 }
 
 /* Walks each lane from the row `down` to earlier ones, and then from `up` to later ones. Any row
@@ -139,10 +126,8 @@ static inline void subtract_from(const own_rows *own, integer_vector down, integ
         const integer_vector row = (falls & down) | (rises & up) | (~(falls | rises) & idle);
         const integer_vector next = load_links(smoother->links, row + (rises & n_rows));
         const double *records[LANES];
-        UNROLLED_FOR (int lane = 0; lane < LANES; lane++) {
+        UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
             records[lane] = smoother->by_time + row[lane] * size;
-            prefetch_own_row(own, next[lane], row[lane], rises[lane] != 0);
-        }
         const integer_vector reached =
             (integer_vector)subtract_own_records(own, records, (bit_vector)(falls | rises));
         down = (~falls & down) | (falls & (next | ~reached));

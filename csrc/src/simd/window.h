@@ -20,6 +20,7 @@ typedef struct {
     vector *factors; /* [waiting source][MAX_POWERS]: the kernel times powers of the distance */
     const double *products[BATCH_SOURCES];
     double *row_products; /* [waiting source][product] */
+    int *scale_places;    /* [unknown]: the sum against which its rounding errors are judged */
 } window_lanes;
 
 static inline window_lanes new_window_lanes(const vcf_smoother *smoother, vcf_arena *arena)
@@ -30,7 +31,19 @@ static inline window_lanes new_window_lanes(const vcf_smoother *smoother, vcf_ar
     lanes.sums = VCF_NEW(arena, vector, vcf_window_size(smoother));
     lanes.factors = VCF_NEW(arena, vector, BATCH_SOURCES * MAX_POWERS);
     lanes.row_products = VCF_NEW(arena, double, BATCH_SOURCES *lanes.width);
+    /* It is the one on the diagonal. The higher moments of the fourth-order kernel cancel by
+     * design, so theirs is that of the lowest. */
+    const int n_terms = smoother->n_terms, size = n_terms * (smoother->degree + 1);
+    const int step = smoother->window == VCF_GAUSSIAN4 ? 0 : 2 * lanes.width;
+    lanes.scale_places = VCF_NEW(arena, int, size);
+    for (int i = 0; lanes.scale_places && i < size; i++)
+        lanes.scale_places[i] = i / n_terms * step + vcf_pair_index(i % n_terms, i % n_terms);
     return lanes;
+}
+
+static inline vector unknown_scale(const window_lanes *lanes, const vector *sums, int unknown)
+{
+    return absolute(sums[lanes->scale_places[unknown]]);
 }
 
 static inline void clear_sums(window_lanes *lanes)
@@ -45,12 +58,18 @@ static inline double reach_in_bandwidths(vcf_window window, double gaussian_reac
     return vcf_is_gaussian(window) ? gaussian_reach * widest : 1;
 }
 
-static inline void place_windows(window_lanes *lanes, vector time, vector bandwidth,
-                                 double gaussian_reach)
+static inline void move_windows(window_lanes *lanes, vector time, vector bandwidth,
+                                double gaussian_reach)
 {
     lanes->time = time;
     lanes->inverse_bandwidth = 1 / bandwidth;
     lanes->reach = bandwidth * reach_in_bandwidths(lanes->smoother->window, gaussian_reach);
+}
+
+static inline void place_windows(window_lanes *lanes, vector time, vector bandwidth,
+                                 double gaussian_reach)
+{
+    move_windows(lanes, time, bandwidth, gaussian_reach);
     clear_sums(lanes);
 }
 

@@ -244,7 +244,7 @@ def test_the_scan_alone_places_the_window_only_among_dense_rows(monkeypatch, ske
 
 
 def test_the_quick_proof_of_regularity_sees_a_stretch_that_one_subject_carries():
-    data = vc.datasets.cohort(1500).data
+    data = vc.datasets.cohort(3000).data
     own = data["id"] == data["id"][(data["t"] - 0.5).abs().idxmin()]
     for flat, regular in [(False, True), (data["t"].between(0.38, 0.62) & ~own, False)]:
         changed = data.assign(x2=np.where(flat, 0, data["x2"]))

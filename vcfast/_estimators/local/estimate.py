@@ -3,12 +3,12 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
 
+from vcfast._core import kernels
 from vcfast._data.cohort import Cohort
 from vcfast._data.store import add
 from vcfast._estimators.contract import Estimand, Kind
@@ -20,7 +20,6 @@ from vcfast._estimators.settings import caller_score, dispersion, is_rounding
 from vcfast._estimators.spline.default_tests import WithDefaultTests
 from vcfast._estimators.state.tables import Document
 from vcfast._estimators.state.writer import TableWriter
-from vcfast._support.blas import serial_blas
 from vcfast._support.cached import cached_property
 from vcfast._support.errors import IdentificationError, listed, warn
 from vcfast._support.types import Counts, Floats, Indices, Mask
@@ -29,8 +28,6 @@ from vcfast._variance.kinds import ROBUST_KINDS, Scores, is_deleted, sandwich
 from vcfast._variance.representatives import MOST_UNSAMPLED, Representatives
 
 BLOCK_DOUBLES = 2**20
-CACHED_DOUBLES = 2**16
-THREAD_DOUBLES = 2**17  # enough to be worth a thread
 # How many answers about all the terms are kept, and for at most how many terms times times.
 MOST_REMEMBERED = 5
 MOST_REMEMBERED_POINTS = 1024
@@ -162,27 +159,14 @@ class LocalEstimate(WithDefaultTests):
     def _within_terms(self, kind: Kind, estimand: Estimand) -> Floats:
         """The covariance of all the terms, but with zeros between one term and another."""
         scores, n_terms = self.scores(estimand, is_deleted(kind)), len(estimand.weights)
+        shape, threads = (-1, n_terms, len(estimand.times)), self._cohort.threads
 
-        def by_term(function: Callable[[Floats], Floats]) -> Floats:
-            return scores.total(
-                lambda block: np.array(self._side_by_side(function, np.hsplit(block, n_terms)))
-            )
+        def square(block: Floats) -> Floats:
+            return kernels.square_changes(np.ascontiguousarray(block).reshape(shape), threads)
 
-        covariance = np.zeros((n_terms, len(estimand.times)) * 2)
-        covariance[range(n_terms), :, range(n_terms)] = sandwich(
-            scores._replace(total=by_term), True
-        )
+        covariance = np.zeros(shape[1:] * 2)
+        covariance[range(n_terms), :, range(n_terms)] = scores.total(square)
         return covariance.reshape(n_terms * len(estimand.times), -1)
-
-    def _side_by_side(self, work: Callable[[Floats], Floats], parts: list[Floats]) -> list[Floats]:
-        """NumPy lets other threads run, and each part's result is its own."""
-        threads = min(
-            self._cohort.threads, len(parts), len(parts) * parts[0].size // THREAD_DOUBLES
-        )
-        if threads < 2:
-            return list(map(work, parts))
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(serial_blas(work), parts))
 
     def influences(self, estimand: Estimand) -> Influences:
         subjects, counts = self._sample
@@ -315,19 +299,13 @@ class LocalEstimate(WithDefaultTests):
         step = BLOCK_DOUBLES // (len(terms) * DISTANCE_GROUPS)
         for start in range(0, len(everyone) * defined.any(), step):
             part = everyone[start : start + step]
-            changes = self._changes(terms, middles[defined], 0, part, True)
-            pieces = np.array_split(changes, 1 + changes.size // CACHED_DOUBLES)
-            distances[part] = np.hstack(self._side_by_side(partial(_squared, grams), pieces))
+            changes = np.ascontiguousarray(self._changes(terms, middles[defined], 0, part, True))
+            distances[part] = kernels.weigh_changes(changes, grams, self._cohort.threads)
         return distances
 
     def _gram(self, rows: slice) -> Floats:
         x = self._covariates(rows)
         return x.T @ (self._weights[rows, None] * x)
-
-
-def _squared(grams: Floats, changes: Floats) -> Floats:
-    """Quadratic forms summed over time, from [term][term][time] and [subject][term][time]."""
-    return np.einsum("iat,iat->i", np.einsum("ibt,abt->iat", changes, grams), changes)
 
 
 def _question(estimand: Estimand, what: Kind) -> object:

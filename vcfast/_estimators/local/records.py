@@ -10,7 +10,6 @@ from vcfast._support.cached import cached_property
 from vcfast._support.types import Floats, Indices
 
 TIME, WEIGHT, SUBJECT, VALUES = range(4)
-CACHED_ROWS = 2**14
 
 
 class RowOrder:
@@ -19,7 +18,9 @@ class RowOrder:
     def __init__(self, cohort: Cohort) -> None:
         self._cohort = cohort
         self.period = cohort.period or 0.0
-        self.by_time, self.times = _sorted(cohort)
+        self.by_time, self.times = kernels.order_by_time(
+            np.ascontiguousarray(cohort.times), cohort.threads
+        )
         changes = self.times[1:] != self.times[:-1]
         if changes.all():
             return
@@ -58,21 +59,12 @@ class RowOrder:
         return np.add.reduceat(self.in_cohort_order(values), self._cohort.rows.starts[:-1])
 
 
-def _sorted(cohort: Cohort) -> tuple[Indices, Floats]:
-    """The order of the times, and the times in it. Sorting them rounded, with the row in their
-    lowest bits, is several times as fast as `numpy.argsort`."""
-    (start, end), row_bits = cohort.time_range, cohort.n_rows.bit_length()
-    order, scale = np.arange(cohort.n_rows), 2.0 ** (62 - row_bits) / (end - start)
-    for first in range(0, len(order), CACHED_ROWS):
-        rows = slice(first, first + CACHED_ROWS)
-        order[rows] |= ((cohort.times[rows] - start) * scale).astype(np.int64) << row_bits
-    order.sort()
-    order &= 2**row_bits - 1
-    times = kernels.gather([Column(cohort.times)], order, cohort.threads)[:, 0]
-    if (times[1:] >= times[:-1]).all():
-        return order, times
-    exact = np.argsort(times, kind="stable")
-    return order[exact], times[exact]
+def every(step: int, records: Records) -> Records:
+    """Some of the records, without links, and so only for fits that leave out no subject."""
+    by_time, weights = records.by_time[::step].copy(), records.weights[::step].copy()
+    links = np.repeat([[-1], [len(by_time)]], len(by_time), axis=1)
+    firsts = np.full_like(records.firsts, len(by_time))
+    return records._replace(by_time=by_time, links=links, firsts=firsts, weights=weights)
 
 
 def covariates_of(records: Records) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from vcfast._core import Records, kernels
 from vcfast._data.cohort import Cohort
-from vcfast._estimators.local.records import WEIGHT, RowOrder
+from vcfast._estimators.local.records import RowOrder, every
 from vcfast._estimators.local.window import Window
 from vcfast._support.cached import cached_property
 from vcfast._support.errors import InputError
@@ -31,15 +31,16 @@ class Smoother:
         self.records = records
         self.kernel = kernel
         self.degree = degree
-        self.weights = np.ascontiguousarray(records.by_time[:, WEIGHT])
+        self.weights = records.weights
+        self._last_solved: tuple[object, Floats, Floats] | None = None
 
     @cached_property
     def _tree(self) -> kernels.Tree:
         return self._tree_of(None)
 
-    def _tree_of(self, multiplicity: Counts | None) -> kernels.Tree:
-        threads = self.cohort.threads
-        return kernels.Tree(self.records, self.kernel, self.degree, threads, multiplicity)
+    def _tree_of(self, multiplicity: Counts | None, records: Records | None = None) -> kernels.Tree:
+        threads, records = self.cohort.threads, records or self.records
+        return kernels.Tree(records, self.kernel, self.degree, threads, multiplicity)
 
     def of_degree(self, degree: int) -> "Smoother":
         if degree == self.degree:
@@ -73,8 +74,7 @@ class Smoother:
         """The fall in the curves from leaving out each subject, or with records of `residuals`
         its term in the sandwich."""
         bandwidths, threads = self._bandwidths(window, times, derivative), self.cohort.threads
-        sums = np.empty((len(times), self._tree.window_size))
-        solutions = self._tree.at_times(times, bandwidths, threads, sums)
+        sums, solutions = self._solved(times, bandwidths)
         if residuals is not None:
             sums = _narrowed(sums, self.degree, residuals)
         changes = kernels.local_changes(
@@ -82,6 +82,15 @@ class Smoother:
             None if residuals else solutions, derivative, threads,
         )  # fmt: skip
         return changes * _chain_factor(bandwidths, derivative) if derivative else changes
+
+    def _solved(self, times: Floats, bandwidths: Floats) -> tuple[Floats, Floats]:
+        """The sums and the solutions, which one block of subjects after another asks for."""
+        question, last = (times.tobytes(), bandwidths.tobytes()), self._last_solved
+        if last is None or last[0] != question:
+            sums = np.empty((len(times), self._tree.window_size))
+            solutions = self._tree.at_times(times, bandwidths, self.cohort.threads, sums)
+            last = self._last_solved = question, sums, solutions
+        return last[1:]
 
     def residuals(
         self,
@@ -126,8 +135,15 @@ class Smoother:
         odd = np.arange(self.cohort.n_subjects, dtype=np.int32) % 2
         centres, threads = np.unique(times[starts]), self.cohort.threads
         halves = np.full(len(centres), window.size / 2)
-        fits = (self._tree_of(one).at_times(centres, halves, threads) for one in (odd, 1 - odd))
-        return not any(np.isnan(fit).any() for fit in fits)
+
+        def determine(records: Records, counts: Counts) -> bool:
+            fits = self._tree_of(counts, records).at_times(centres, halves, threads)
+            return not np.isnan(fits).any()
+
+        # More rows cannot make a fit singular, so a few are tried first.
+        step = int(len(times) / CELL_ROWS / len(starts))
+        tries = [every(step, self.records), self.records] if step > 2 else [self.records]
+        return any(determine(one, odd) and determine(one, 1 - odd) for one in tries)
 
     @cached_property
     def _large_subjects(self) -> Indices:
