@@ -140,6 +140,9 @@ vcf_status vcf_bends_init(vcf_bends *bends, const vcf_context *context,
     *bends = (vcf_bends){.context = context, .penalties = penalties, .size = size};
     bends->most_bends = most;
     bends->width = width;
+    bends->has_own_gram = 1;
+    for (int64_t at = 0; at < vcf_entry_count(&penalties->envelope); at++)
+        bends->has_own_gram &= penalties->gram[at] == penalties->matrix[at];
     bends->firsts = VCF_NEW(arena, int, n_curves + 1);
     bends->unknown_of = VCF_NEW(arena, int, size);
     bends->roots = VCF_NEW(arena, double *, n_curves);
@@ -279,18 +282,66 @@ void vcf_bends_directions(vcf_bends *bends)
     }
 }
 
-void vcf_bends_forms(const vcf_bends *bends, const vcf_envelope *envelope, const double *matrix,
-                     double *forms_out)
+void vcf_bends_forms(const vcf_bends *bends, const double *triangle, double *forms_out)
 {
     vcf_kernels_for(bends->context->isa)
-        ->find_forms(envelope, matrix, bends->stride, bends->directions, forms_out);
+        ->find_forms(&bends->triangle, triangle, bends->stride, bends->directions, forms_out);
 }
 
-void vcf_bends_multiply(vcf_bends *bends, const double *matrix)
+/* The penalised equations take a direction to a multiple of its turn. So the data's part of them
+ * takes it to this multiple of its coordinates in each curve, and to zero in the other unknowns. */
+static double pull(const vcf_bends *bends, int k, int curve)
 {
-    vcf_kernels_for(bends->context->isa)
-        ->multiply_banded(&bends->penalties->envelope, matrix, bends->stride, bends->directions,
-                          bends->scratch);
+    return curve == bends->curve ? bends->information[k] : -bends->strengths[curve];
+}
+
+void vcf_bends_gram_forms(const vcf_bends *bends, double *forms_out)
+{
+    const vcf_penalties *penalties = bends->penalties;
+    if (!bends->has_own_gram) {
+        vcf_kernels_for(bends->context->isa)
+            ->find_forms(&penalties->envelope, penalties->gram, bends->stride, bends->directions,
+                         forms_out);
+        return;
+    }
+    for (int k = 0; k < bends->count; k++) {
+        forms_out[k] = 0;
+        for (int curve = 0; curve < penalties->n_curves; curve++) {
+            const double *own = bends->rows + k * bends->width + bends->firsts[curve];
+            forms_out[k] += pull(bends, k, curve) * vcf_dot(count_of(bends, curve), own, own);
+        }
+    }
+}
+
+void vcf_bends_times_gram(vcf_bends *bends)
+{
+    const vcf_penalties *penalties = bends->penalties;
+    const int64_t stride = bends->stride;
+    if (!bends->has_own_gram) {
+        vcf_kernels_for(bends->context->isa)
+            ->multiply_banded(&penalties->envelope, penalties->gram, stride, bends->directions,
+                              bends->scratch);
+        return;
+    }
+    memset(bends->scratch, 0, (size_t)(bends->size * stride) * sizeof(double));
+    for (int curve = 0; curve < penalties->n_curves; curve++) {
+        const int first = bends->firsts[curve], *own = bends->unknown_of + first;
+        for (int k = 0; k < bends->count; k++) {
+            const double multiple = pull(bends, k, curve);
+            for (int i = 0; i < count_of(bends, curve); i++)
+                bends->scratch[own[i] * stride + k] =
+                    multiple * bends->rows[k * bends->width + first + i];
+        }
+        for (int i = count_of(bends, curve) - 1; i >= 0; i--) {
+            const double *row = bends->roots[curve] + bends->triangle.row_starts[i];
+            double *product = bends->scratch + own[i] * stride;
+            const double diagonal = 1 / row[i];
+            for (int k = 0; k < stride; k++)
+                product[k] *= diagonal;
+            for (int j = 0; j < i; j++)
+                vcf_add_multiple(stride, row[j], bends->scratch + own[j] * stride, product);
+        }
+    }
 }
 
 void vcf_bends_fold(const vcf_bends *bends, const double *square, double *triangle_out)

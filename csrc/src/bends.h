@@ -22,7 +22,8 @@ typedef struct {
     vcf_envelope triangle; /* of all the unknowns */
     double *inverse;       /* [coordinate][width], of which only the lower triangle is kept */
     double *estimate, *strengths;
-    double loss; /* with the penalty */
+    double loss;       /* with the penalty */
+    int has_own_gram; /* so that the loss's U'WU is the equations' matrix less these penalties */
 
     /* Of the curve in focus: */
     int curve, count;
@@ -64,11 +65,11 @@ static inline double vcf_bends_widening(const vcf_bends *bends, int k, double st
            (bends->information[k] + strength);
 }
 
-/* These need the directions. The first writes d'Md for each, as [stride]. The second leaves a
- * matrix of the penalties' envelope times them in the scratch. */
-void vcf_bends_forms(const vcf_bends *bends, const vcf_envelope *envelope, const double *matrix,
-                     double *forms_out);
-void vcf_bends_multiply(vcf_bends *bends, const double *matrix);
+/* These need the directions. The first two write d'Md for each, as [stride], for a triangle M or
+ * for the loss's U'WU. The third leaves that U'WU times them in the scratch. */
+void vcf_bends_forms(const vcf_bends *bends, const double *triangle, double *forms_out);
+void vcf_bends_gram_forms(const vcf_bends *bends, double *forms_out);
+void vcf_bends_times_gram(vcf_bends *bends);
 
 /* Writes the symmetric part of [unknown][unknown], which has the same forms, as a triangle. */
 void vcf_bends_fold(const vcf_bends *bends, const double *square, double *triangle_out);

@@ -259,7 +259,7 @@ typedef struct {
      * distance of the right order. The meat may then have only single precision. */
     int approximate;
     /* Deletion only, and in place of the meat. [coefficient + 1][coefficient]: the sum of the
-     * scores times the adjoints, and last that of the adjoints. */
+     * adjoints times the scores, and last that of the adjoints. */
     double *expansion;
 } vcf_subject_outputs;
 

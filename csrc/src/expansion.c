@@ -34,8 +34,8 @@ static vcf_status focus(expansion *state, int curve)
     VCF_TRY(vcf_bends_focus(bends, curve));
     vcf_bends_directions(bends);
     const int64_t size = bends->size, stride = bends->stride;
-    vcf_bends_forms(bends, &bends->triangle, state->meat, state->meats);
-    vcf_bends_multiply(bends, bends->penalties->gram);
+    vcf_bends_forms(bends, state->meat, state->meats);
+    vcf_bends_times_gram(bends);
     VCF_TRY(vcf_multiply_dense(
         bends->context, 1,
         (vcf_product){state->adjoints, bends->directions, 0, 1, size, stride, 0, state->pulls}));
@@ -127,16 +127,19 @@ static vcf_status sweep(expansion *state, int is_first, int scans, double *gain)
     return VCF_OK;
 }
 
-static vcf_status minimize(expansion *state, int scans, double *gain_out)
+/* Unless it has scanned, it does so when it `must`, or as soon as it finds a minimum near. */
+static vcf_status minimize(expansion *state, int must, int *has_scanned, double *gain_out)
 {
     memcpy(state->adjoints, state->search->score + 1, (size_t)state->bends.size * sizeof(double));
     vcf_bends_fold(&state->bends, state->search->score + 1 + state->bends.size, state->meat);
     *gain_out = 0;
-    for (int round = 0; round < MOST_ROUNDS; round++) {
+    for (int round = 0, scans = must && !*has_scanned; round < MOST_ROUNDS; round++) {
         const double before = *gain_out;
-        VCF_TRY(sweep(state, round == 0, scans && round == 0, gain_out));
-        if (*gain_out - before < fmax(0.1 * before, 10 * SETTLED) ||
-            state->bends.penalties->n_curves == 1)
+        VCF_TRY(sweep(state, round == 0 || scans, scans, gain_out));
+        *has_scanned |= scans;
+        scans = !*has_scanned && round == 0 && *gain_out < NEARLY_SETTLED;
+        if (!scans && (*gain_out - before < fmax(0.1 * before, 10 * SETTLED) ||
+                       state->bends.penalties->n_curves == 1))
             break;
     }
     return VCF_OK;
@@ -160,9 +163,7 @@ static vcf_status descend(expansion *state, int *has_settled_out)
         }
         memcpy(state->previous, state->centre, bytes);
         memcpy(state->centre, state->logs, bytes);
-        const int scans = !has_scanned && (gain < NEARLY_SETTLED || count > 1);
-        VCF_TRY(minimize(state, scans, &gain));
-        has_scanned |= scans;
+        VCF_TRY(minimize(state, gain < NEARLY_SETTLED || count > 1, &has_scanned, &gain));
         *has_settled_out = has_scanned && gain < SETTLED;
         /* A scan may have led to a basin that is not the best after all. */
         if (*has_settled_out && value < search->value + SETTLED)

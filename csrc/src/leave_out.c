@@ -12,20 +12,12 @@
 #include "parallel.h"
 #include "row_substitution.h"
 
-enum { BLOCK_DOUBLES = 1 << 19 };
+enum { BLOCK_DOUBLES = 1 << 19, LINKED_ROWS = 8 };
 
 int64_t vcf_score_size(int n_unknowns, vcf_detail detail)
 {
     const int64_t size = n_unknowns;
     return 1 + (detail != VCF_LOSS_ONLY) * size + (detail == VCF_WITH_EXPANSION) * size * size;
-}
-
-static int count_coefficients(const vcf_design *design)
-{
-    int count = 0;
-    for (int term = 0; term < design->n_terms; term++)
-        count += design->bases[term].size;
-    return count;
 }
 
 typedef struct {
@@ -46,34 +38,52 @@ static vcf_status invert_some(vcf_job_task task)
     return vcf_finish(&arena, VCF_OK);
 }
 
+/* Both triangles of the coefficients' inverse, from the unknowns'. It takes a few rows at a time,
+ * which then lie across the scratch, so that the links of a column serve them all. */
+static void link_both_sides(const vcf_design *design, const double *solved, int64_t width,
+                            double *scratch, double *inverse_out)
+{
+    const int64_t size = design->envelope.size, links = design->links;
+    double *rows = scratch, *across = scratch + LINKED_ROWS * size;
+    for (int64_t top = 0; top < size; top += LINKED_ROWS) {
+        const int64_t count = vcf_min(LINKED_ROWS, size - top);
+        memset(rows, 0, (size_t)(count * size) * sizeof(double));
+        for (int64_t link = top * links; link < (top + count) * links; link++)
+            vcf_add_multiple(size, design->link_weight[link],
+                             solved + design->link_unknown[link] * width,
+                             rows + (link / links - top) * size);
+        vcf_transpose(count, size, rows, LINKED_ROWS, across);
+        for (int64_t c = top; c < size; c++) {
+            double sums[LINKED_ROWS] = {0};
+            for (int64_t link = c * links; link < (c + 1) * links; link++)
+                for (int r = 0; r < LINKED_ROWS; r++)
+                    sums[r] += design->link_weight[link] *
+                               across[design->link_unknown[link] * LINKED_ROWS + r];
+            for (int64_t r = 0; r < vcf_min(count, c + 1 - top); r++)
+                inverse_out[c * size + top + r] = inverse_out[(top + r) * size + c] = sums[r];
+        }
+    }
+}
+
 static vcf_status invert_densely(const vcf_context *context, const vcf_design *design,
                                  const double *factor, double *inverse_out, double *within_out,
                                  vcf_arena *arena)
 {
     const vcf_envelope *envelope = &design->envelope;
-    const int size = envelope->size, n_coefficients = count_coefficients(design);
+    const int size = envelope->size;
     const int64_t width = vcf_pad(size);
-    double *solved = VCF_NEW(arena, double, size *width), *row = VCF_NEW(arena, double, size);
+    double *solved = VCF_NEW(arena, double, size *width);
+    double *scratch = VCF_NEW(arena, double, 2 * LINKED_ROWS * size);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
     inversion work = {envelope, factor, width, solved};
     const double cost = 2 * (double)vcf_entry_count(envelope);
     VCF_TRY(vcf_run_chunks(context, vcf_cut(width, VCF_SOLVED_AT_ONCE), cost, invert_some, &work));
-    for (int i = 0; i < size; i++)
-        for (int j = 0; j < i; j++)
-            solved[j * width + i] = solved[i * width + j];
+    vcf_mirror_lower(size, width, solved);
     for (int i = 0; i < size; i++)
         for (int j = vcf_first_column(envelope, i); j <= i; j++)
             within_out[vcf_row_offset(envelope, i) + j] = solved[i * width + j];
-    for (int a = 0; a < n_coefficients; a++) {
-        memset(row, 0, (size_t)size * sizeof(double));
-        for (int link = a * design->links; link < (a + 1) * design->links; link++)
-            vcf_add_multiple(size, design->link_weight[link],
-                             solved + design->link_unknown[link] * width, row);
-        for (int b = 0; b <= a; b++)
-            inverse_out[a * n_coefficients + b] = inverse_out[b * n_coefficients + a] =
-                vcf_coefficient(design, b, 1, row);
-    }
+    link_both_sides(design, solved, width, scratch, inverse_out);
     return VCF_OK;
 }
 
@@ -91,7 +101,7 @@ vcf_status vcf_deletion_init(vcf_deletion *deletion, const vcf_context *context,
                              const vcf_design *design, const vcf_mesh *mesh, const double *matrix,
                              const double *factor, double margin, vcf_arena *arena)
 {
-    const int size = count_coefficients(design);
+    const int size = design->envelope.size;
     double *within = VCF_NEW(arena, double, vcf_entry_count(&design->envelope));
     double *inverse = size <= VCF_MOST_DENSE ? VCF_NEW(arena, double, size *size) : NULL;
     if (arena->failed)
@@ -173,9 +183,9 @@ static vcf_status add_subjects_expansion(const vcf_design *design, double *by_co
     for (int c = 0; c < size; c++)
         vcf_add_to_unknowns(design, c, by_coefficient[size * size + c], 1, expansion);
     vcf_to_unknowns(design, size, by_coefficient, halfway);
-    for (int64_t i = 0; i < size; i++)
-        for (int c = 0; c < size; c++)
-            vcf_add_to_unknowns(design, c, halfway[i * size + c], 1, expansion + (i + 1) * size);
+    vcf_transpose(size, size, halfway, size, by_coefficient);
+    vcf_to_unknowns(design, size, by_coefficient, halfway);
+    vcf_add_multiple(size * size, 1, halfway, expansion + size);
     return VCF_OK;
 }
 
@@ -185,20 +195,20 @@ static vcf_status score_subjects(const vcf_context *context, const vcf_rows *row
                                  vcf_detail detail, double *score, vcf_arena *arena)
 {
     const vcf_envelope *envelope = &design->envelope;
-    const int size = envelope->size, n_coefficients = count_coefficients(design);
+    const int size = envelope->size;
     const int64_t n_entries = vcf_entry_count(envelope);
     int64_t step = rows->n_subjects;
     vcf_subject_outputs outputs = {0};
     if (detail == VCF_WITH_EXPANSION)
         outputs.expansion = VCF_NEW(arena, double, (int64_t)(size + 1) * size);
     if (detail == VCF_WITH_GRADIENT) {
-        step = vcf_min(step, 1 + BLOCK_DOUBLES / n_coefficients);
-        outputs.scores = VCF_NEW(arena, double, step *n_coefficients);
-        outputs.adjoints = VCF_NEW(arena, double, step *n_coefficients);
+        step = vcf_min(step, 1 + BLOCK_DOUBLES / size);
+        outputs.scores = VCF_NEW(arena, double, step *size);
+        outputs.adjoints = VCF_NEW(arena, double, step *size);
     }
     double *whole = VCF_NEW(arena, double, n_entries), *factor = VCF_NEW(arena, double, n_entries);
     double *unknowns = VCF_NEW(arena, double, size);
-    double *coefficients = VCF_NEW(arena, double, n_coefficients);
+    double *coefficients = VCF_NEW(arena, double, size);
     if (arena->failed)
         return VCF_OUT_OF_MEMORY;
     for (int64_t at = 0; at < n_entries; at++)
@@ -210,7 +220,7 @@ static vcf_status score_subjects(const vcf_context *context, const vcf_rows *row
         return VCF_OK;
     }
     vcf_solve_one(envelope, factor, memcpy(unknowns, rhs, (size_t)size * sizeof(double)));
-    for (int c = 0; c < n_coefficients; c++)
+    for (int c = 0; c < size; c++)
         coefficients[c] = vcf_coefficient(design, c, 1, unknowns);
     const int substitutes = !outputs.expansion && vcf_suits_substitution(rows, design);
     vcf_deletion deletion = {.factor = factor, .tolerance = tolerance_at(margin)};

@@ -33,6 +33,14 @@ void vcf_transpose(int64_t n_rows, int64_t n_columns, const double *matrix, int6
                 transposed_out[j * width + i] = matrix[i * n_columns + j];
 }
 
+void vcf_mirror_lower(int64_t size, int64_t width, double *matrix)
+{
+    for (int64_t top = 0; top < size; top += 8)
+        for (int64_t j = 0, end = vcf_min(top + 8, size); j < end; j++)
+            for (int64_t i = vcf_max(top, j + 1); i < end; i++)
+                matrix[j * width + i] = matrix[i * width + j];
+}
+
 vcf_envelope vcf_full_envelope(int size, vcf_arena *arena)
 {
     int64_t *row_starts = VCF_NEW(arena, int64_t, size + 1);

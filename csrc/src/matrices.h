@@ -43,3 +43,6 @@ vcf_envelope vcf_full_envelope(int size, vcf_arena *arena);
 /* From [row][column] to [column][width]. */
 void vcf_transpose(int64_t n_rows, int64_t n_columns, const double *matrix, int64_t width,
                    double *transposed_out);
+
+/* Copies the lower triangle of [row][width] to the upper. */
+void vcf_mirror_lower(int64_t size, int64_t width, double *matrix);

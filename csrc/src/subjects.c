@@ -18,7 +18,7 @@ static double row_nanoseconds(const vcf_subject_plan *plan)
     double width = (double)plan->width, cost = 10 + 4 * plan->n_quads;
     if (plan->outputs->meat || plan->outputs->expansion)
         cost += 0.05 * width * width / visits;
-    if (plan->inverse)
+    if (plan->inverse || plan->packed_inverse)
         cost += plan->n_quads * (0.5 * width + 20);
     else if (plan->deletion)
         cost += (double)vcf_entry_count(&plan->design->envelope) * (1 + 4 / visits);
@@ -88,9 +88,8 @@ static vcf_status run_pass(const vcf_context *context, subject_work *work)
                    .merge = merge_sums,
                    .data = work};
     vcf_status status = vcf_run(context, &job);
-    for (int64_t i = 0; meat && i < size; i++)
-        for (int64_t j = 0; j < i; j++)
-            meat[j * size + i] = meat[i * size + j];
+    if (meat)
+        vcf_mirror_lower(size, size, meat);
     return status;
 }
 
@@ -110,9 +109,12 @@ vcf_status vcf_subject_pass(const vcf_context *context, const vcf_rows *rows,
     vcf_status status = vcf_plan_init(plan, rows, design, mesh, &arena);
     if (status != VCF_OK)
         return vcf_finish(&arena, status);
-    vcf_plan_deletion(plan, deletion, &arena);
-    if (plan->inverse)
+    plan->deletion = deletion;
+    if (deletion && deletion->inverse)
         vcf_plan_windows(plan, deletion->inverse, &arena);
+    /* Adjoints never come from a series, which is all that the packed inverse cannot serve. */
+    if (!(plan->packed_inverse && vcf_wants_adjoints(outputs)))
+        vcf_plan_deletion(plan, deletion, &arena);
     if (outputs->approximate && !vcf_wants_adjoints(outputs) && !outputs->leverages)
         vcf_plan_approximation(plan, &arena);
     plan->outputs = outputs;

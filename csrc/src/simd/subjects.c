@@ -67,7 +67,7 @@ static void add_products(pass_state *state, int count)
     const int64_t width = state->plan->width;
     double *sum = state->sums + VCF_SUM_MEAT;
     if (state->plan->outputs->expansion) {
-        queue_scores(&state->queue, count, state->scores, state->adjoints);
+        queue_scores(&state->queue, count, state->adjoints, state->scores);
         for (int64_t i = 0; i < count; i++)
             vcf_add_multiple(width, 1, state->adjoints + i * width, sum + width * width);
     } else if (state->queue.sum) {
