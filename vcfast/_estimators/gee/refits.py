@@ -3,7 +3,7 @@
 import numpy as np
 
 from vcfast._estimators.contract import Estimand, Refits
-from vcfast._estimators.gee.scoring import Scoring, Step
+from vcfast._estimators.gee.scoring import Precision, Scoring, Step
 from vcfast._estimators.gee.sparse_events import (
     curves_lack_events,
     lacks_events,
@@ -22,6 +22,8 @@ from vcfast._variance.kinds import DEFAULT_KIND
 # value at one of a few times is the second.
 EVIDENT_AVERAGE, EVIDENT_VALUE = 2.8, 3.3
 FRACTIONS = np.array([0.1013, 0.3013, 0.5013, 0.7013, 0.9013])
+MOST_AT_ONCE = 32  # terms
+FOR_LIMITS = Precision(1e-4)  # which is far within any standard error that few events allow
 
 
 class SteadiedRefits:
@@ -97,7 +99,7 @@ class SteadiedRefits:
         correlation = self._correlation if model.system.cohort.correlation else None
         step = scoring.correlated(step, correlation)
         first = SplineSystem.of(step.cohort, model.system.design, model.system.penalty)
-        return scoring, *scoring.converge(first, step, correlation, model.unpenalised)
+        return scoring, *scoring.converge(first, step, correlation, model.unpenalised, FOR_LIMITS)
 
 
 def _doubtful_terms(estimate: SplineEstimate) -> Mask:
@@ -106,13 +108,17 @@ def _doubtful_terms(estimate: SplineEstimate) -> Mask:
     terms, units = cohort.terms, cohort.units
     evident = (units.intercept != 0) | np.array(terms.smooth) | (not units.intercept.any())
     times = (cohort.origin or cohort).spread_times(FRACTIONS, evenness=0)
-    for term in np.flatnonzero(~evident):
-        estimand = Estimand(units.mixing[[term]], times)
-        values, covariance = estimate.values(estimand), estimate.covariance(estimand, DEFAULT_KIND)
-        evident[term] = (
-            values.mean() ** 2 > EVIDENT_AVERAGE**2 * covariance.mean()
-            or (values**2 > EVIDENT_VALUE**2 * np.diag(covariance)).any()
-        )
+    for chosen in np.array_split(np.flatnonzero(~evident), 1 + len(evident) // MOST_AT_ONCE):
+        if not len(chosen):
+            continue
+        estimand, each = Estimand(units.mixing[chosen], times), np.arange(len(chosen))
+        values = estimate.values(estimand).reshape(len(chosen), -1)
+        blocks = estimate.covariance(estimand, DEFAULT_KIND).reshape(values.shape * 2)[
+            each, :, each
+        ]
+        on_average = values.mean(axis=1) ** 2 > EVIDENT_AVERAGE**2 * blocks.mean(axis=(1, 2))
+        at_times = values**2 > EVIDENT_VALUE**2 * blocks.diagonal(axis1=1, axis2=2)
+        evident[chosen] = on_average | at_times.any(axis=1)
     sources = np.array(terms.sources)
     return ~np.isin(sources, sources[evident])
 

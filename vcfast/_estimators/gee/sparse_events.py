@@ -15,7 +15,7 @@ from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
 from vcfast._data.leverage import covariate_sizes
 from vcfast._estimators.contract import Estimand
-from vcfast._estimators.gee.scoring import Scoring, Step
+from vcfast._estimators.gee.scoring import Precision, Scoring, Step
 from vcfast._estimators.gee.working import Linearization, Predictors
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.estimate import SplineEstimate
@@ -29,6 +29,7 @@ from vcfast._support.types import Floats
 # unless some row has fewer than the second.
 ENOUGH_EVENTS = 5
 FEW_EVENTS = 2.5
+TO_COUNT_EVENTS = Precision(1e-3)
 
 
 def with_pseudo_events(scoring: Scoring, model: SplineEstimate) -> tuple[Scoring, Step]:
@@ -42,7 +43,7 @@ def with_pseudo_events(scoring: Scoring, model: SplineEstimate) -> tuple[Scoring
     for fades in (False, True):
         system = SplineSystem.of(step.cohort, design, penalty)
         if fades:
-            system, step = scoring.converge(system, step, None, model.unpenalised)
+            system, step = scoring.converge(system, step, None, model.unpenalised, TO_COUNT_EVENTS)
         assert step.predictors
         find = partial(
             _pseudo_weights, scoring.model, step.predictors, system.subject_pass(True), unit, fades
