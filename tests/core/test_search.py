@@ -8,6 +8,7 @@ import vcfast as vc
 from tests.core.problem import LAYOUTS, Problem, unpack
 from tests.helpers import assert_close, fit
 from vcfast._core import Detail, kernels
+from vcfast._estimators.spline.projection import Projector
 from vcfast._variance.score_test import ProjectionDesign
 
 
@@ -179,6 +180,22 @@ def test_terms_projected_in_one_pass_are_as_if_alone(correlation, monkeypatch):
         (*together.design[2:5], *together[1:]), (*alone.design[2:5], *alone[1:]), strict=True
     ):
         assert_close(actual, wanted)
+
+
+@pytest.mark.parametrize("correlation", ["independence", "ar1"])
+def test_one_of_a_few_terms_is_projected_as_it_is_among_them(correlation):
+    data = vc.datasets.cohort(40).data.eval("x1 = 1.0 * (id < 4)")
+    estimate = fit(data, vc.SmoothingSpline(0.01, 2), correlation=correlation)._fitted.estimate
+    count = len(estimate.edf)
+    together, apart = estimate.projections([*range(count)]), estimate.projections([2])
+    picked = together.combined(np.eye(count)[[2]])
+    assert len(apart.design.dominant) >= 4
+    for actual, wanted in zip(
+        (*apart.design[2:], *apart[1:]), (*picked.design[2:], *picked[1:]), strict=True
+    ):
+        assert_close(actual, wanted)
+    functionals = Projector(estimate.system, [2], [*range(count)]).functionals
+    assert_close(apart.sandwich[0], estimate.covariance_of(functionals, "sandwich", full=True))
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 40])

@@ -1,7 +1,7 @@
 """Whole subjects in memory: the unit in which every pass reads the rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from vcfast._core import Column, Rows, kernels
 from vcfast._data.clusters import Members
 from vcfast._formula.terms import Variables
 from vcfast._support.cached import cached_property
+from vcfast._support.copies import replace
 from vcfast._support.types import Floats, Indices, Mask
 
 

@@ -1,8 +1,8 @@
 """The data as every estimator sees them: a description, and passes over the rows."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cache, partial
 from operator import attrgetter, or_
 from typing import Any
 
@@ -21,9 +21,12 @@ from vcfast._data.units import Units
 from vcfast._formula.modulated import argument_name
 from vcfast._formula.terms import Terms
 from vcfast._support.cached import cached_property
+from vcfast._support.copies import replace
 from vcfast._support.limits import MAX_KNOTS
 from vcfast._support.types import Counts, Floats, Indices, Mask
 from vcfast._variance.strata import Strata
+
+FEW_TIMES = 64  # one look for this many distinct times answers most of the questions about them
 
 _Fact = tuple[Callable[[Batch], Any], Merge[Any]]
 
@@ -227,7 +230,9 @@ class Cohort:
     def distinct_times(self, most: int) -> Floats | None:
         """The sorted distinct times, or None if there are more than `most`."""
         if self.in_memory:
-            found = timeline.distinct_times(most, self.batch)
+            sought = max(most, FEW_TIMES)
+            find = partial(timeline.distinct_times, sought, self.batch)
+            found = self.remembered(("distinct", sought), find)
         else:
             found = self._fact("distinct")
         return found if len(found) <= most else None
@@ -235,7 +240,8 @@ class Cohort:
     def spread_times(self, fractions: Floats, evenness: float) -> Floats:
         """Quantiles of a mixture of the weighted times and, by `evenness`, of their range."""
         edges = timeline.histogram_edges(*self.time_range)
-        weights = np.r_[0, np.cumsum(self._fact("histogram"))]
+        weights = np.zeros(len(edges))
+        self._fact("histogram").cumsum(out=weights[1:])
         even = (edges - edges[0]) / (edges[-1] - edges[0])
         return np.interp(fractions, evenness * even + (1 - evenness) * weights / weights[-1], edges)
 
@@ -248,7 +254,8 @@ class Cohort:
     @property
     def products(self) -> Floats:
         """The weighted sums of products of the covariates, the response and a column of ones."""
-        return self._fact("products").sum(axis=0)[self._product_places]
+        total = self.remembered("total products", lambda: self._fact("products").sum(axis=0))
+        return total[self._product_places]
 
     @property
     def products_by_time(self) -> Floats:
@@ -260,15 +267,15 @@ class Cohort:
         """Only the products with the column of ones, as [bin][column]."""
         return self._fact("products")[:, self._product_places[-1]]
 
-    @cached_property
+    @property
     def _product_places(self) -> Indices:
-        columns = np.arange(size := len(self.terms.names) + 2)
-        first, second = np.minimum.outer(columns, columns), np.maximum.outer(columns, columns)
-        return first * (2 * size - first - 1) // 2 + second
+        return _triangle_places(len(self.terms.names) + 2)
 
     @cached_property
     def gaps(self) -> Floats:
         """The stretches without rows, as [gap][start, end]. The way to a stray visit is not one."""
+        if self.origin:
+            return self.origin.gaps
         usual = self.without_strays
         return timeline.gaps(timeline.histogram_edges(*usual.time_range), usual._fact("histogram"))
 
@@ -310,6 +317,12 @@ class Cohort:
     def time_counts(self) -> timeline.TimeCounts:
         return self.reduce(timeline.TimeCounts.of, timeline.TimeCounts.merged)
 
+    def remembered(self, key: Hashable, find: Callable[[], Result]) -> Result:
+        """Found once for all the steps of a fit. So it must owe nothing to working weights,
+        responses or correlations. It must not hold a cohort."""
+        known = (self.origin or self)._facts
+        return known[key] if key in known else known.setdefault(key, find())
+
     def _fact(self, name: str) -> Any:
         """In memory each fact is found when needed. Elsewhere one pass finds them all."""
         if self.origin:
@@ -321,7 +334,7 @@ class Cohort:
         return self._facts[name]
 
     @cached_property
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> dict[Hashable, Any]:
         return {}
 
     def _fact_finders(self) -> dict[str, _Fact]:
@@ -337,6 +350,14 @@ class Cohort:
             "distinct": (partial(timeline.distinct_times, most), merge_distinct),
             "hashes": (folds.hash_counts, add) if many else (folds.sort_keys, or_),
         }
+
+
+@cache
+def _triangle_places(size: int) -> Indices:
+    """Where each entry of a symmetric matrix lies among the rows of its upper triangle."""
+    columns = np.arange(size)
+    first, second = np.minimum.outer(columns, columns), np.maximum.outer(columns, columns)
+    return first * (2 * size - first - 1) // 2 + second
 
 
 def _find(facts: dict[str, _Fact], batch: Batch) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 Shares are those of the model in which every term is constant, so they cost no fit.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from vcfast._core import kernels
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
-from vcfast._support.types import Floats, Indices
+from vcfast._support.types import Floats, Indices, Mask
 from vcfast._variance.representatives import MOST_UNSAMPLED
 
 # In a large study, a subject with under this share of a term changes no test. The odd figure
@@ -33,10 +34,10 @@ class Influential(NamedTuple):
         if least is None:
             least = -np.inf if cohort.n_subjects <= MOST_UNSAMPLED else NEGLIGIBLE_SHARE
         in_time = ~np.array(cohort.terms.smooth)
-        gram = cohort.products[:-2, :-2] * np.outer(in_time, in_time)
+        inverse = cohort.remembered("inverse products", partial(_inverse_products, cohort, in_time))
         # A smooth is informed by all the rows, as the intercept is.
         weights = np.where(in_time[terms, None], cohort.units.mixing[terms], cohort.units.intercept)
-        solved = np.linalg.pinv(gram, hermitian=True) @ weights.T
+        solved = inverse @ weights.T
         loadings = solved / np.sqrt(np.einsum("ij,ji->i", weights, solved))
         return cls(loadings, least)
 
@@ -75,6 +76,17 @@ class Influential(NamedTuple):
 
     def count(self, batch: Batch) -> int:
         return len(self.among(batch))
+
+
+def _inverse_products(cohort: Cohort, in_time: Mask) -> Floats:
+    return pseudo_inverse(cohort.products[:-2, :-2] * np.outer(in_time, in_time))
+
+
+def pseudo_inverse(symmetric: Floats) -> Floats:
+    """As `numpy.linalg.pinv`, whose generality takes longer than a small matrix does."""
+    values, vectors = np.linalg.eigh(symmetric)
+    kept = np.abs(values) > 1e-15 * np.abs(values).max()
+    return vectors[:, kept] / values[kept] @ vectors[:, kept].T
 
 
 def has_dominant_subjects(cohort: Cohort) -> bool:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from vcfast._core import Column, kernels
 from vcfast._data.batch import Batch
+from vcfast._support.copies import replace
 from vcfast._support.errors import InputError
 from vcfast._support.types import Floats, Indices, Mask
 

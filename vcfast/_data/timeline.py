@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
 from vcfast._core import Column, kernels
 from vcfast._data.batch import Batch
@@ -17,18 +17,25 @@ _GOLDEN_FRACTION = 0.6180339887498949
 _LEAST_GAP = 0.01
 
 
+def sorted_distinct(*parts: ArrayLike) -> Floats:
+    """As `numpy.unique` of them all, which takes several times as long over a few numbers."""
+    values = np.concatenate(parts)
+    values.sort()
+    return np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]])
+
+
 def distinct_times(most: int, batch: Batch) -> Floats:
     """The sorted distinct times, or some of them if there are more than `most`."""
     found = np.empty(0)
-    start, step = 0, 2 * most + 1000
+    start, step = 0, 2 * most + 2
     while start < batch.n_rows and len(found) <= most:
-        found = np.union1d(found, pd.unique(batch.times[start : start + step]))
-        start, step = start + step, min(4 * step, 2**18)
+        found = sorted_distinct(found, batch.times[start : start + step])
+        start, step = start + step, min(16 * step, 2**16)
     return found[: most + 1]
 
 
 def merge_distinct(most: int, first: Floats, second: Floats) -> Floats:
-    return np.union1d(first, second)[: most + 1]
+    return sorted_distinct(first, second)[: most + 1]
 
 
 def first_tie(batch: Batch) -> tuple[object, float] | None:

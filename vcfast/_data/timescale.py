@@ -105,14 +105,19 @@ class TimeScale:
         elapsed = pd.TimedeltaIndex(np.round(numbers * 86_400e6).astype("timedelta64[us]"))
         return pd.Index(self.origin + elapsed, name="time")
 
+    def listed(self, numbers: Floats) -> tuple[Any, ...]:
+        """The same as a tuple."""
+        return tuple(numbers.tolist() if self.kind == "numbers" else self.decode(numbers))
+
     def describe(self, start: float, end: float) -> str:
         """A range of times, for a message."""
-        ends = self.decode(np.unique([start, end]))
+        numbers = sorted({start, end})
         if self.kind == "numbers":
             digits = 6
             if end > start:
                 digits = 4 + int(np.log10(max(abs(start), abs(end)) / (end - start) + 1))
-            return " to ".join(f"{value:.{digits}g}" for value in ends)
+            return " to ".join(f"{value:.{digits}g}" for value in numbers)
+        ends = self.decode(np.array(numbers))
         if self.kind == "dates" and end - start > 10:
             return " to ".join(str(value.date()) for value in ends)
         return " to ".join(str(value) for value in ends)

@@ -49,7 +49,7 @@ def harmonics(fractions: Floats) -> Floats:
 
 def is_cyclic(cohort: Cohort, weights: Floats) -> bool:
     """Whether these sums of terms are projected on harmonics."""
-    return bool(cohort.along(int(np.argmax(weights.any(axis=0)))).period)
+    return bool(cohort.period and cohort.along(int(np.argmax(weights.any(axis=0)))).period)
 
 
 def term_groups(cohort: Cohort) -> list[list[int]]:

@@ -68,13 +68,13 @@ class Inference(CurveInference):
         # A centred function is zero exactly when it is constant.
         if null == "linear" and is_cyclic(self._cohort, weights):
             raise NothingToTest(hypotheses.NEVER_LINEAR)
-        first = int(weights[:, self._cohort.terms.centred].any())
+        first = int(any(weights[:, term].any() for term in self._cohort.terms.centred))
         *narrower, own = NULLS[first : max(NULLS.index(null), first) + 1]
         test = self._test_alone(weights, names, own)
         for other in narrower:
             with suppress(NothingToTest):
                 test = hypotheses.coherent_with(test, self._test_alone(weights, names, other))
-        return replace(test, null=null)
+        return test if test.null == null else replace(test, null=null)
 
     def _test_alone(self, weights: Floats, names: tuple[str, ...], null: str) -> HypothesisTest:
         """A summary asks for each null in turn, and each of those needs the narrower ones."""
@@ -87,7 +87,7 @@ class Inference(CurveInference):
 
     def _new_test(self, weights: Floats, names: tuple[str, ...], null: str) -> HypothesisTest:
         cohort, estimate = self._cohort, self._estimate
-        has_curves = weights[:, cohort.terms.functions].any()
+        has_curves = not cohort.terms.constants or weights[:, cohort.terms.functions].any()
         if null == "zero" and len(weights) == 1 and not has_curves:
             estimand = Estimand(weights @ cohort.units.mixing, cohort.middle_time)
             value = estimate.values(estimand) + weights @ cohort.units.offset

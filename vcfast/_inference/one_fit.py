@@ -109,10 +109,13 @@ class FitInference(Inference):
         """The tests of each null ask for the same ones in turn."""
         key, latest = weights.tobytes(), self._latest_sums
         if latest is None or latest[0] != key:
-            terms = group_of(self._cohort, np.flatnonzero(weights.any(axis=0)).tolist())
+            terms = self._projected_with(np.flatnonzero(weights.any(axis=0)).tolist())
             found = self.projections_of(terms).combined(weights[:, terms])
             latest = self._latest_sums = key, found
         return latest[1]
+
+    def _projected_with(self, terms: list[int]) -> list[int]:
+        return group_of(self._cohort, terms)
 
     def require_jackknife(self, weights: Floats) -> None:
         estimate, cohort = self._fitted.estimate, self._cohort
@@ -174,6 +177,12 @@ class RowInference(FitInference):
         super().__init__(cohort, fitted)
         self.facts = RowFacts(cohort, fitted.estimate, is_gaussian)
         self._with_rows = fitted
+
+    def _projected_with(self, terms: list[int]) -> list[int]:
+        """Crossing the terms is most of the work. Only a factor is sure to need it."""
+        sources = self._cohort.terms.sources
+        is_apart = len(terms) == 1 and len(set(sources)) == len(sources)
+        return terms if is_apart else super()._projected_with(terms)
 
     def _project(self, terms: list[int]) -> Projections:
         found, strata = self._with_rows.tested.projections(terms), self._cohort.strata

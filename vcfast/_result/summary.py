@@ -21,6 +21,7 @@ from vcfast._variance.score_test import NULLS
 WIDTH = 88
 
 _Tables = Mapping[str, TextTable | pd.DataFrame]  # of text, by caption
+_Parts = tuple[str, dict[str, str], _Tables, list[str]]
 
 
 class Summary(str):
@@ -35,13 +36,19 @@ class Summary(str):
     True
     """
 
-    _html: str
+    _parts: _Parts
+
+    @classmethod
+    def _of(cls, title: str, facts: dict[str, str], tables: _Tables, notes: list[str]) -> "Summary":
+        summary = cls(_as_text(title, facts, tables, notes))
+        summary._parts = title, facts, tables, notes
+        return summary
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return _as_html(*self._parts)
 
 
 class _Reported(Protocol):
@@ -112,9 +119,7 @@ def report(
     if components is not None:
         tables["Variance components"] = _formatted(components)
 
-    summary = Summary(_as_text(fitted.title, facts, tables, notes))
-    summary._html = _as_html(fitted.title, facts, tables, notes)
-    return summary
+    return Summary._of(fitted.title, facts, tables, notes)
 
 
 def _formatted(frame: pd.DataFrame) -> TextTable:

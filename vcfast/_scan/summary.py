@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from vcfast._result.summary import Summary, _as_html, _as_text
+from vcfast._result.summary import Summary
 from vcfast._scan.scanner import Scanner
 from vcfast._scan.statistics import REASONS, Tests
 from vcfast._support.types import Floats
@@ -47,6 +47,4 @@ def report(scanner: Scanner, tests: Tests) -> Summary:
         if count
     ]
     notes += fit._fitted.notes
-    summary = Summary(_as_text(TITLE, facts, tables, notes))
-    summary._html = _as_html(TITLE, facts, tables, notes)
-    return summary
+    return Summary._of(TITLE, facts, tables, notes)

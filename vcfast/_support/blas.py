@@ -63,7 +63,7 @@ def _set_threads(library: Any, count: int) -> bool:
     Threadpoolctl lets only one thread set OpenBLAS's count, until that thread leaves a ``with``
     block. This block limits nothing, and is there to hand that right back at once.
     """
-    with _controller().select(user_api=[]).limit():
+    with _no_libraries().limit():
         library.set_num_threads(count)
     return library.num_threads == count
 
@@ -71,6 +71,11 @@ def _set_threads(library: Any, count: int) -> bool:
 def _is_per_thread(library: Any) -> bool:
     layer = getattr(library, "threading_layer", None)
     return library.internal_api == "mkl" or (library.internal_api, layer) == ("openblas", "openmp")
+
+
+@functools.cache
+def _no_libraries() -> Any:
+    return _controller().select(user_api=[])
 
 
 def _controller() -> Any:

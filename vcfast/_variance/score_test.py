@@ -17,7 +17,7 @@ import math
 from collections import Counter
 from functools import cache, partial
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,6 +72,8 @@ class Projections(NamedTuple):
     def combined(self, weights: Floats) -> "Projections":
         """Of the sums of the curves with these [sum][curve] weights."""
         design = self.design
+        if weights.size == 1 and weights[0, 0] == 1:
+            return self
         if weights.shape[0] == 1 == np.count_nonzero(weights) == weights.sum():
             return self._only(int(weights.argmax()))
         mix = np.kron(weights, np.eye(design.n_shapes)).astype(np.float64)
@@ -83,8 +85,6 @@ class Projections(NamedTuple):
 
     def _only(self, curve: int) -> "Projections":
         design = self.design
-        if len(design.variance) == design.n_shapes:
-            return self
         own = slice(curve * design.n_shapes, (curve + 1) * design.n_shapes)
         return Projections(
             ProjectionDesign(*design[:2], *(each[..., own, own] for each in design[2:])).packed(),
@@ -134,16 +134,37 @@ class _Reference(NamedTuple):
     def denominator(self) -> float:
         return max(self.n_effective - self.df, 1.0)
 
-    def pvalues(self, statistics: Floats) -> Floats:
-        from scipy.special import betainc, gammaincc
-
+    @property
+    def distribution(self) -> tuple[float, float, float]:
+        """A multiple of a quadratic form has the beta distribution of these two shapes, or the
+        gamma distribution of the first if the second is infinite. The multiple comes last."""
         mean, greatest = self.df, self.greatest
         variance = max(self.variance, 0.4 * mean)
         if math.isinf(greatest) or mean * (greatest - mean) <= 1.5 * variance:
-            return np.asarray(gammaincc(mean**2 / variance, statistics * (mean / variance)), float)
+            return mean**2 / variance, math.inf, self.scale * mean / variance
         size = (mean * (greatest - mean) / variance - 1) / greatest
-        rest: Floats = np.minimum(np.maximum(1 - statistics / greatest, 0), 1)
-        return np.asarray(betainc(size * (greatest - mean), size * mean, rest), np.float64)
+        return size * mean, size * (greatest - mean), self.scale / greatest
+
+
+def _pvalues(references: list[_Reference], forms: Floats) -> Floats:
+    """From each test's quadratic forms, as [test][response]."""
+    distributions = [reference.distribution for reference in references]
+    first, second, multiple = np.array(distributions).T[..., None]
+    scaled, is_gamma = forms * multiple, [math.isinf(shape) for _, shape, _ in distributions]
+    if all(is_gamma):
+        return _special().gammaincc(first, scaled)
+    pvalues = _special().betainc(second, first, np.minimum(np.maximum(1 - scaled, 0), 1))
+    if any(is_gamma):
+        pvalues[is_gamma] = _special().gammaincc(first[is_gamma], scaled[is_gamma])
+    return pvalues
+
+
+@cache
+def _special() -> Any:
+    """It is slow to import, and a fit alone does not need it."""
+    import scipy.special
+
+    return scipy.special
 
 
 class ScoreTest:
@@ -182,23 +203,22 @@ class ScoreTest:
         basis, references = self._basis.T, self._references
         variance = self._null_variance(projections)
         forms = kernels.quadratic_forms(projections.values @ basis, variance, self._parts)
-        pvalues = [one.pvalues(one.scale * own) for one, own in zip(references, forms, strict=True)]
+        pvalues = _pvalues(references, forms)
         if imputations is not None:
             deviations = (imputations - imputations.mean(axis=0)) @ basis
             variance = np.repeat(variance[:1], len(deviations), axis=0)
             between = kernels.quadratic_forms(deviations, variance, self._parts)
-            pvalues = list(map(_with_imputation, pvalues, references, between))
+            pvalues = np.array(list(map(_with_imputation, pvalues, references, between)))
         combined = cauchy_combination(pvalues, self._weights)
         return Statistics(combined, references[-1].df, references[-1].denominator)
 
     def _null_variance(self, projections: Projections) -> Floats:
         """The sandwich in the basis, with each unit's term moved to what the null would leave."""
         basis, shares = self._basis.T, self._shares
-        fitted = projections.influences @ basis
-        removed = projections.explained @ basis @ self._basis
-        moves = (removed @ shares.reshape(-1, len(basis)).T).reshape(projections.influences.shape)
-        under_null = fitted + moves @ basis
-        return self._basis @ projections.sandwich @ basis + _squares(under_null) - _squares(fitted)
+        fitted, removed = projections.influences, projections.explained @ basis @ self._basis
+        moves = (removed @ shares.reshape(-1, len(basis)).T).reshape(fitted.shape)
+        added = moves.swapaxes(1, 2) @ (moves / 2 + fitted)
+        return self._basis @ (projections.sandwich + added + added.swapaxes(1, 2)) @ basis
 
 
 def design_freedom(design: ProjectionDesign) -> float:
@@ -211,7 +231,7 @@ def design_freedom(design: ProjectionDesign) -> float:
     return max(freedom, 1.0) if freedom < FEW_FREEDOMS else np.inf
 
 
-def cauchy_combination(pvalues: list[Floats], weights: list[float]) -> Floats:
+def cauchy_combination(pvalues: Floats | list[Floats], weights: list[float]) -> Floats:
     """Liu and Xie's (2020), which holds for dependent tests. It keeps tiny p-values exact."""
     if len(pvalues) == 1:
         return pvalues[0]
@@ -222,11 +242,9 @@ def cauchy_combination(pvalues: list[Floats], weights: list[float]) -> Floats:
 
 def f_statistic(pvalue: Floats | float, df: float, denominator: float) -> Floats:
     """The F statistic that has this p-value."""
-    from scipy.special import betainccinv, betaincinv
-
-    halves = df / 2, denominator / 2
+    halves, special = (df / 2, denominator / 2), _special()
     with np.errstate(divide="ignore", over="ignore"):
-        odds = betainccinv(*halves, pvalue) / betaincinv(*halves[::-1], pvalue)
+        odds = special.betainccinv(*halves, pvalue) / special.betaincinv(*halves[::-1], pvalue)
         return np.asarray(odds * denominator / df)
 
 
@@ -235,10 +253,6 @@ def _between(basis: Floats, matrices: Floats) -> Floats:
     size, count = basis.shape
     halves = (matrices.reshape(-1, size) @ basis).reshape(-1, size, count).swapaxes(1, 2)
     return (halves.reshape(-1, size) @ basis).reshape(*matrices.shape[:-2], count, count)
-
-
-def _squares(contributions: Floats) -> Floats:
-    return contributions.swapaxes(1, 2) @ contributions
 
 
 @cache
@@ -255,8 +269,6 @@ def _subtests(shapes: tuple[int, ...]) -> dict[_Part, float]:
 def _with_imputation(pvalues: Floats, reference: _Reference, forms: Floats) -> Floats:
     """Li, Raghunathan and Rubin's D1, from the p-value that complete data would have given and
     the quadratic forms of the imputations' deviations."""
-    from scipy.special import fdtrc
-
     count, df, denominator = len(forms), reference.df, reference.denominator
     between = reference.scale * forms.sum() / (count - 1)
     increase, size = (1 + 1 / count) * between / df, df * (count - 1)
@@ -266,4 +278,4 @@ def _with_imputation(pvalues: Floats, reference: _Reference, forms: Floats) -> F
         else:
             imputed = size * (1 + 1 / df) * (1 + 1 / increase) ** 2 / 2
     freedom = max(1 / (1 / imputed + (1 + increase) / denominator), 1)
-    return fdtrc(df, freedom, f_statistic(pvalues, df, denominator) / (1 + increase))
+    return _special().fdtrc(df, freedom, f_statistic(pvalues, df, denominator) / (1 + increase))

@@ -131,6 +131,15 @@ def test_knots_at_thousands_of_times():
     assert_close(everywhere.edf, coarse.edf, 1e-4)
 
 
+@pytest.mark.parametrize("height", [0, 0.5, 0.7, 1, 2])
+def test_screening_by_the_sums_keeps_the_knots_that_the_score_would_choose(height, monkeypatch):
+    data = vc.datasets.cohort(250).data
+    data["y"] += height * np.sin(50 * data["t"])
+    screened = fit(data, None).method.knots
+    monkeypatch.setattr("vcfast._estimators.spline.smoothing_search.LEAST_SCREENED", np.inf)
+    assert fit(data, None).method.knots == screened
+
+
 def test_automatic_knots_grow_until_a_narrow_peak_is_resolved():
     data = vc.datasets.cohort(3000).data
 

@@ -2,7 +2,6 @@
 code sees only a cohort with other weights and responses."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from vcfast._estimators.spline.diagnose import undetermined_part
 from vcfast._estimators.spline.system import SplineSystem
 from vcfast._families.base import Family
 from vcfast._families.compiled import StepMeasures
+from vcfast._support.copies import replace
 from vcfast._support.errors import ConvergenceError, SeparationError
 from vcfast._support.types import Floats
 

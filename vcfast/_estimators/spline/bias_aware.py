@@ -94,6 +94,10 @@ class BiasAwareEstimate(SplineEstimate):
 
 class _Search(Protocol):
     @property
+    def bias_meat(self) -> Floats: ...
+    @property
+    def sizes(self) -> Floats | None: ...
+    @property
     def rougher(self) -> SplineEstimate: ...
     @property
     def tested(self) -> SplineEstimate: ...
@@ -102,13 +106,11 @@ class _Search(Protocol):
 @dataclass(frozen=True)
 class BiasAwareRefits:
     estimate: SplineEstimate
-    bias_meat: Floats
     search: _Search
-    sizes: Floats | None
 
     @cached_property
     def undersmoothed(self) -> SplineEstimate:
-        return BiasAwareEstimate(self.estimate, self.bias_meat, self.sizes)
+        return BiasAwareEstimate(self.estimate, self.search.bias_meat, self.search.sizes)
 
     @property
     def tested(self) -> SplineEstimate:

@@ -8,6 +8,7 @@ import numpy as np
 from vcfast._core import Column, Rows, kernels
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
+from vcfast._data.timeline import sorted_distinct
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.cyclic import links_of, ordered_unknowns
 from vcfast._estimators.spline.space import SplineSpace
@@ -158,7 +159,7 @@ class SplineDesign(SplineSpace):
 
 def mesh_of(bases: Collection[Basis]) -> Floats:
     """Every knot of the bases, once."""
-    return np.unique(np.concatenate([basis.knots for basis in dict.fromkeys(bases)]))
+    return sorted_distinct(*(basis.knots for basis in dict.fromkeys(bases)))
 
 
 def _basis_means(cohort: Cohort, term: int, basis: Basis) -> Floats:

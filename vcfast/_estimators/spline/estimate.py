@@ -13,11 +13,11 @@ from vcfast._estimators.contract import Estimand, Kind
 from vcfast._estimators.estimate import RowEstimate
 from vcfast._estimators.lone import LoneSubjects, rests_on
 from vcfast._estimators.settings import caller_score, dispersion, is_rounding
-from vcfast._estimators.shapes import lone_peers
+from vcfast._estimators.shapes import group_of, lone_peers
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.diagnose import essential_fold, essential_subjects
 from vcfast._estimators.spline.lone import find_lone_subjects
-from vcfast._estimators.spline.projection import project
+from vcfast._estimators.spline.projection import Projector, project
 from vcfast._estimators.spline.space import SplineSpace
 from vcfast._estimators.spline.state import SplineWriter
 from vcfast._estimators.spline.subject_pass import BLOCK_DOUBLES, ScoreSums
@@ -92,13 +92,23 @@ class SplineEstimate(RowEstimate):
         return self._scores(self._functionals(estimand), deleted)
 
     def projections(self, terms: list[int]) -> Projections:
-        if (key := tuple(terms)) not in self._projections:
-            sandwich = partial(self.covariance_of, kind="sandwich", full=True)
-            peers = lone_peers(self._cohort, terms) if self.system.is_dense else []
-            found = project(self.system, sandwich, peers or terms, apart=bool(peers))
-            if not peers:
-                return found[0]
-            self._projections |= {(term,): own for term, own in zip(peers, found, strict=True)}
+        if (key := tuple(terms)) in self._projections:
+            return self._projections[key]
+        cohort, system = self._cohort, self.system
+        cohort.verify()
+        # One term's test is usually followed by the others', so a pass serves them all.
+        group = group_of(cohort, terms) if len(terms) == 1 else terms
+        if system.is_dense and (peers := lone_peers(cohort, terms)):
+            projector = Projector(system, peers, None)
+        elif system.is_dense and group != terms:
+            projector = Projector(system, group, group, apart=True)
+        else:
+            projector = Projector(system, terms, group)
+        sandwich = partial(self.covariance_of, kind="sandwich", full=True)
+        found = project(projector, sandwich, self.added_meat is None and not cohort.strata)
+        if projector.terms == terms:
+            return found[0]
+        self._projections |= {(t,): own for t, own in zip(projector.terms, found, strict=True)}
         return self._projections[key]
 
     def saved_state(self, cohort: Cohort, times: Floats, gives_limits: bool) -> Document:

@@ -13,7 +13,6 @@ import numpy as np
 
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.spline.basis import Basis
-from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._estimators.spline.system import SplineSystem
 from vcfast._support.cached import cached_property
@@ -141,9 +140,8 @@ def refit_anchors(problem: PenalizedProblem, strengths: Floats, allowed: Mask) -
 
 def row_variances(problem: PenalizedProblem, system: SplineSystem) -> tuple[float, float]:
     """A row's variance about the fit, and about the model in which every term is constant."""
-    cohort, constants = problem.cohort, SplineDesign.for_curves(problem.cohort, {})
-    flat = SplineSystem(cohort, constants, problem.sums.equations(constants).total())
-    noise, total = (max(fit.penalised_loss, 0.0) / cohort.n_rows for fit in (system, flat))
+    fits = system, SplineSystem(problem.cohort, *problem.sums.of_constants())
+    noise, total = (max(fit.penalised_loss, 0.0) / problem.cohort.n_rows for fit in fits)
     return noise, max(total, noise)
 
 

@@ -89,7 +89,7 @@ class Candidates:
         design = self.design(candidate)
         if sums is None:
             return SplineSystem.of(self.cohort, design)
-        return SplineSystem(self.cohort, design, sums.equations(design).total())
+        return SplineSystem(self.cohort, design, sums.total(design))
 
     def undersmoothed(self, chosen: Candidate, skipped: tuple[object, ...] = ()) -> SplineEstimate:
         """The fit with more knots, or with as many of them as the data can bear."""

@@ -147,6 +147,10 @@ class MarginalSearch(PenaltySearch):
         return meat if deleted.n_essential else (meat + np.asarray(deleted.meat)) / 2
 
     def refits(self, estimate: SplineEstimate) -> BiasAwareRefits:
+        return BiasAwareRefits(estimate, self)
+
+    @cached_property
+    def bias_meat(self) -> Floats:
         """The bias is A⁻¹S times the curves. Under the plausible prior, whose covariance is the
         dispersion over a weaker penalty, it has the covariance A⁻¹ S prior S A⁻¹."""
         scaled, dispersions = np.zeros((2, len(self.strengths)))
@@ -156,10 +160,13 @@ class MarginalSearch(PenaltySearch):
             dispersions[curve] = np.interp(-lowered, -profile.logs, profile.dispersions)
             scaled[curve] = dispersions[curve] * chosen**2 / math.exp(lowered)
         whole = self.whole
-        meat = whole.penalty_matrix(self.for_whole(scaled), dispersions * whole.gap_penalties)
-        return BiasAwareRefits(estimate, meat, self, self._sizes() if self._is_trusted else None)
+        return whole.penalty_matrix(self.for_whole(scaled), dispersions * whole.gap_penalties)
 
-    def _sizes(self) -> Floats:
+    @property
+    def sizes(self) -> Floats | None:
+        """Bounds on the standardised covariates, if every row has a weight of one."""
+        if not self._is_trusted:
+            return None
         cohort = self.problem.cohort
         products = self.problem.cross_products / cohort.n_rows
         means = products @ (cohort.units.intercept != 0)

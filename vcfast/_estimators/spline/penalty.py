@@ -1,13 +1,14 @@
 """Cubic splines with a penalty on the integral of each curve's squared second derivative."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial, reduce
 
 import numpy as np
 
-from vcfast._core import Detail, Penalties, kernels
+from vcfast._core import Detail, Penalties, Rows, kernels
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
+from vcfast._data.store import Result
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.estimate import SplineEstimate
@@ -48,18 +49,31 @@ class PenalizedProblem:
         self.sums = sums
         self.gap_penalties = gap_penalties
         self.skipped = skipped
-        self.design = design = SplineDesign.for_curves(cohort, bases, split=self.curves)
-        self.by_fold = sums.equations(design)
-        self.total = self.by_fold.total()
-
+        self.design, self._curvature = self._shared("design", self._lay_out)
         self._plain_units = plain_units
-        self._curvature = Roughness.of(design, dict.fromkeys(bases))
         self._in_gaps = self._gap_penalty(gap_penalties)
-        self._unpenalised: dict[tuple[bool, ...], SplineDesign] = {}
+        self._latest: tuple[bytes, SplineSystem] | None = None
+
+    def _shared(self, name: Hashable, find: Callable[[], Result]) -> Result:
+        """What follows from the bases serves every search of a fit."""
+        return self.cohort.remembered((name, self.cohort.banded, *self.bases.items()), find)
+
+    def _lay_out(self) -> tuple[SplineDesign, Roughness]:
+        design = SplineDesign.for_curves(self.cohort, self.bases, split=self.curves)
+        return design, Roughness.of(design, dict.fromkeys(self.bases))
+
+    @cached_property
+    def by_fold(self) -> Equations:
+        return self.sums.equations(self.design)
+
+    @cached_property
+    def total(self) -> Equations:
+        is_apart = self.sums.n_sets > 1 and self.sums.are_moments()
+        return self.sums.total(self.design) if is_apart else self.by_fold.total()
 
     @cached_property
     def cross_products(self) -> Floats:
-        return cross_products(self.cohort, self.sums, self._plain_units)
+        return cross_products(self.sums, self._plain_units)
 
     @cached_property
     def _units(self) -> Floats:
@@ -83,9 +97,8 @@ class PenalizedProblem:
         if not sizes.any():
             return np.zeros(self.design.n_entries)
         factors = self._by_term(sizes) * self.cohort.units.covariate_scales**2
-        return self._gap_roughness.scaled(factors)
+        return self._shared("gap roughness", self._gap_roughness).scaled(factors)
 
-    @cached_property
     def _gap_roughness(self) -> Roughness:
         return Roughness.of(
             self.design, {term: self.cohort.along(term).gaps for term in self.bases}
@@ -100,7 +113,16 @@ class PenalizedProblem:
         return (self._units / self.cohort.units.covariate_scales**2)[self.curves]
 
     def _curvature_penalty(self, strengths: Floats, most: float = STRAIGHT) -> Floats:
-        return self._curvature.scaled(self._units * self._by_term(np.minimum(strengths, most)))
+        return self._unit_curvature.scaled(np.minimum(strengths, most))
+
+    @cached_property
+    def _unit_curvature(self) -> Roughness:
+        """At strengths of one, and by curve rather than by term."""
+        own = self._curvature
+        return own._replace(
+            values=own.values * self._units[own.terms],
+            terms=np.searchsorted(self.curves, own.terms),
+        )
 
     def penalty_matrix(self, strengths: Floats, gap_penalties: Floats) -> Floats:
         """For strengths of any size, with a row and a column for each coefficient's unknown."""
@@ -132,11 +154,19 @@ class PenalizedProblem:
         return self._held_out.grams.sum(axis=0)
 
     def system(self, strengths: Floats, gap_penalties: Floats | None = None) -> SplineSystem:
-        in_gaps = self._in_gaps if gap_penalties is None else self._gap_penalty(gap_penalties)
+        if gap_penalties is not None and gap_penalties is not self.gap_penalties:
+            return self._system(strengths, self._gap_penalty(gap_penalties))
+        # A choice is examined in several ways before it is taken.
+        key, latest = strengths.tobytes(), self._latest
+        if latest is None or latest[0] != key or latest[1].total is not self.total:
+            latest = self._latest = key, self._system(strengths, self._in_gaps)
+        return latest[1]
+
+    def _system(self, strengths: Floats, in_gaps: Floats) -> SplineSystem:
         penalty = self._curvature_penalty(strengths) + in_gaps
         cohort, system = self.cohort, SplineSystem(self.cohort, self.design, self.total, penalty)
         is_plain = not (cohort.strata or cohort.correlation or cohort.period or self.design.means)
-        if is_plain and system.is_dense and len(self.by_fold.rhs) == cohort.n_subjects:
+        if is_plain and system.is_dense and self.sums.n_sets == cohort.n_subjects:
             system.by_unit = self.by_fold
         return system
 
@@ -144,13 +174,14 @@ class PenalizedProblem:
         return SplineEstimate(self.system(strengths, gap_penalties), self.unpenalised(strengths))
 
     def unpenalised(self, strengths: Floats) -> SplineDesign:
-        if (key := tuple((strengths != 0).tolist())) not in self._unpenalised:
+        def design() -> SplineDesign:
             free = {
                 term: Basis.polynomial(self.cohort.along(term).time_range, 1) if is_held else basis
-                for (term, basis), is_held in zip(self.bases.items(), key, strict=True)
+                for (term, basis), is_held in zip(self.bases.items(), held, strict=True)
             }
-            self._unpenalised[key] = SplineDesign.for_curves(self.cohort, free)
-        return self._unpenalised[key]
+            return SplineDesign.for_curves(self.cohort, free)
+
+        return self._shared(held := tuple((strengths != 0).tolist()), design)
 
     def cv_loss(self, strengths: Floats) -> float:
         return float(self.cv_score(strengths, Detail.LOSS_ONLY)[0])
@@ -158,7 +189,7 @@ class PenalizedProblem:
     def cv_score(self, strengths: Floats, detail: Detail) -> Floats:
         """Over the folds, or over the subjects if there is one fold. search.h has its layout."""
         equations = self._unpenalised_matrix, self.total.rhs[0], self._curvature_penalty(strengths)
-        if len(self.by_fold.rhs) > 1:
+        if self.sums.n_sets > 1:
             return self._folds.score(*equations, detail)
         find = partial(_subject_score, self.design, equations, detail, self.skipped)
         return self.cohort.reduce(find)
@@ -183,11 +214,10 @@ def _subject_score(
     skipped: tuple[object, ...],
     batch: Batch,
 ) -> Floats:
-    runs = [batch.rows]
-    if skipped:
-        runs = [batch.rows.subjects(*ends) for ends in runs_without(skipped, batch) or [(0, 0)]]
-    scores = (
-        kernels.score_subjects(rows, design, design.edges, *equations, detail, batch.threads)
-        for rows in runs
-    )
-    return reduce(np.add, scores)
+    def score(rows: Rows) -> Floats:
+        return kernels.score_subjects(rows, design, design.edges, *equations, detail, batch.threads)
+
+    if not skipped:
+        return score(batch.rows)
+    runs = runs_without(skipped, batch) or [(0, 0)]
+    return reduce(np.add, (score(batch.rows.subjects(*ends)) for ends in runs))

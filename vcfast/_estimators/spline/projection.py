@@ -21,13 +21,17 @@ class Projector:
     """Projects some terms, in the caller's units, for any response on one system.
 
     The subjects who are singled out in a large study are those who matter to the terms `among`.
-    Without those, each term is projected as if it were alone, though all in one pass.
+    Without those, each term is projected as if it were alone, though all in one pass. Then, or if
+    they are wanted `apart`, each term is a group of its own, and no two terms are crossed.
     """
 
-    def __init__(self, system: SplineSystem, terms: list[int], among: list[int] | None) -> None:
+    def __init__(
+        self, system: SplineSystem, terms: list[int], among: list[int] | None, apart: bool = False
+    ) -> None:
         cohort = system.cohort
-        self.n_groups = 1 if among else len(terms)
-        self._system, self._among = system, among or terms
+        self.n_groups = 1 if among and not apart else len(terms)
+        self._each_alone = not among
+        self.system, self.terms, self._among = system, terms, among or terms
         constant = all(cohort.terms.constant[term] for term in self._among)
         self.shapes = Shapes.of(cohort.along(terms[0]), constant)
         self.functionals = self._functionals(terms)
@@ -37,8 +41,8 @@ class Projector:
 
     def _functionals(self, terms: list[int]) -> Floats:
         """As [coefficient][projection]."""
-        design, (times, loadings) = self._system.design, self.shapes
-        mixing = self._system.cohort.units.mixing[terms]
+        design, (times, loadings) = self.system.design, self.shapes
+        mixing = self.system.cohort.units.mixing[terms]
         used = [design.bases[term] for term in np.flatnonzero(mixing.any(axis=0))]
         loaded = {basis: basis.matrix(times).T @ loadings for basis in dict.fromkeys(used)}
         by_term = np.zeros((design.size, len(terms), loadings.shape[1]))
@@ -53,7 +57,7 @@ class Projector:
 
     def explained(self, unknowns: Floats) -> Floats:
         """The projections of the fit to its own fitted values, from [unknown][response]."""
-        return self._system.times_gram(unknowns).T @ self._solved
+        return self.system.times_gram(unknowns).T @ self._solved
 
     def design(self) -> tuple[ProjectionDesign, Floats]:
         """With the influences of the system's own response, as [subject][projection]."""
@@ -61,12 +65,13 @@ class Projector:
 
     def designs(self) -> list[tuple[ProjectionDesign, Floats]]:
         """The same for each group of projections."""
-        system, n_subjects = self._system, self._system.cohort.n_subjects
+        system, n_subjects = self.system, self.system.cohort.n_subjects
         directions = self.directions.reshape(len(self.directions), self.n_groups, -1)
         fit = _Fit(
             system.subject_pass(False), np.ascontiguousarray(directions), *self._absorption()
         )
-        parts = system.cohort.reduce(partial(_subject_parts, fit, self.influential), _Parts.merged)
+        find = partial(_subject_parts, fit, self.influential, self._each_alone)
+        parts = system.cohort.reduce(find, _Parts.merged)
         variances, designs = self._solved.T @ system.times_gram(self._solved), []
         for group, own in enumerate(_blocks(len(variances), self.n_groups)):
             greatest = parts.greatest_shares[:, group]
@@ -87,7 +92,7 @@ class Projector:
     def _absorption(self) -> tuple[Floats, bool]:
         """The system's absorption, and whether it is whole. For a very large system only its part
         along the projections is kept, as a root."""
-        system = self._system
+        system = self.system
         if system.is_dense:
             return system.absorption, True
         functionals = self._functionals(self._among)
@@ -98,23 +103,23 @@ class Projector:
 
 
 def project(
-    system: SplineSystem, sandwich: Callable[[Floats], Floats], terms: list[int], apart: bool
+    projector: Projector, sandwich: Callable[[Floats], Floats], is_plain: bool
 ) -> list[Projections]:
-    """Of all the terms together, or of each `apart`. `sandwich` gives the covariance of some
-    [coefficient][functional]."""
-    units = system.cohort.units
-    system.cohort.verify()
-    projector = Projector(system, terms, None if apart else terms)
-    designs = projector.designs()
-    offsets = projector.levels(units.offset[terms])
+    """For each group. `sandwich` gives the covariance of some [coefficient][functional]. A plain
+    one is just the sum of the squares of the subjects' influences."""
+    system, designs = projector.system, projector.designs()
+    offsets = projector.levels(system.cohort.units.offset[projector.terms])
     values = system.coefficients @ projector.functionals + offsets
     explained = projector.explained(system.unknowns[:, None]) + offsets
-    covariance = sandwich(projector.functionals)
+    blocks = _blocks(len(values), len(designs))
+    if is_plain and all(design.n_units < np.inf for design, _ in designs):
+        covariances = [moves.T @ moves for _, moves in designs]
+    else:
+        whole = sandwich(projector.functionals)
+        covariances = [whole[own, own] for own in blocks]
     return [
-        Projections(
-            design, values[None, own], explained[:, own], covariance[None, own, own], moves[None]
-        )
-        for (design, moves), own in zip(designs, _blocks(len(values), len(designs)), strict=True)
+        Projections(design, values[None, own], explained[:, own], covariance[None], moves[None])
+        for (design, moves), covariance, own in zip(designs, covariances, blocks, strict=True)
     ]
 
 
@@ -142,10 +147,10 @@ class _Parts(NamedTuple):
         return _Parts._make([*stacked, self.absorbed + other.absorbed])
 
 
-def _subject_parts(fit: _Fit, influential: Influential, batch: Batch) -> _Parts:
+def _subject_parts(fit: _Fit, influential: Influential, each_alone: bool, batch: Batch) -> _Parts:
     n_coefficients, n_groups, size = fit.directions.shape
     subjects, by_term = influential.shares(batch)
-    greatest = by_term if n_groups > 1 else by_term.max(axis=1, keepdims=True)
+    greatest = by_term if each_alone else by_term.max(axis=1, keepdims=True).repeat(n_groups, 1)
     is_short: Mask = (batch.visits[subjects] <= kernels.MOST_SHARED_ROWS) & fit.is_whole
     influences = np.empty((len(subjects), n_groups, size))
     shares, absorbed = np.empty((*influences.shape, size)), np.zeros((n_groups, size, size))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vcfast._core import kernels
+from vcfast._data.timeline import sorted_distinct
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._support.types import Floats, Indices
@@ -54,7 +55,7 @@ def _curvature_products(basis: Basis, gaps: Floats | None) -> tuple[Indices, Ind
     """Pairs of functions, and the integral of their second derivatives' product on each
     span. Those are linear there, so it follows from their values and slopes at the middle."""
     ends = () if gaps is None else gaps.ravel().clip(basis.knots[0], basis.knots[-1])
-    edges = np.union1d(basis.knots, ends)
+    edges = sorted_distinct(basis.knots, ends)
     starts, widths = edges[:-1], (edges[1:] - edges[:-1])[:, None]
     first, at_left = kernels.evaluate_basis(basis, starts, 2)
     slopes = kernels.evaluate_basis(basis, starts, 3)[1]

@@ -128,7 +128,7 @@ class SmoothingSpline(SplineMethod):
         penalty = by_name(dict(zip(penalties, chosen.tolist(), strict=True)), terms)
         for term, basis in problem.bases.items():
             if knots[term] == "auto":
-                knots[term] = tuple(cohort.along(term).timescale.decode(basis.interior))
+                knots[term] = cohort.along(term).timescale.listed(basis.interior)
         counts = {term: len(basis.interior) for term, basis in problem.bases.items()}
         method = replace(self, penalty=penalty, knots=by_name(knots, terms), cv=cv)
         if problem.gap_penalties.any():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cache
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,9 @@ from vcfast._support.types import Floats, Mask
 
 LEAST_AUTO_KNOTS = 12
 MOST_AUTO_KNOTS = 500
+# With this many subjects, finer knots lower the cross-validation score by about what they change
+# in the fit to all the rows, and well within this many times that.
+LEAST_SCREENED, SCREENING_MARGIN = 200, 3
 
 
 class Settings(NamedTuple):
@@ -89,7 +92,7 @@ def _first_search(cohort: Cohort, settings: Settings, notes: list[str]) -> Penal
         if math.isfinite(search.loss):
             return search
     lines = search.problem.unpenalised(search.strengths)
-    system = SplineSystem(cohort, lines, search.problem.sums.equations(lines).total())
+    system = SplineSystem(cohort, lines, search.problem.sums.total(lines))
     if not attempt and (lone := find_lone_subjects(system, system.score_sums(deleted=True))):
         search = _search_growing(cohort, settings._replace(skipped=lone.subjects), None, notes)
         if math.isfinite(search.loss):
@@ -137,11 +140,22 @@ def _can_grow(bases: Mapping[int, Basis], finer: Mapping[int, Basis]) -> bool:
 
 def _gains(search: PenaltySearch, finer: Mapping[int, Basis]) -> bool:
     """Whether the finer bases clearly lower the cross-validation score."""
-    problem, cohort = search.problem, search.problem.cohort
+    problem, cohort, strengths = search.problem, search.problem.cohort, search.strengths
+    fine, coarse_fit = problem.with_bases(finer), problem.system(strengths)
     # In units of the error variance, what the finer basis gains is the coarser one's bias.
-    gain = cohort.n_rows * (search.loss - problem.with_bases(finer).cv_loss(search.strengths))
-    excess = gain - 4 * (unit := search.loss + 1e-12 * problem.total.squares[0])
-    return bool(excess > 0 and excess > 0.2 * unit * problem.system(search.strengths).edf.sum())
+    variance = (search.loss + 1e-12 * problem.total.squares[0]) / cohort.n_rows
+    clear = variance * (4 + 0.2 * coarse_fit.edf.sum())
+    if cohort.n_subjects >= LEAST_SCREENED and problem.sums.are_moments():
+        fine_fit = fine.system(strengths)
+        if fine_fit.regular and SCREENING_MARGIN * _change(coarse_fit, fine_fit) < clear:
+            return False
+    return bool(search.loss - fine.cv_loss(strengths) > clear)
+
+
+def _change(one: SplineSystem, other: SplineSystem) -> float:
+    """In the sum of squared residuals, with the penalty and without it."""
+    change = one.penalised_loss - other.penalised_loss
+    return abs(change) + abs(change - one.roughness(one.unknowns) + other.roughness(other.unknowns))
 
 
 def first_knot_count(cohort: Cohort) -> int:
@@ -153,7 +167,6 @@ def first_knot_count(cohort: Cohort) -> int:
 def _bases(cohort: Cohort, knots: Mapping[int, Any], auto_count: int) -> dict[int, Basis]:
     placers = KnotPlacer.by_term(cohort)
 
-    @cache
     def basis_for(placer: KnotPlacer, setting: Any) -> Basis:
         if setting == "auto":
             return placer.following_data(auto_count)
@@ -162,7 +175,11 @@ def _bases(cohort: Cohort, knots: Mapping[int, Any], auto_count: int) -> dict[in
             raise InputError("The knots of a smoothing spline must be distinct.")
         return basis
 
-    return {term: basis_for(placers[term], setting) for term, setting in knots.items()}
+    def shared(term: int, setting: Any) -> Basis:
+        find = partial(basis_for, placers[term], setting)
+        return cohort.along(term).remembered(("basis", setting, auto_count), find)
+
+    return {term: shared(term, setting) for term, setting in knots.items()}
 
 
 def _mesh(cohort: Cohort, *choices: Mapping[int, Basis]) -> Floats:
@@ -176,7 +193,7 @@ def _problem(
     sums, plain = sums or RowSums(cohort, _mesh(cohort, bases), 3), settings.by_likelihood
     problem = PenalizedProblem(cohort, bases, sums, settings.gap_penalties, settings.skipped, plain)
     lines = problem.unpenalised(settings.penalties)
-    if not SplineSystem(cohort, lines, sums.equations(lines, plain).total()).regular:
+    if not SplineSystem(cohort, lines, sums.total(lines, plain)).regular:
         raise singular_design(cohort, lines)
     return problem
 

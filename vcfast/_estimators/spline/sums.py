@@ -11,6 +11,7 @@ from vcfast._core import kernels
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
 from vcfast._data.folds import FoldAssignment
+from vcfast._data.leverage import pseudo_inverse
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import SplineDesign
 from vcfast._estimators.spline.nesting import narrowed, nesting_blocks
@@ -30,6 +31,8 @@ class Equations(NamedTuple):
     squares: Floats
 
     def total(self) -> "Equations":
+        if len(self.rhs) == 1:
+            return self
         return Equations(*(sums.sum(axis=0, keepdims=True) for sums in self))
 
     def complements(self) -> "Equations":
@@ -94,6 +97,7 @@ class RowSums:
         self._mesh = edges, degree
         self._sets = _Sets(self.n_sets, cohort.fold_assignment if folds else None, multiplicities)
         self._widest: tuple[SplineDesign, Equations] | None = None
+        self._of_constants: dict[bool, Equations] = {}
         if _uses_moments(cohort):
             self._moments  # noqa: B018  (so that too many are refused at once)
 
@@ -142,6 +146,31 @@ class RowSums:
         noise = cohort.correlation.noise
         return Equations(*(a / noise + b for a, b in zip(plain, between, strict=True)))
 
+    def total(self, design: SplineDesign, independent: bool = False) -> Equations:
+        """Those of all the sets together."""
+        if self.n_sets == 1 or not self.are_moments(independent):
+            return self.equations(design, independent).total()
+        return Equations(*kernels.assemble(design, *self._mesh, self._total_moments, 1))
+
+    def are_moments(self, independent: bool = False) -> bool:
+        """Whether equations follow from the moments alone."""
+        cohort = self._cohort
+        return not cohort.argument_ranges and (independent or cohort.correlation is None)
+
+    @cached_property
+    def _total_moments(self) -> Floats:
+        return self._moments.sum(axis=0, keepdims=True)
+
+    def of_constants(self, independent: bool = False) -> tuple[SplineDesign, Equations]:
+        """The model in which every term is constant, and its total equations."""
+        cohort, independent = self._cohort, independent or self._cohort.correlation is None
+        design = cohort.remembered(
+            ("constants", cohort.banded), partial(SplineDesign.for_curves, cohort, {})
+        )
+        if independent not in self._of_constants:
+            self._of_constants[independent] = self.total(design, independent)
+        return design, self._of_constants[independent]
+
     def split(self, design: SplineDesign, equations: Equations) -> tuple[Equations, Equations]:
         """From the folds' `equations`, those that score each fold and those that fit without it."""
         correlated = self._cohort.correlation is not None
@@ -157,11 +186,10 @@ def set_size(cohort: Cohort, edges: Floats, degree: int) -> int:
     return math.prod(kernels.moment_shape(len(edges) - 1, len(cohort.terms.names) + 1, degree))
 
 
-def cross_products(cohort: Cohort, sums: RowSums, independent: bool = False) -> Floats:
+def cross_products(sums: RowSums, independent: bool = False) -> Floats:
     """The weighted sums of products of the covariates. A smooth's covariate is one."""
-    constants = SplineDesign.for_curves(cohort, {})
-    grams = sums.equations(constants, independent).total().grams
-    return constants.square(constants.centred(grams)[0])
+    constants, total = sums.of_constants(independent)
+    return constants.square(constants.centred(total.grams)[0])
 
 
 def row_information(cohort: Cohort, sums: RowSums) -> Floats:
@@ -170,8 +198,8 @@ def row_information(cohort: Cohort, sums: RowSums) -> Floats:
 
     An intercept or a smooth counts the whole weight, since it moves every row alike.
     """
-    products = cross_products(cohort, sums, independent=True)
-    information = 1 / np.diag(np.linalg.pinv(products, 1e-15, hermitian=True))
+    products = cross_products(sums, independent=True)
+    information = 1 / np.diag(pseudo_inverse(products))
     moves_all = (cohort.units.intercept != 0) | np.array(cohort.terms.smooth)
     information[moves_all] = np.diag(products)[np.argmax(cohort.units.intercept != 0)]
     for term in cohort.terms.modulated:

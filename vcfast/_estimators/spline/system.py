@@ -122,8 +122,11 @@ class SplineSystem:
         A⁻¹ + A⁻¹SA⁻¹, where S is what A adds to U'WU, and has few entries."""
         design, grams = self.design, self.total.grams
         added = (design.centred(grams) - grams)[0] + (0 if self.penalty is None else self.penalty)
-        pulled = kernels.multiply_block(design.row_starts, added, self.solve(np.eye(design.size)))
-        return self.inverse + design.coefficients(self.factors.solve(pulled[None])[0])
+        solved = self.solve(np.eye(design.size))
+        solved += self.factors.solve(
+            kernels.multiply_block(design.row_starts, added, solved)[None]
+        )[0]
+        return design.coefficients(solved)
 
     @cached_property
     def inverse_within(self) -> Floats:
@@ -151,7 +154,7 @@ class SplineSystem:
             self.inverse_within,
             self.inverse if self.is_dense else None,
             row_limit=kernels.row_limit(design, design.edges),
-            tolerance=float(np.clip(1e-14 / self.factors.margins[0], 1e-8, 1e-5)),
+            tolerance=float(min(max(1e-14 / self.factors.margins[0], 1e-8), 1e-5)),
         )
 
     def subject_pass(
