@@ -2,13 +2,13 @@
 #pragma once
 
 #include "averages.h"
+#include "column_sums.h"
 #include "core.h"
 #include "gee.h"
 #include "search.h"
 #include "shares.h"
 #include "smoother.h"
 
-typedef struct vcf_moment_plan vcf_moment_plan;
 typedef struct vcf_subject_plan vcf_subject_plan;
 typedef struct vcf_response_plan vcf_response_plan;
 
@@ -43,14 +43,16 @@ typedef vcf_status vcf_product_kernel(const vcf_subject_plan *plan, const vcf_se
                                       int64_t first_subject, int64_t end_subject, double *products);
 
 /* Each kernel's type and name. */
-#define VCF_KERNELS(X)                                                                       \
-    X(summarize, summarize)                                                                  \
-    X(moment, accumulate)                                                                    \
-    X(solve, solve)                                                                          \
-    X(subject, subject_pass) X(product, cross_products) X(response, response_pass)           \
-        X(factor, factor) X(run, mark_runs) X(fold, score_folds) X(fingerprint, fingerprint) \
-            X(supremum, find_suprema) VCF_SEARCH_KERNELS(X) VCF_SHARE_KERNELS(X)             \
-                VCF_GEE_KERNELS(X) VCF_LOCAL_KERNELS(X) VCF_MEAN_KERNELS(X)
+#define VCF_KERNELS(X)                                                                         \
+    X(summarize, summarize)                                                                    \
+    X(moment, accumulate)                                                                      \
+    X(column_sum, sum_columns)                                                                 \
+    X(solve, solve)                                                                            \
+    X(subject, subject_pass)                                                                   \
+    X(product, cross_products) X(response, response_pass) X(factor, factor) X(run, mark_runs)  \
+        X(fold, score_folds) X(fingerprint, fingerprint) X(supremum, find_suprema)             \
+            VCF_SEARCH_KERNELS(X) VCF_SHARE_KERNELS(X) VCF_GEE_KERNELS(X) VCF_LOCAL_KERNELS(X) \
+                VCF_MEAN_KERNELS(X)
 
 #define VCF_MEMBER(type, name) vcf_##type##_kernel *name;
 typedef struct {

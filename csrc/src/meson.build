@@ -32,7 +32,8 @@ foreach isa, flags : instruction_sets
   simd_libraries += static_library(
     'vcfast_' + isa,
     files(
-      'simd/cells.c', 'simd/factor.c', 'simd/fingerprint.c', 'simd/folds.c', 'simd/local.c',
+      'simd/cells.c', 'simd/column_sums.c',
+      'simd/factor.c', 'simd/fingerprint.c', 'simd/folds.c', 'simd/local.c',
       'simd/change_sums.c',
       'simd/local_changes.c', 'simd/local_resample.c', 'simd/local_system.c', 'simd/means.c',
       'simd/mixed.c', 'simd/moments.c', 'simd/products.c', 'simd/responses.c', 'simd/runs.c',

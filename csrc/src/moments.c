@@ -82,3 +82,28 @@ vcf_status vcf_accumulate(const vcf_context *context, const vcf_rows *rows, cons
                    .data = &work};
     return vcf_finish(&arena, vcf_run(context, &job));
 }
+
+static vcf_status sum_chunk(vcf_job_task task)
+{
+    return task.kernels->sum_columns(task.data, task.first, task.end, task.partial);
+}
+
+vcf_status vcf_sum_columns(const vcf_context *context, const vcf_rows *rows, const vcf_mesh *mesh,
+                           double *sums)
+{
+    vcf_moment_plan plan;
+    vcf_arena arena = {0};
+    const vcf_status status = vcf_moment_plan_init(&plan, rows, mesh, 0, &arena);
+    if (status != VCF_OK)
+        return vcf_finish(&arena, status);
+    const int64_t size = rows->n_columns, width = vcf_column_sum_width(rows->n_columns);
+    const vcf_chunks chunks = vcf_cut_subjects(rows->n_subjects, rows->starts, CHUNK_ROWS);
+    const vcf_job job = {.chunks = chunks,
+                         .n_sweeps = 1,
+                         .task_nanoseconds = (double)(chunks.size * (3 + size + size * size / 32)),
+                         .partial_size = size * size + 2 * width * mesh->n_spans,
+                         .run = sum_chunk,
+                         .data = &plan,
+                         .totals = sums};
+    return vcf_finish(&arena, vcf_run(context, &job));
+}

@@ -60,9 +60,12 @@ vcf_status vcf_row_leverages(const vcf_context *context, const vcf_rows *rows,
     const vcf_status status = vcf_plan_init(&work.plan, rows, design, mesh, &arena);
     if (status != VCF_OK)
         return vcf_finish(&arena, status);
-    const int64_t size = work.plan.n_coefficients, n_quads = work.plan.n_quads;
-    if (!(work.plan.inverse = vcf_padded(inverse, size, size, &arena)))
+    if (rows->arguments)
+        return vcf_finish(&arena, VCF_INVALID_ARGUMENT);
+    vcf_pack_inverse(&work.plan, inverse, &arena);
+    if (arena.failed)
         return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
+    const int64_t n_quads = work.plan.n_quads;
     const vcf_chunks chunks =
         vcf_cut(rows->starts[rows->n_subjects] - rows->starts[0], 4 * CHUNK_ROWS);
     const double cost = (double)(chunks.size * (20 + n_quads * n_quads));

@@ -24,7 +24,8 @@ vcf_status vcf_find_shares(const vcf_context *context, const vcf_rows *rows,
                            const vcf_shares *shares);
 
 /* Writes each row's weight times u'Vu, for the symmetric V that is [coefficient][coefficient]. The
- * weight is the row's own, whatever its subject, and any working correlation is ignored. */
+ * weight is the row's own, whatever its subject, and any working correlation is ignored. Every term
+ * must be a function of time. */
 vcf_status vcf_row_leverages(const vcf_context *context, const vcf_rows *rows,
                              const vcf_design *design, const vcf_mesh *mesh, const double *inverse,
                              double *leverages_out);

@@ -52,11 +52,8 @@ static void find_stretches(const vcf_subject_plan *plan, int span, int *entry_at
     windows->n_slots = vcf_max(windows->n_slots, slot);
 }
 
-/* Null if some term is not a function of time. */
 static vcf_windows *new_windows(const vcf_subject_plan *plan, vcf_arena *arena)
 {
-    if (plan->moments.rows->arguments)
-        return NULL;
     const int64_t n_spans = plan->moments.n_spans, n_entries = n_spans * plan->n_quads * VCF_QUAD;
     vcf_windows *windows = VCF_NEW(arena, vcf_windows, 1);
     int *entry_at = VCF_NEW(arena, int, plan->n_coefficients + 1);
@@ -96,11 +93,17 @@ double *vcf_pack_panels(const vcf_subject_plan *plan, const double *matrix, int6
     return panels;
 }
 
+void vcf_pack_inverse(vcf_subject_plan *plan, const double *matrix, vcf_arena *arena)
+{
+    if ((plan->windows = new_windows(plan, arena)))
+        plan->packed_inverse = vcf_pack_panels(plan, matrix, plan->n_coefficients, 1, arena);
+}
+
 void vcf_plan_windows(vcf_subject_plan *plan, const double *matrix, vcf_arena *arena)
 {
     const vcf_rows *rows = plan->moments.rows;
     /* A subject of one row needs only the columns at its own time. */
     const int has_pairs = rows->starts[rows->n_subjects] - rows->starts[0] > rows->n_subjects;
-    if (has_pairs && (plan->windows = new_windows(plan, arena)))
-        plan->packed_inverse = vcf_pack_panels(plan, matrix, plan->n_coefficients, 1, arena);
+    if (has_pairs && !rows->arguments)
+        vcf_pack_inverse(plan, matrix, arena);
 }

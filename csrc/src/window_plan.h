@@ -3,7 +3,9 @@
 
 #include "plan.h"
 
-/* Packs a symmetric [coefficient][coefficient] in place of the inverse, if that suits the rows. */
+/* Packs a symmetric [coefficient][coefficient] in place of the inverse. Every term must be a
+ * function of time. The second does so only if that holds, and suits the rows. */
+void vcf_pack_inverse(vcf_subject_plan *plan, const double *matrix, vcf_arena *arena);
 void vcf_plan_windows(vcf_subject_plan *plan, const double *matrix, vcf_arena *arena);
 
 /* From [coefficient][column] to [panel][position][column of the panel]. A `square` matrix has its

@@ -29,6 +29,20 @@ def test_moments(isa, layout):
     assert_close(accumulate(problem)[0], naive_moments(problem), 1e-13)
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_sums_of_the_columns(isa, layout):
+    problem = Problem(LAYOUTS[layout], [*VISITS, 17_000])
+    edges, columns = problem.design.edges, np.array(problem.columns)
+    found = kernels.sum_columns(problem.rows, edges, 1)
+    spans = np.searchsorted(edges[1:-1], problem.t, "right")
+    within = (spans == np.arange(len(edges) - 1)[:, None]) * problem.weights
+    expected = columns * problem.weights @ columns.T, within @ columns.T, within @ columns.T**2
+    shared = kernels.sum_columns(problem.rows, edges, 2)
+    for actual, wanted, on_threads in zip(found, expected, shared, strict=True):
+        assert_close(actual, wanted, 1e-12)
+        assert np.array_equal(actual, on_threads)
+
+
 def test_moments_of_folds_and_of_resamples(isa):
     problem = Problem(LAYOUTS["own knots"], [9] * 5000)
     rng = np.random.default_rng(0)

@@ -162,6 +162,23 @@ def accumulate(rows, edges, int degree, int n_threads, int n_sets=1, fold=None, 
     return moments
 
 
+def sum_columns(rows, edges, int n_threads):
+    """Their products, and their sums and sums of squares as [span][column]."""
+    cdef Call call = Call(n_threads)
+    cdef vcf_rows view = call.view_rows(rows)
+    cdef vcf_mesh mesh = view_mesh(edges)
+    size, width = len(rows.columns), vcf_column_sum_width(view.n_columns)
+    sums = np.zeros(size * size + 2 * width * (len(edges) - 1))
+    cdef double *totals = doubles(sums, sums.shape)
+    with nogil:
+        status = vcf_sum_columns(&call.context, &view, &mesh, totals)
+    call.finish(status)
+    lower, by_span = sums[: size * size].reshape(size, size), sums[size * size :]
+    products = lower + lower.T
+    products.flat[:: size + 1] /= 2
+    return products, *by_span.reshape(-1, 2, width)[..., :size].swapaxes(0, 1)
+
+
 def order_unknowns(bases, split, bint banded):
     cdef Call call = Call(1)
     size = sum([basis.size for basis in bases])

@@ -179,3 +179,7 @@ cdef extern from "core.h" nogil:
     vcf_status vcf_cross_products(
         const vcf_context *, const vcf_rows *, const vcf_design *, const vcf_mesh *,
         const vcf_sets *, int, double *, double *, double *)
+
+cdef extern from "column_sums.h" nogil:
+    int vcf_column_sum_width(int)
+    vcf_status vcf_sum_columns(const vcf_context *, const vcf_rows *, const vcf_mesh *, double *)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from operator import attrgetter, or_
 from typing import Any
 
@@ -23,7 +23,7 @@ from vcfast._formula.terms import Terms
 from vcfast._support.cached import cached_property
 from vcfast._support.copies import replace
 from vcfast._support.limits import MAX_KNOTS
-from vcfast._support.types import Counts, Floats, Indices, Mask
+from vcfast._support.types import Counts, Floats, Mask
 from vcfast._variance.strata import Strata
 
 FEW_TIMES = 64  # one look for this many distinct times answers most of the questions about them
@@ -254,22 +254,11 @@ class Cohort:
     @property
     def products(self) -> Floats:
         """The weighted sums of products of the covariates, the response and a column of ones."""
-        total = self.remembered("total products", lambda: self._fact("products").sum(axis=0))
-        return total[self._product_places]
+        return self.column_sums.products
 
     @property
-    def products_by_time(self) -> Floats:
-        """The same in narrow bins of time, as [bin][column][column]."""
-        return self._fact("products")[:, self._product_places]
-
-    @property
-    def sums_by_time(self) -> Floats:
-        """Only the products with the column of ones, as [bin][column]."""
-        return self._fact("products")[:, self._product_places[-1]]
-
-    @property
-    def _product_places(self) -> Indices:
-        return _triangle_places(len(self.terms.names) + 2)
+    def column_sums(self) -> timeline.ColumnSums:
+        return self._fact("columns")
 
     @cached_property
     def gaps(self) -> Floats:
@@ -346,18 +335,10 @@ class Cohort:
             "tie": (timeline.first_tie, _either),
             "visits": (_most_visits, max),
             "histogram": (partial(timeline.histogram, self.time_range), add),
-            "products": (partial(timeline.products, self.time_range), add),
+            "columns": (partial(timeline.ColumnSums.of, self.time_range), add),
             "distinct": (partial(timeline.distinct_times, most), merge_distinct),
             "hashes": (folds.hash_counts, add) if many else (folds.sort_keys, or_),
         }
-
-
-@cache
-def _triangle_places(size: int) -> Indices:
-    """Where each entry of a symmetric matrix lies among the rows of its upper triangle."""
-    columns = np.arange(size)
-    first, second = np.minimum.outer(columns, columns), np.maximum.outer(columns, columns)
-    return first * (2 * size - first - 1) // 2 + second
 
 
 def _find(facts: dict[str, _Fact], batch: Batch) -> dict[str, Any]:

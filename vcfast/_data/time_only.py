@@ -23,7 +23,7 @@ def time_only_notes(cohort: Cohort) -> dict[int, str]:
     if not terms.curves or size == 1:
         return {}
     cohort = (cohort.origin or cohort).without_strays
-    sums = cohort.sums_by_time
+    sums = cohort.column_sums.by_time
     filled = sums[sums[:, -1] > 0]
     n_sharing = cohort.n_rows - len(filled)
     if n_sharing < LEAST_EVIDENCE:

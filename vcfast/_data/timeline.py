@@ -62,9 +62,17 @@ def histogram(ends: tuple[float, float], batch: Batch) -> Floats:
     return kernels.accumulate(rows, histogram_edges(*ends), 0, batch.threads)[0, :, 0, 0]
 
 
-def products(ends: tuple[float, float], batch: Batch) -> Floats:
-    rows = batch.rows._replace(columns=(*batch.rows.columns, Column()), arguments=())
-    return kernels.accumulate(rows, histogram_edges(*ends), 0, batch.threads)[0, ..., 0]
+class ColumnSums(NamedTuple):
+    """Weighted sums of the covariates, the response and a column of ones."""
+
+    products: Floats
+    by_time: Floats  # in narrow bins of time, as [bin][column]
+    squares_by_time: Floats
+
+    @classmethod
+    def of(cls, ends: tuple[float, float], batch: Batch) -> "ColumnSums":
+        rows = batch.rows._replace(columns=(*batch.rows.columns, Column()), arguments=())
+        return cls(*kernels.sum_columns(rows, histogram_edges(*ends), batch.threads))
 
 
 def gaps(edges: Floats, weights: Floats) -> Floats:

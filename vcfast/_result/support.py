@@ -25,10 +25,10 @@ class Support(NamedTuple):
         if not axis.store.has_rows:
             return None
         axis.verify()
-        edges, products = histogram_edges(*axis.time_range), axis.products_by_time
-        weights = products[:, -1, -1]
+        edges, squares = histogram_edges(*axis.time_range), axis.column_sums.squares_by_time
+        weights = squares[:, -1]
         for term in set(terms).intersection(axis.terms.functions):
-            weights = weights * (products[:, term, term] > 0)
+            weights = weights * (squares[:, term] > 0)
         if (times := axis.distinct_times(MOST_VISITS)) is None:
             times = (edges[1:] + edges[:-1]) / 2
         else:

@@ -13,14 +13,7 @@ SPECIALIZED void add_flat_rows(int n_columns, const row_tile rows, double *restr
                                double *restrict flat)
 {
     const int width = flat_width(n_columns);
-    for (int j = 0; j < rows.count; j += 4)
-        UNROLLED_FOR (int first = 0; first < width; first += 4) {
-            quad values[4];
-            UNROLLED_FOR (int c = 0; c < 4; c++)
-                values[c] = *(const quad *)(rows.columns + j +
-                                            vcf_min(first + c, n_columns - 1) * TILE_STRIDE);
-            store_transposed(values, width, packed + j * width + first);
-        }
+    pack_columns(n_columns, width, &rows, packed);
     for (int j = 0; j < rows.count; j++, packed += width) {
         prefetch_next(&rows, j);
         double *sums = flat + rows.span[j] * flat_size(n_columns);

@@ -158,15 +158,7 @@ vcf_status KERNEL(accumulate)(const vcf_moment_plan *plan, const int32_t *fold,
     int64_t end_row = rows->starts[end_subject], subject = first_subject;
     for (int64_t row = rows->starts[first_subject]; row < end_row; row += tile.count) {
         load_tile(&tile, plan, row, (int)vcf_min(VCF_TILE_ROWS, end_row - row));
-        for (int first = 0, end; first < tile.count; first = end) {
-            int64_t subject_end = rows->starts[subject + 1] - row;
-            end = (int)vcf_min(subject_end, tile.count);
-            double multiplier = multiplicity ? multiplicity[subject] : 1;
-            assign_rows(&tile, first, end, multiplier * subject_weight(rows, subject),
-                        fold ? fold[subject] * plan->n_spans : 0);
-            subject += end == subject_end;
-        }
-        weigh_rows(&tile);
+        weigh_subjects(&tile, plan, fold, multiplicity, &subject);
         if (is_flat)
             add_flat_tile(rows->n_columns, &tile, packed, flat);
         else if (n_queues)

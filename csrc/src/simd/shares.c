@@ -114,44 +114,18 @@ vcf_status KERNEL(find_shares)(const vcf_share_plan *plan, int64_t first_subject
     return vcf_finish(&arena, is_definite ? VCF_OK : VCF_SINGULAR);
 }
 
-/* Only the blocks of the inverse at the row's own time matter, and of those the lower triangle. */
-static double leverage_of(const vcf_subject_plan *plan, const quad *entries, const int32_t *columns)
-{
-    quad total = {0};
-    for (int q = 0; q < plan->n_quads; q++) {
-        const double *block = plan->inverse + columns[q] * plan->width;
-        quad sums[VCF_QUAD];
-        UNROLLED_FOR (int i = 0; i < VCF_QUAD; i++)
-            sums[i] = 0.5 * entries[q] * *(const quad *)(block + i * plan->width + columns[q]);
-        for (int earlier = 0; earlier < q; earlier++)
-            UNROLLED_FOR (int i = 0; i < VCF_QUAD; i++)
-                sums[i] +=
-                    entries[earlier] * *(const quad *)(block + i * plan->width + columns[earlier]);
-        UNROLLED_FOR (int i = 0; i < VCF_QUAD; i++)
-            total += entries[q][i] * sums[i];
-    }
-    return 2 * SUM_QUAD(total);
-}
-
 vcf_status KERNEL(find_leverages)(const vcf_subject_plan *plan, int64_t first_row, int64_t end_row,
                                   double *leverages_out)
 {
     vcf_arena arena = {0};
     design_tile tile = new_design_tile(plan, &arena);
-    small_scratch small = {.entries = VCF_NEW(&arena, quad, VCF_TILE_ROWS * plan->n_quads),
-                           .columns = VCF_NEW(&arena, int32_t, VCF_TILE_ROWS * plan->n_quads),
-                           .root_weight = VCF_NEW(&arena, double, VCF_TILE_ROWS)};
+    const window_rows sorted = new_window_rows(plan, &arena);
+    double root_weights[VCF_TILE_ROWS];
     for (int64_t row = first_row; !arena.failed && row < end_row; row += VCF_TILE_ROWS) {
-        const int count = (int)vcf_min(VCF_TILE_ROWS, end_row - row);
-        int order[VCF_TILE_ROWS];
-        load_design_tile(&tile, plan, row, count, NULL);
-        assign_rows(&tile.rows, 0, count, 1, 0);
-        weigh_rows(&tile.rows);
-        whiten_tile(plan, &tile, small);
-        order_by_time(&tile.rows, plan->moments.n_spans, order);
-        for (const int *j = order; j < order + count; j++)
-            leverages_out[row - first_row + *j] = leverage_of(
-                plan, small.entries + *j * plan->n_quads, small.columns + *j * plan->n_quads);
+        load_design_tile(&tile, plan, row, (int)vcf_min(VCF_TILE_ROWS, end_row - row), NULL);
+        find_root_weights(&tile.rows, root_weights);
+        load_window_rows(plan, &tile, root_weights, &sorted);
+        find_window_leverages(plan, &tile.rows, &sorted, leverages_out + (row - first_row));
     }
     return vcf_finish(&arena, VCF_OK);
 }

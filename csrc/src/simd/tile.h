@@ -3,6 +3,7 @@
 
 #include "../column.h"
 #include "../moments.h"
+#include "../sizes.h"
 #include "vector.h"
 
 /* Not a power of two, which would map a row of every column to the same cache set. */
@@ -127,6 +128,23 @@ static inline double subject_weight(const vcf_rows *rows, int64_t subject)
     return rows->divide_by_visits ? 1 / (double)visits : 1;
 }
 
+/* Assigns and weighs a tile that may start and end within subjects. `subject` follows it from its
+ * first row to the next tile's. The folds and multiplicities may be null. */
+SPECIALIZED void weigh_subjects(const row_tile *tile, const vcf_moment_plan *plan,
+                                const int32_t *fold, const int32_t *multiplicity, int64_t *subject)
+{
+    const int64_t first_row = tile->next_row - tile->count;
+    for (int first = 0, end; first < tile->count; first = end) {
+        const int64_t own = *subject, own_end = plan->rows->starts[own + 1] - first_row;
+        end = (int)(own_end < tile->count ? own_end : tile->count);
+        const double multiplier = multiplicity ? multiplicity[own] : 1;
+        assign_rows(tile, first, end, multiplier * subject_weight(plan->rows, own),
+                    fold ? fold[own] * plan->n_spans : 0);
+        *subject += end == own_end;
+    }
+    weigh_rows(tile);
+}
+
 /* Lane j of the four quads goes to `out` + j `width`. */
 SPECIALIZED void store_transposed(const quad *q, int width, double *out)
 {
@@ -136,4 +154,18 @@ SPECIALIZED void store_transposed(const quad *q, int width, double *out)
     *(quad *)(out + width) = (quad){b[0], b[1], d[0], d[1]};
     *(quad *)(out + 2 * width) = (quad){a[2], a[3], c[2], c[3]};
     *(quad *)(out + 3 * width) = (quad){b[2], b[3], d[2], d[3]};
+}
+
+/* Writes the columns as [row][width], where the width is whole quads. The last column fills up. */
+SPECIALIZED void pack_columns(int n_columns, int width, const row_tile *tile,
+                              double *restrict packed)
+{
+    for (int j = 0; j < tile->count; j += 4)
+        UNROLLED_FOR (int first = 0; first < width; first += 4) {
+            quad values[4];
+            UNROLLED_FOR (int c = 0; c < 4; c++)
+                values[c] = *(const quad *)(tile->columns + j +
+                                            vcf_min(first + c, n_columns - 1) * TILE_STRIDE);
+            store_transposed(values, width, packed + j * width + first);
+        }
 }

@@ -106,11 +106,13 @@ SPECIALIZED void multiply_sets(int n_rows, const row_block *block, int first, co
     }
 }
 
-/* The columns up to `n_columns`, and perhaps the rest of the last panel. */
-static inline void multiply_panels(const row_block *block, const double *panel, int64_t n_positions,
-                                   int64_t n_columns)
+/* The columns from `begin` up to `n_columns`, and perhaps the rest of their panels. */
+static inline void multiply_panels(const row_block *block, const double *panels,
+                                   int64_t n_positions, int64_t begin, int64_t n_columns)
 {
-    for (int64_t start = 0; start < n_columns; start += VCF_PANEL_COLUMNS) {
+    for (int64_t start = begin - begin % VCF_PANEL_COLUMNS; start < n_columns;
+         start += VCF_PANEL_COLUMNS) {
+        const double *panel = panels + start * n_positions;
         const int64_t end = vcf_min(start + VCF_PANEL_COLUMNS, n_columns);
         int first = 0;
         for (; first + SET_ROWS <= block->count; first += SET_ROWS)
@@ -121,7 +123,6 @@ static inline void multiply_panels(const row_block *block, const double *panel, 
             multiply_sets(2, block, first, panel, start, end);
         else if (block->count - first == 1)
             multiply_set(1, PANEL_VECTORS, block, first, panel, start);
-        panel += n_positions * VCF_PANEL_COLUMNS;
     }
 }
 
@@ -148,7 +149,7 @@ static inline void multiply_window_rows(const vcf_subject_plan *plan, const row_
         start_block(plan->windows, rows, sorted, rank, &block);
         for (int i = 0; i < block.count; i++)
             block.out[i] = products_out + sorted->order[rank + i] * panelled(n_columns);
-        multiply_panels(&block, panels, plan->n_coefficients, n_columns);
+        multiply_panels(&block, panels, plan->n_coefficients, 0, n_columns);
     }
 }
 
@@ -196,7 +197,7 @@ SPECIALIZED void find_sized_hats(int n_quads, const vcf_subject_plan *plan, cons
         block.out[i] = sorted->projected + i * panelled(plan->n_coefficients);
     for (int rank = 0; rank < rows->count; rank += block.count) {
         const int span = start_block(windows, rows, sorted, rank, &block);
-        multiply_panels(&block, plan->packed_inverse, plan->n_coefficients, windows->ends[span]);
+        multiply_panels(&block, plan->packed_inverse, plan->n_coefficients, 0, windows->ends[span]);
         for (int i = 0; i < block.count; i++) {
             const hat_place own = places[sorted->order[rank + i]];
             const int j = sorted->order[rank + i] - own.first;
@@ -224,5 +225,24 @@ static inline void find_window_hats(const vcf_subject_plan *plan, const row_tile
     case 3: find_sized_hats(3, plan, rows, sorted, places, hats); break;
     case 4: find_sized_hats(4, plan, rows, sorted, places, hats); break;
     default: find_sized_hats(0, plan, rows, sorted, places, hats);
+    }
+}
+
+/* Writes the diagonal of H alone, for which a row needs only its own columns. */
+static inline void find_window_leverages(const vcf_subject_plan *plan, const row_tile *rows,
+                                         const window_rows *sorted, double *leverages_out)
+{
+    row_block block;
+    for (int i = 0; i < BLOCK_ROWS; i++)
+        block.out[i] = sorted->projected + i * panelled(plan->n_coefficients);
+    for (int rank = 0; rank < rows->count; rank += block.count) {
+        const int span = start_block(plan->windows, rows, sorted, rank, &block);
+        multiply_panels(&block, plan->packed_inverse, plan->n_coefficients,
+                        block.stretches->position, plan->windows->ends[span]);
+        for (int i = 0; i < block.count; i++) {
+            const earlier_row row = {block.entries + i * block.n_slots, block.stretches, span, 0};
+            const quad parts = products_with(0, plan->windows, &row, block.out[i]);
+            leverages_out[sorted->order[rank + i]] = -SUM_QUAD(parts);
+        }
     }
 }

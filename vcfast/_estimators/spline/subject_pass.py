@@ -88,7 +88,7 @@ class SubjectPass(NamedTuple):
     def row_leverages(self, batch: Batch) -> Floats:
         """Of independent rows, with their own weights."""
         design, rows = self.design, batch.rows
-        if self.deletion and (inverse := self.deletion.inverse) is not None:
+        if self.deletion and (inverse := self.deletion.inverse) is not None and not rows.arguments:
             return kernels.row_leverages(rows, design, design.edges, inverse, batch.threads)
         leverages, each_row = np.empty(batch.n_rows), np.arange(batch.n_rows + 1)
         self.run(rows._replace(starts=each_row), batch.threads, leverages_out=leverages)
