@@ -52,14 +52,21 @@ def read_once(folder: Path) -> float:
     return min(seconds)
 
 
-def measured_fit(name: str, folder: Path) -> tuple[float, int, int]:
-    """Seconds, passes, and the peak memory of the whole process, which must be a new one."""
+def measured_fit(name: str, folder: Path) -> tuple[float, int, int, float]:
+    """Seconds, passes, the peak memory of the whole process, which must be a new one, and the
+    seconds of a first fit to a few rows. That one does the imports, which the reads do not pay."""
+    with tempfile.TemporaryDirectory() as small:
+        vc.datasets.cohort(200).data.to_parquet(Path(small) / "few.parquet", index=False)
+        start = time.perf_counter()
+        WORKLOADS[name](Path(small))
+        first = time.perf_counter() - start
     source = parquet.ParquetSource
     with mock.patch.object(source, "reduce", autospec=True, side_effect=source.reduce) as passes:
         start = time.perf_counter()
         WORKLOADS[name](folder)
         seconds = time.perf_counter() - start
-    return seconds, passes.call_count, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, passes.call_count, peak, first
 
 
 def from_parquet(subjects: int, rounds: int) -> None:
@@ -69,17 +76,21 @@ def from_parquet(subjects: int, rounds: int) -> None:
         n_rows = sum(pq.read_metadata(path).num_rows for path in folder.iterdir())
         size = sum(path.stat().st_size for path in folder.iterdir())
         print(f"\n{n_rows:,} rows in {size / 1e9:.1f} GB of Parquet, on {THREADS} threads")
-        print(f"{'':32}{'s':>7}{'passes':>8}{'s a read':>10}{'x reading':>11}{'peak MB':>9}")
+        print(
+            f"{'':32}{'s':>7}{'passes':>8}{'s a read':>10}{'x reading':>11}{'peak MB':>9}"
+            f"{'s of imports':>14}"
+        )
         for name in WORKLOADS:
             reads, fits = [], []
             for _ in range(rounds):
                 reads.append(read_once(folder))
                 with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
                     fits.append(pool.submit(measured_fit, name, folder).result())
-            (seconds, passes, _), peak = min(fits), max(one[2] for one in fits)
+            (seconds, passes, _, first), peak = min(fits), max(one[2] for one in fits)
             ratio = seconds / passes / min(reads)
             print(
-                f"{name:32}{seconds:7.1f}{passes:8}{min(reads):10.1f}{ratio:11.2f}{peak / 1e6:9.0f}"
+                f"{name:32}{seconds:7.2f}{passes:8}{min(reads):10.2f}{ratio:11.2f}{peak / 1e6:9.0f}"
+                f"{first:14.2f}"
             )
 
 

@@ -20,12 +20,15 @@ with needs_extra("Reading Parquet", "files"):
     import pyarrow as pa
     import pyarrow.compute as pc
 
+    from vcfast._data.stream.gathering import Gathering
     from vcfast._data.stream.parquet_files import ParquetFiles, explained
     from vcfast._data.stream.regrouped import Regrouped
     from vcfast._data.stream.rows import Rows, id_hashes
 
 BATCH_VALUES = 2**23  # rows times columns
 KEPT_VALUES = 2**25
+# Each piece has a fixed cost, so runs up to the first share of a batch are joined, to the second.
+SMALL_SHARE, JOINED_SHARE = 1 / 8, 1 / 2
 
 
 class _Scattered(Exception):
@@ -112,22 +115,27 @@ class ParquetSource(Source):
 
     def _pieces(self, columns: list[str]) -> Iterator[Rows]:
         """Large runs as they are, and small ones gathered."""
-        gathered: list[Rows] = []
-        size, yielded, highest = 0, False, None
+        small, enough = (int(share * self._batch_rows) for share in (SMALL_SHARE, JOINED_SHARE))
+        gathering = Gathering(enough + small, self._subject)
+        yielded, highest = False, None
         for run in self._runs(columns):
             if not self._subjects_are_whole:
                 highest = self._rise(run, highest)
-            run_size = sum(len(rows.table) for rows in run)
-            if 8 * run_size > self._batch_rows:
+            if sum(len(rows.table) for rows in run) > small:
                 yield self._joined(run)
                 yielded = True
                 continue
-            gathered, size = gathered + [rows.compact() for rows in run], size + run_size
-            if size > self._batch_rows:
-                yield self._joined(gathered)
-                gathered, size, yielded = [], 0, True
-        if size or not yielded:
-            yield self._joined(gathered)
+            for rows in run:
+                gathering.add(rows)
+            if gathering.size > enough:
+                yield self._taken(gathering)
+                yielded = True
+        if gathering.size or not yielded:
+            yield self._taken(gathering) if gathering.size else self._joined([])
+
+    def _taken(self, gathering: Gathering) -> Rows:
+        with explained(self._files.path):
+            return gathering.take()
 
     def _joined(self, parts: list[Rows]) -> Rows:
         if not parts:

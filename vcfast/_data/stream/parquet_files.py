@@ -60,10 +60,11 @@ class ParquetFiles:
             self._key_columns[subject] = hive.as_ids(self._texts(subject))
         first_files: dict[Any, str] = {}  # by the type of their ids
         for number, name in enumerate(self._keys):
-            with explained(name), pq.ParquetFile(name) as file:
+            with explained(name), _opened(name) as file:
                 n_rows += file.metadata.num_rows
-                self._require_columns(name, file, [subject])
-                stored = file.schema_arrow.empty_table()
+                schema = file.schema_arrow
+                self._require_columns(name, schema.names, [subject])
+                stored = pa.schema(field for field in schema if field.name == subject).empty_table()
                 ids = _comparable(self._column(stored, subject, number, 0))
             first_files.setdefault(ids.type, name)
         try:
@@ -81,27 +82,32 @@ class ParquetFiles:
         """Each file in chunks of this many rows, whichever columns are read."""
         position = 0
         for number, name in sorted(enumerate(self._keys), key=lambda pair: _in_order(pair[1])):
-            with (
-                explained(name),
-                pq.ParquetFile(name, pre_buffer=False, buffer_size=BUFFER_BYTES) as file,
-            ):
-                self._require_columns(name, file, columns)
-                stored = [column for column in columns if column in file.schema_arrow.names]
+            with explained(name), _opened(name) as file:
+                names = file.schema_arrow.names
+                self._require_columns(name, names, columns)
+                stored = [column for column in columns if column in names]
                 for table, n_rows in _even_chunks(file, stored, size):
                     arrays = {c: self._column(table, c, number, n_rows) for c in columns}
                     arrays[self._subject] = _comparable(arrays[self._subject]).cast(self._id_type)
                     yield Rows(pa.table(arrays), pd.RangeIndex(position, position + n_rows))
                     position += n_rows
 
-    def _require_columns(self, name: str, file: Any, columns: list[str]) -> None:
+    def _require_columns(self, name: str, stored: list[str], columns: list[str]) -> None:
         keys = self._key_columns.keys() & self._keys[name]
-        if absent := set(columns).difference(file.schema_arrow.names, keys):
+        if absent := set(columns).difference(stored, keys):
             raise InputError(f"The file {name!r} has no column {min(absent)!r}.")
 
     def _column(self, stored: Any, column: str, number: int, n_rows: int) -> Any:
         if column in stored.column_names:
             return plain_column(stored, column)
         return pa.chunked_array([self._key_columns[column].take(pa.repeat(number, n_rows))])
+
+
+@contextmanager
+def _opened(name: str) -> Iterator[Any]:
+    """Given only a name, PyArrow would search for its file system each time."""
+    with pa.OSFile(name) as file:
+        yield pq.ParquetFile(file, pre_buffer=False, buffer_size=BUFFER_BYTES)
 
 
 def _even_chunks(file: Any, columns: list[str], size: int) -> Iterator[tuple[Any, int]]:

@@ -16,12 +16,6 @@ class Rows(NamedTuple):
     table: Any
     positions: pd.Index  # among all the rows of all the files
 
-    def compact(self) -> "Rows":
-        """A copy, if as a small slice it would keep a whole chunk in memory."""
-        if 2 * self.table.nbytes >= self.table.get_total_buffer_size():
-            return self
-        return Rows(self.table.take(np.arange(len(self.table))), self.positions)
-
     def as_table(self) -> Table:
         columns = dict(zip(self.table.column_names, self.table.columns, strict=True))
         for name, column in columns.items():
