@@ -52,7 +52,7 @@ static double row_nanoseconds(const vcf_subject_plan *plan)
     if (model && (model->table || model->variances))
         return 50 + 0.03 * side * side;
     if (model && model->serial != 0)
-        return 50 + 4 * n_quads * (model->noise == 0 ? n_quads : side / 16);
+        return 40 + 2 * n_quads * (model->noise == 0 ? n_quads : side / 16);
     const double sparse = plan->only_between ? 0 : 2 * n_quads * n_quads;
     return 15 + sparse + (model ? 0.003 * side * side * (1 + model->rank) : 0);
 }

@@ -21,22 +21,42 @@ vcf_whitening vcf_new_whitening(const vcf_correlation *model, int64_t most_rows,
     if (model->polynomials)
         room.factors = VCF_NEW(arena, double, most_rows *VCF_MAX_RANDOM);
     else if (model->variances)
-        room.surface_steps = VCF_NEW(arena, double, most_rows * (2 * model->rank + 1));
+        room.surface_steps = VCF_NEW(arena, double, most_rows *(2 * model->rank + 1));
     else if (!model->table)
         room.steps = VCF_NEW(arena, vcf_filter_step, most_rows);
     return room;
 }
 
+/* The share of the process that fades between a row and the one before. */
+static inline double lost_before(const vcf_rows *rows, int64_t row)
+{
+    return -expm1(rows->correlation->decay *
+                  (vcf_value(&rows->time, row - 1) - vcf_value(&rows->time, row)));
+}
+
+/* With nothing but the process each row reveals it, so no step waits for the one before. */
+static int markov_steps(const vcf_rows *rows, int64_t subject, vcf_filter_step *steps_out)
+{
+    const int64_t first = rows->starts[subject];
+    for (int64_t row = first; row < rows->starts[subject + 1]; row++) {
+        const double lost = row > first ? lost_before(rows, row) : 1;
+        const double variance = rows->correlation->serial * lost * (2 - lost);
+        if (!(variance > LEAST_INNOVATION))
+            return 0;
+        steps_out[row - first] = (vcf_filter_step){1 - lost, {0, 1}, 1 / sqrt(variance)};
+    }
+    return 1;
+}
+
 int vcf_filter_steps(const vcf_rows *rows, int64_t subject, vcf_filter_step *steps_out)
 {
     const vcf_correlation *model = rows->correlation;
+    if (model->noise == 0 && model->intercept == 0)
+        return markov_steps(rows, subject, steps_out);
     double constant = model->intercept, shared = 0, process = model->serial; /* their covariance */
     int64_t first = rows->starts[subject];
     for (int64_t row = first; row < rows->starts[subject + 1]; row++) {
-        double lost = 0;
-        if (row > first && model->serial != 0)
-            lost = -expm1(model->decay *
-                          (vcf_value(&rows->time, row - 1) - vcf_value(&rows->time, row)));
+        double lost = row > first && model->serial != 0 ? lost_before(rows, row) : 0;
         double carried = 1 - lost;
         shared *= carried;
         process = carried * carried * process + model->serial * lost * (2 - lost);

@@ -165,10 +165,12 @@ vcf_status KERNEL(cross_products)(const vcf_subject_plan *plan, const vcf_sets *
     state.states = VCF_NEW(&arena, double, (surface ? model->rank : 2) * state.side);
     state.whitening =
         vcf_new_whitening(tabulated || surface || serial ? model : NULL, largest, &arena);
-    const serial_scratch sparse =
-        serial ? new_serial_scratch(&state, largest, &arena) : (serial_scratch){0};
     const int n_sums = set == VCF_EVERY_FOLD ? sets->count : 1;
     const int is_scattered = sets && sets->fold && set != VCF_EVERY_FOLD;
+    const int64_t n_rows = rows->starts[end_subject] - rows->starts[first_subject];
+    const int64_t n_in_a_row = n_sums > 1 ? 0 : n_rows / (is_scattered ? sets->count : 1);
+    const serial_scratch sparse =
+        serial ? new_serial_scratch(&state, largest, n_in_a_row, &arena) : (serial_scratch){0};
     const int64_t area = state.side * state.side;
     product_sums *sums = VCF_NEW(&arena, product_sums, n_sums);
     for (int k = 0; sums && k < n_sums; k++)
@@ -203,6 +205,8 @@ vcf_status KERNEL(cross_products)(const vcf_subject_plan *plan, const vcf_sets *
     for (int k = 0; status == VCF_OK && k < n_sums; k++) {
         state.sums = sums + k;
         flush_block(&state);
+        if (sparse.queue)
+            flush_pairs(&state, sparse.queue);
         add_triangle(&state);
     }
     return vcf_finish(&arena, status);

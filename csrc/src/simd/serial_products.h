@@ -3,13 +3,15 @@
  * U'R^-1 U is T + T', where T sums u_j v_j' over the rows, and v_j is half of (R^-1)_jj u_j plus
  * the sum of (R^-1)_jk u_k over the earlier rows. That sum is a mix of the Kalman filter's two
  * states, whose shares come from one backward sweep. Under AR(1) it has only the row before. So a
- * row costs its entries times the columns that its subject has reached, not all columns squared. */
+ * row costs its entries times the columns that its subject has reached, not all columns squared.
+ * Among many short subjects it is quicker still to take each pair of rows with its entry of R^-1.
+ */
 #pragma once
 
-#include "product_rows.h"
+#include "row_pairs.h"
 
 /* A narrower design is as quick in dense blocks. */
-enum { LEAST_SPARSE_SIDE = 32 };
+enum { LEAST_SPARSE_SIDE = 32, MOST_PAIRED_ROWS = 128 };
 /* The terms of T cancel by the factor of an innovation's variance. A subject with less is whitened
  * instead. */
 static const double LEAST_SPARSE_VARIANCE = 1e-4;
@@ -25,15 +27,21 @@ typedef struct {
     int32_t *reached; /* where each vector of columns starts that the subject has reached */
     uint8_t *is_reached;
     double *row, *pulls; /* u_j by column, and v_j by reached vector */
+    pair_queue *queue;
 } serial_scratch;
 
+/* About `n_rows` are added to one set's sums before any other's. */
 static inline serial_scratch new_serial_scratch(const product_state *state, int64_t most_rows,
-                                                vcf_arena *arena)
+                                                int64_t n_rows, vcf_arena *arena)
 {
     const int64_t side = state->side, n_entries = state->plan->n_quads + 1;
     if (side < LEAST_SPARSE_SIDE)
         return (serial_scratch){0};
-    return (serial_scratch){.shares = VCF_NEW(arena, row_shares, most_rows),
+    pair_queue *queue = VCF_NEW(arena, pair_queue, 1);
+    if (queue)
+        *queue = new_pair_queue(state->plan, n_rows, arena);
+    return (serial_scratch){.queue = queue,
+                            .shares = VCF_NEW(arena, row_shares, most_rows),
                             .earlier_entries = VCF_NEW(arena, quad, n_entries),
                             .earlier_columns = VCF_NEW(arena, int32_t, n_entries),
                             .reached = VCF_NEW(arena, int32_t, side / LANES),
@@ -173,6 +181,47 @@ static inline void add_filtered_rows(product_state *state, const serial_scratch 
     }
 }
 
+/* Entry (j, k) of R^-1 follows from what is left in the filter's states of a 1 in row k. */
+static inline void add_paired_rows(product_state *state, const serial_scratch *scratch,
+                                   int is_markov, int64_t first, int n, int64_t end_row,
+                                   double root_weight)
+{
+    if (!has_room(scratch->queue, n, is_markov ? 2 * n : n * (n + 1) / 2))
+        flush_pairs(state, scratch->queue);
+    pair_queue queue = *scratch->queue;
+    const int start = queue.n_rows, n_quads = state->plan->n_quads;
+    double responses[MOST_PAIRED_ROWS], solved[MOST_PAIRED_ROWS]; /* y, and R^-1 y */
+    double constant[MOST_PAIRED_ROWS], process[MOST_PAIRED_ROWS];
+    for (int j = 0; j < n; j++) {
+        const vcf_filter_step step = state->whitening.steps[j];
+        const row_shares shares = scratch->shares[j];
+        responses[j] = queue_row(state, &queue, first + j, end_row, root_weight);
+        double pull = 2 * shares.own * responses[j];
+        for (int k = is_markov && j ? j - 1 : 0; k < j; k++) {
+            const double carried = process[k] * step.carried, predicted = constant[k] + carried;
+            const double entry = shares.constant * constant[k] + shares.process * carried;
+            constant[k] -= step.gains[0] * predicted;
+            process[k] = carried - step.gains[1] * predicted;
+            queue_pair(&queue, start + j, start + k, entry);
+            pull += entry * responses[k];
+            solved[k] += entry * responses[j];
+        }
+        queue_pair(&queue, start + j, start + j, shares.own);
+        constant[j] = step.gains[0], process[j] = step.gains[1], solved[j] = pull;
+    }
+    double *with_response = state->sums->triangle + state->plan->n_coefficients * state->side;
+    double squares = 0;
+    for (int j = 0; j < n; j++) {
+        const int32_t *columns = queue.columns + queue.spans[start + j] * n_quads;
+        for (int q = 0; q < n_quads; q++)
+            *(quad *)(with_response + columns[q]) +=
+                solved[j] * queue.entries[(start + j) * queue.stride + q];
+        squares += solved[j] * responses[j];
+    }
+    with_response[state->plan->n_coefficients] += squares / 2;
+    *scratch->queue = queue;
+}
+
 static inline void add_whitened_rows(product_state *state, int64_t first, int64_t end,
                                      int64_t end_row, double root_weight)
 {
@@ -204,10 +253,16 @@ static inline int add_serial(product_state *state, const serial_scratch *scratch
     const vcf_filter_step *steps = state->whitening.steps;
     if (!vcf_filter_steps(rows, 0, state->whitening.steps))
         return 0;
+    const int is_markov = state->model->noise == 0 && state->model->intercept == 0;
+    /* Otherwise the pairs grow as the square of the rows, and the filter's work as the columns. */
+    const int has_few_pairs = is_markov || (end - first) * state->plan->n_quads < state->side;
     if (!scratch->shares ||
         find_shares(steps, end - first, scratch->shares) * LEAST_SPARSE_VARIANCE > 1)
         add_whitened_rows(state, first, end, end_row, sqrt(weight));
-    else if (state->model->noise == 0 && state->model->intercept == 0)
+    else if (scratch->queue->entries && has_few_pairs && end - first <= MOST_PAIRED_ROWS)
+        add_paired_rows(state, scratch, is_markov, first, (int)(end - first), end_row,
+                        sqrt(weight));
+    else if (is_markov)
         add_markov_rows(state, scratch, first, end, end_row, sqrt(weight));
     else
         add_filtered_rows(state, scratch, first, end, end_row, sqrt(weight));

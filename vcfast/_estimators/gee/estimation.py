@@ -98,7 +98,8 @@ def ar1(cohort: Cohort, previous: AR1 | None) -> Estimated:
     fastest, is_large = fastest_decay(cohort), cohort.n_rows > 2 * MOST_ROWS
     if is_large and start is None:
         sample = first_subjects(cohort, max(cohort.n_subjects * MOST_ROWS // cohort.n_rows, 100))
-        start = _best_decay(partial(_sample_misfits, sample), slowest, fastest, None, 1e-3)
+        on_sample = partial(_sample_misfits, sample, cohort.threads)
+        start = _best_decay(on_sample, slowest, fastest, None, 1e-3)
     decay = _by_secants(misfits, slowest, fastest, start) if is_large and start else None
     decay = decay or _best_decay(misfits, slowest, fastest, start, 1e-5 if is_large else 1e-12)
     if decay > slowest:
@@ -114,11 +115,14 @@ def _misfit(sums: PairSums, dispersion: float = 1.0) -> tuple[float, float]:
     return sums.cc - 2 * sums.zc / dispersion, sums.dzc / dispersion - sums.dcc
 
 
-def _sample_misfits(sample: Rows, decays: Sequence[float]) -> list[tuple[float, float]]:
+def _sample_misfits(
+    sample: Rows, threads: int, decays: Sequence[float]
+) -> list[tuple[float, float]]:
     values, weights = sample.columns[0], sample.weight.values
     dispersion = float(np.average(np.square(np.asarray(values.values)), weights=weights)) or 1.0
     columns = sample.time, Column(None if weights is None else np.sqrt(weights)), values
-    return [_misfit(kernels.sum_pairs(sample.starts, *columns, x, 1), dispersion) for x in decays]
+    sums = (kernels.sum_pairs(sample.starts, *columns, decay, threads) for decay in decays)
+    return [_misfit(one, dispersion) for one in sums]
 
 
 def _ar1_with(decay: float) -> AR1:

@@ -1,5 +1,7 @@
 """The equations of a design whose functions are sums of those of a wider one."""
 
+from functools import cache
+
 import numpy as np
 
 from vcfast._estimators.spline.basis import Basis
@@ -13,9 +15,9 @@ def nesting_blocks(narrow: SplineDesign, wide: SplineDesign) -> list[Floats] | N
     """Each term's wide unknowns for each of its narrow ones, or None if the designs do not nest.
     Neither may be banded, so that their unknowns run term by term."""
     links = [design.coefficients(np.eye(design.size)) for design in (narrow, wide)]
-    blocks = []
+    blocks, in_terms_of = [], cache(_in_terms_of)  # terms often share their bases
     for term, (own, other) in enumerate(zip(narrow.bases, wide.bases, strict=True)):
-        if (sums := _in_terms_of(own, other)) is None:
+        if (sums := in_terms_of(own, other)) is None:
             return None
         inner, outer = (slice(*design.offsets[term : term + 2]) for design in (narrow, wide))
         block = np.linalg.solve(links[1][outer, outer], sums @ links[0][inner, inner])

@@ -121,10 +121,11 @@ class RowSums:
             design = SplineDesign.for_curves(cohort, bases, split=list(bases))
             self._widest = design, self.equations(design)
 
-    def _from_widest(self, design: SplineDesign) -> Equations | None:
+    def _from_widest(self, design: SplineDesign, only_total: bool = False) -> Equations | None:
         if self._widest is None:
             return None
         wide, equations = self._widest
+        equations = equations.total() if only_total else equations
         if design.size == wide.size and design.bases == wide.bases:
             return equations if np.array_equal(design.link_weight, wide.link_weight) else None
         if (blocks := nesting_blocks(design, wide)) is None:
@@ -148,6 +149,8 @@ class RowSums:
 
     def total(self, design: SplineDesign, independent: bool = False) -> Equations:
         """Those of all the sets together."""
+        if not independent and (derived := self._from_widest(design, only_total=True)):
+            return derived
         if self.n_sets == 1 or not self.are_moments(independent):
             return self.equations(design, independent).total()
         return Equations(*kernels.assemble(design, *self._mesh, self._total_moments, 1))
