@@ -27,6 +27,14 @@ int vcf_most_bends(const vcf_penalties *penalties)
     return most;
 }
 
+int vcf_has_own_gram(const vcf_penalties *penalties)
+{
+    int64_t at = vcf_entry_count(&penalties->envelope);
+    while (at > 0 && penalties->gram[at - 1] == penalties->matrix[at - 1])
+        at--;
+    return at == 0;
+}
+
 double vcf_middle(const vcf_penalties *penalties, int curve)
 {
     return (penalties->lower[curve] + log(VCF_NEARLY_STRAIGHT)) / 2;
@@ -140,9 +148,7 @@ vcf_status vcf_bends_init(vcf_bends *bends, const vcf_context *context,
     *bends = (vcf_bends){.context = context, .penalties = penalties, .size = size};
     bends->most_bends = most;
     bends->width = width;
-    bends->has_own_gram = 1;
-    for (int64_t at = 0; at < vcf_entry_count(&penalties->envelope); at++)
-        bends->has_own_gram &= penalties->gram[at] == penalties->matrix[at];
+    bends->has_own_gram = vcf_has_own_gram(penalties);
     bends->firsts = VCF_NEW(arena, int, n_curves + 1);
     bends->unknown_of = VCF_NEW(arena, int, size);
     bends->roots = VCF_NEW(arena, double *, n_curves);

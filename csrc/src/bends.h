@@ -22,8 +22,8 @@ typedef struct {
     vcf_envelope triangle; /* of all the unknowns */
     double *inverse;       /* [coordinate][width], of which only the lower triangle is kept */
     double *estimate, *strengths;
-    double loss;       /* with the penalty */
-    int has_own_gram; /* so that the loss's U'WU is the equations' matrix less these penalties */
+    double loss; /* with the penalty */
+    int has_own_gram;
 
     /* Of the curve in focus: */
     int curve, count;
@@ -37,6 +37,10 @@ typedef struct {
 
 /* The most bends that any curve has. */
 int vcf_most_bends(const vcf_penalties *penalties);
+
+/* Whether the loss's U'WU is the equations' matrix, as it is without a working correlation or a
+ * penalty that is not searched. */
+int vcf_has_own_gram(const vcf_penalties *penalties);
 
 /* The log strength midway through a curve's range. */
 double vcf_middle(const vcf_penalties *penalties, int curve);

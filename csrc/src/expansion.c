@@ -16,6 +16,8 @@ static const double STRIDE = 0.25; /* of the walk downhill, in log strength */
 /* In units of the objective: a step that promises less is the last, and one that promises less than
  * the second is near enough to a minimum to scan from. */
 static const double SETTLED = 4e-3, NEARLY_SETTLED = 2;
+/* A minimum at a far weaker penalty must be better by this much. */
+static const double CLEAR_GAIN = 2;
 
 typedef struct {
     vcf_search *search;
@@ -92,12 +94,17 @@ static double damped(const expansion *state, int curve, double proposed)
     return step * last < 0 ? -4 * log(centre + step * last / (last - step)) : proposed;
 }
 
+/* It costs so little here that it goes on to the least strength. */
 static double scan(expansion *state, double at)
 {
+    const double lower = state->bends.penalties->lower[state->bends.curve];
     double grid[VCF_MOST_SCANNED], values[VCF_MOST_SCANNED];
-    const int count = vcf_scan_grid(state->search, state->bends.curve, at, grid);
+    const int n_near = vcf_scan_grid(state->search, state->bends.curve, at, grid);
+    int count = n_near;
+    for (; count < VCF_MOST_SCANNED && grid[count - 1] - VCF_SCAN_STEP > lower; count++)
+        grid[count] = grid[count - 1] - VCF_SCAN_STEP;
     for (int i = 0; i < count; i++)
-        values[i] = change_at(state, grid[i]);
+        values[i] = change_at(state, grid[i]) + (i < n_near ? 0 : CLEAR_GAIN);
     const int best = vcf_first_best(count, values);
     return best > 1 ? walk_downhill(state, grid[best]) : grid[best];
 }
@@ -127,19 +134,16 @@ static vcf_status sweep(expansion *state, int is_first, int scans, double *gain)
     return VCF_OK;
 }
 
-/* Unless it has scanned, it does so when it `must`, or as soon as it finds a minimum near. */
-static vcf_status minimize(expansion *state, int must, int *has_scanned, double *gain_out)
+static vcf_status minimize(expansion *state, int scans, double *gain_out)
 {
     memcpy(state->adjoints, state->search->score + 1, (size_t)state->bends.size * sizeof(double));
     vcf_bends_fold(&state->bends, state->search->score + 1 + state->bends.size, state->meat);
     *gain_out = 0;
-    for (int round = 0, scans = must && !*has_scanned; round < MOST_ROUNDS; round++) {
+    for (int round = 0; round < MOST_ROUNDS; round++) {
         const double before = *gain_out;
-        VCF_TRY(sweep(state, round == 0 || scans, scans, gain_out));
-        *has_scanned |= scans;
-        scans = !*has_scanned && round == 0 && *gain_out < NEARLY_SETTLED;
-        if (!scans && (*gain_out - before < fmax(0.1 * before, 10 * SETTLED) ||
-                       state->bends.penalties->n_curves == 1))
+        VCF_TRY(sweep(state, round == 0, scans && round == 0, gain_out));
+        if (*gain_out - before < fmax(0.1 * before, 10 * SETTLED) ||
+            state->bends.penalties->n_curves == 1)
             break;
     }
     return VCF_OK;
@@ -163,7 +167,9 @@ static vcf_status descend(expansion *state, int *has_settled_out)
         }
         memcpy(state->previous, state->centre, bytes);
         memcpy(state->centre, state->logs, bytes);
-        VCF_TRY(minimize(state, gain < NEARLY_SETTLED || count > 1, &has_scanned, &gain));
+        const int scans = !has_scanned && (gain < NEARLY_SETTLED || count > 1);
+        VCF_TRY(minimize(state, scans, &gain));
+        has_scanned |= scans;
         *has_settled_out = has_scanned && gain < SETTLED;
         /* A scan may have led to a basin that is not the best after all. */
         if (*has_settled_out && value < search->value + SETTLED)

@@ -8,6 +8,7 @@
 #include <math.h>
 #include <string.h>
 
+#include "envelope.h"
 #include "leave_out.h"
 #include "row_scan.h"
 
@@ -83,27 +84,71 @@ static vcf_status score_drop(vcf_search *search, int steps, double *values)
     return vcf_evaluate(search, search->logs, VCF_LOSS_ONLY, &values[steps]);
 }
 
-/* A sparing scan starts at about six degrees of freedom a curve, and goes only downhill. */
-static vcf_status scan_together(vcf_search *search, int is_sparing)
+/* The objective of the fit to all the rows, on those same rows. It is NaN if that is not known. */
+static vcf_status fit_drop(vcf_search *search, int steps, double *scratch, double *value_out)
 {
-    double values[VCF_MOST_SCANNED];
+    const vcf_penalties *penalties = search->penalties;
+    const vcf_envelope *envelope = &penalties->envelope;
+    double *unknowns = scratch, *product = unknowns + envelope->size;
+    double *factor = product + envelope->size, loss = penalties->squares;
+    drop_all(search, steps * VCF_SCAN_STEP);
+    for (int curve = 0; curve < penalties->n_curves; curve++)
+        search->strengths[curve] = exp(search->logs[curve]);
+    const vcf_status status =
+        vcf_factor_penalised(search->context, penalties, search->strengths, factor);
+    *value_out = NAN;
+    if (status != VCF_OK)
+        return status == VCF_SINGULAR ? VCF_OK : status;
+    vcf_solve_one(envelope, factor,
+                  memcpy(unknowns, penalties->rhs, (size_t)envelope->size * sizeof(double)));
+    vcf_multiply(envelope, 1, 1, penalties->gram, unknowns, product);
+    for (int i = 0; i < envelope->size; i++)
+        loss -= unknowns[i] * (2 * penalties->rhs[i] - product[i]);
+    *value_out = objective(search, fmax(loss, 0));
+    return VCF_OK;
+}
+
+/* It starts at about six degrees of freedom a curve. A score exceeds the objective of the fit on
+ * its own rows, and by more the rougher the fit. With `scratch`, that bound spares most of the
+ * scores. */
+static vcf_status scan_outward(vcf_search *search, double *scratch)
+{
+    double values[VCF_MOST_SCANNED], best = INFINITY;
     int count = 1;
     while (count < VCF_MOST_SCANNED && drop_all(search, count * VCF_SCAN_STEP))
         count++;
     for (int i = 0; i < VCF_MOST_SCANNED; i++)
         values[i] = INFINITY;
     const int middle = (int)vcf_min(3, count - 1);
-    VCF_TRY(score_drop(search, middle, values));
-    for (int step = -1; step <= 1; step += 2)
-        for (int i = middle + step; i >= 0 && i < count; i += step) {
+    for (int step = 1; step >= -1; step -= 2) {
+        double excess = 0, fitted = NAN;
+        for (int i = middle - (step < 0); i >= 0 && i < count; i += step) {
+            if (scratch)
+                VCF_TRY(fit_drop(search, i, scratch, &fitted));
+            if (fitted + excess > best + VCF_TRIFLE) {
+                if (step < 0) /* smoother fits are worse still */
+                    break;
+                continue;
+            }
             VCF_TRY(score_drop(search, i, values));
-            if (is_sparing && values[i] > values[i - step])
-                break;
+            best = fmin(best, values[i]);
+            excess = step > 0 && isfinite(values[i] - fitted) ? values[i] - fitted : 0;
         }
-    const int best = vcf_first_best(count, values);
-    drop_all(search, best * VCF_SCAN_STEP);
-    search->value = values[best];
+    }
+    const int chosen = vcf_first_best(count, values);
+    drop_all(search, chosen * VCF_SCAN_STEP);
+    search->value = values[chosen];
     return VCF_OK;
+}
+
+static vcf_status scan_together(vcf_search *search, int is_sparing)
+{
+    const vcf_envelope *envelope = &search->penalties->envelope;
+    vcf_arena arena = {0};
+    double *scratch = NULL;
+    if (is_sparing && vcf_has_own_gram(search->penalties))
+        scratch = VCF_NEW(&arena, double, vcf_entry_count(envelope) + 2 * envelope->size);
+    return vcf_finish(&arena, scan_outward(search, scratch));
 }
 
 static vcf_status scan_by_passes(vcf_search *search, int curve, int *has_moved)

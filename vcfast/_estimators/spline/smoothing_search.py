@@ -25,8 +25,8 @@ from vcfast._support.types import Floats, Mask
 
 LEAST_AUTO_KNOTS = 12
 MOST_AUTO_KNOTS = 500
-# With this many subjects, finer knots lower the cross-validation score by about what they change
-# in the fit to all the rows, and well within this many times that.
+# With this many subjects, finer knots lower the cross-validation score by about as much as they
+# change the squared residuals, and seldom by more than this many times that.
 LEAST_SCREENED, SCREENING_MARGIN = 200, 3
 
 
@@ -147,15 +147,14 @@ def _gains(search: PenaltySearch, finer: Mapping[int, Basis]) -> bool:
     clear = variance * (4 + 0.2 * coarse_fit.edf.sum())
     if cohort.n_subjects >= LEAST_SCREENED and problem.sums.are_moments():
         fine_fit = fine.system(strengths)
-        if fine_fit.regular and SCREENING_MARGIN * _change(coarse_fit, fine_fit) < clear:
+        fall = _squared_residuals(coarse_fit) - _squared_residuals(fine_fit)
+        if fine_fit.regular and SCREENING_MARGIN * abs(fall) < clear:
             return False
     return bool(search.loss - fine.cv_loss(strengths) > clear)
 
 
-def _change(one: SplineSystem, other: SplineSystem) -> float:
-    """In the sum of squared residuals, with the penalty and without it."""
-    change = one.penalised_loss - other.penalised_loss
-    return abs(change) + abs(change - one.roughness(one.unknowns) + other.roughness(other.unknowns))
+def _squared_residuals(system: SplineSystem) -> float:
+    return system.penalised_loss - system.roughness(system.unknowns)
 
 
 def first_knot_count(cohort: Cohort) -> int:
