@@ -18,6 +18,8 @@ static const double STRIDE = 0.25; /* of the walk downhill, in log strength */
 static const double SETTLED = 4e-3, NEARLY_SETTLED = 2;
 /* A minimum at a far weaker penalty must be better by this much. */
 static const double CLEAR_GAIN = 2;
+/* A curve that gets this much rougher, in log strength, changes what the others should be. */
+static const double LEAP = 1.5 * VCF_SCAN_STEP;
 
 typedef struct {
     vcf_search *search;
@@ -26,6 +28,7 @@ typedef struct {
     double *centre, *previous; /* [curve]: where this expansion is, and where the last one was */
     double *adjoints;          /* a - Gd */
     double *meat;              /* M, as a triangle */
+    int has_leapt;
     /* Of the curve in focus, by direction: */
     double *pulls, *meats, *shifts, *grams;
 } expansion;
@@ -122,6 +125,7 @@ static vcf_status sweep(expansion *state, int is_first, int scans, double *gain)
         const double scanned = scans ? scan(state, best) : best;
         if (scanned != best)
             state->previous[curve] = state->centre[curve] = scanned;
+        state->has_leapt |= scanned < best - LEAP;
         best = damped(state, curve, scanned);
         if (best == state->logs[curve])
             continue;
@@ -169,7 +173,8 @@ static vcf_status descend(expansion *state, int *has_settled_out)
         memcpy(state->centre, state->logs, bytes);
         const int scans = !has_scanned && (gain < NEARLY_SETTLED || count > 1);
         VCF_TRY(minimize(state, scans, &gain));
-        has_scanned |= scans;
+        has_scanned = (has_scanned || scans) && !state->has_leapt;
+        state->has_leapt = 0;
         *has_settled_out = has_scanned && gain < SETTLED;
         /* A scan may have led to a basin that is not the best after all. */
         if (*has_settled_out && value < search->value + SETTLED)
