@@ -56,6 +56,7 @@ core_library = static_library(
     'mixed_steps.c', 'ordering.c',
     'pairs.c', 'parallel.c', 'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c',
     'summarize.c', 'suprema.c', 'surface.c', 'systems.c', 'tree.c', 'whitening.c',
+    'mixed_search.c',
     'bends.c', 'descent.c', 'expansion.c', 'leave_out.c', 'marginal.c', 'matrices.c',
     'row_scan.c', 'row_substitution.c', 'score_test.c', 'share_pass.c', 'validation.c',
     'window_plan.c',

@@ -280,9 +280,19 @@ def local_changes(
 ) -> Floats: ...
 
 class MixedPoint:
+    root: Floats
+    sums: Floats
+    noise: float
+    deviance: float
     def __init__(
-        self, root: Floats, table: Floats, noise: float, n_rows: float, n_subjects: float
+        self, root: Floats, sums: Floats, totals: Sequence[float], count: float
     ) -> None: ...
     def coordinates(self) -> Floats: ...
-    def starts(self, least: float) -> Floats: ...
     def step(self) -> tuple[Floats, float]: ...
+
+def search_covariance(
+    find_sums: Callable[[Floats], Floats],
+    totals: Sequence[float],
+    count: float,
+    search: tuple[int, int, Floats | None, Floats | None, float, int],
+) -> tuple[Floats, float, float, bool]: ...

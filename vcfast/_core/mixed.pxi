@@ -1,48 +1,97 @@
-# The binding of mixed_steps.h, which documents each call.
+# The binding of mixed_steps.h and mixed_search.h, which document each call.
 
-cdef extern from "mixed_steps.h" nogil:
+cdef extern from "mixed_search.h" nogil:
     ctypedef struct vcf_mixed_point:
+        double noise
+
+    ctypedef struct vcf_mixed_totals:
+        double n_subjects, n_rows, squares
+
+    ctypedef struct vcf_likelihood:
+        vcf_status (*find_sums)(void *, int, const double *, double *) noexcept nogil
+        void *user
+        double count
+        vcf_mixed_totals totals
+
+    ctypedef struct vcf_covariance_search:
+        int least_size, most_size
+        const double *start
+        const double *at_ends
+        double tolerance
+        int most_steps
+
+    ctypedef struct vcf_covariance:
         int size
-        const double *root
-        const double *table
-        double noise, n_rows, n_subjects
+        bint converged
+        double *root
+        double noise, gain
 
     void vcf_mixed_coordinates(const vcf_mixed_point *, double *)
-    void vcf_mixed_starts(const vcf_mixed_point *, double, double *)
-    int vcf_mixed_step(const vcf_mixed_point *, double *, double *)
+    vcf_status vcf_mixed_step(const vcf_mixed_point *, double *, double *)
+    double vcf_mixed_point_at(
+        const vcf_likelihood *, int, const double *, double *, vcf_mixed_point *
+    )
+    vcf_status vcf_search_covariance(
+        const vcf_likelihood *, const vcf_covariance_search *, vcf_covariance *
+    )
+
+
+cdef vcf_likelihood view_likelihood(totals, double count) except *:
+    n_subjects, n_rows, squares = totals
+    return vcf_likelihood(NULL, NULL, count, vcf_mixed_totals(n_subjects, n_rows, squares))
 
 
 cdef class MixedPoint:
     cdef vcf_mixed_point view
-    cdef object arrays
+    cdef readonly object root, sums
+    cdef readonly double noise, deviance
 
-    def __init__(
-        self, const double[:, ::1] root, const double[::1] table, double noise, double n_rows,
-        double n_subjects,
-    ):
-        cdef Py_ssize_t size = root.shape[0], n_pairs = size * (size + 1) // 2
-        if not (0 < size == root.shape[1] <= VCF_MAX_RANDOM
-                and table.shape[0] == 2 * n_pairs * (n_pairs + 1)):
-            raise ValueError("bad layout passed to the vcfast core: a mixed model's sums")
-        self.arrays = root, table
-        self.view = vcf_mixed_point(<int> size, &root[0, 0], &table[0], noise, n_rows, n_subjects)
+    def __init__(self, root, sums, totals, double count):
+        cdef int size = len(root)
+        require(0 < size <= VCF_MAX_RANDOM, "a mixed model's size")
+        cdef vcf_likelihood likelihood = view_likelihood(totals, count)
+        self.root, self.sums = root.copy(), sums.copy()
+        self.deviance = vcf_mixed_point_at(
+            &likelihood, size, doubles(self.root, (size, size)),
+            doubles(self.sums, (vcf_mixed_sum_count(size),)), &self.view,
+        )
+        self.noise = self.view.noise
 
     def coordinates(self):
-        found = np.empty((self.view.size, self.view.size))
-        cdef double[:, ::1] out = found
-        vcf_mixed_coordinates(&self.view, &out[0, 0])
-        return found
-
-    def starts(self, double least):
-        found = np.empty((2, self.view.size, self.view.size))
-        cdef double[:, :, ::1] out = found
-        vcf_mixed_starts(&self.view, least, &out[0, 0, 0])
+        found = np.empty_like(self.root)
+        vcf_mixed_coordinates(&self.view, doubles(found, found.shape))
         return found
 
     def step(self):
-        found = np.empty((self.view.size, self.view.size))
-        cdef double[:, ::1] out = found
+        found = np.empty_like(self.root)
         cdef double gain = 0
-        if vcf_mixed_step(&self.view, &out[0, 0], &gain) != VCF_OK:
-            raise MemoryError("the vcfast core ran out of memory")
+        Call(1).finish(vcf_mixed_step(&self.view, doubles(found, found.shape), &gain))
         return found, gain
+
+
+cdef vcf_status call_find_sums(
+    void *user, int size, const double *root, double *sums_out
+) noexcept with gil:
+    call, find_sums = <tuple> user
+    try:
+        copy_to(sums_out, find_sums(copy_of(root, (size, size))), (vcf_mixed_sum_count(size),))
+    except BaseException as error:
+        (<Call> call).error = error
+        return VCF_INTERRUPTED
+    return VCF_OK
+
+
+def search_covariance(find_sums, totals, double count, search):
+    """The root, the noise, the gain, and whether it converged."""
+    cdef Call call = Call(1)
+    cdef vcf_likelihood likelihood = view_likelihood(totals, count)
+    user, most = (call, find_sums), search.most_size
+    likelihood.find_sums, likelihood.user = call_find_sums, <void *> user
+    require(search.start is not None or search.at_ends is not None, "a search without a start")
+    cdef vcf_covariance_search view = vcf_covariance_search(
+        search.least_size, most, doubles(search.start, (most, most)),
+        doubles(search.at_ends, (2, most)), search.tolerance, search.most_steps,
+    )
+    cdef vcf_covariance found
+    call.finish(vcf_search_covariance(&likelihood, &view, &found))
+    return copy_of(found.root, (found.size, found.size)), found.noise, found.gain, found.converged

@@ -13,13 +13,11 @@ from vcfast._data.store import add
 from vcfast._estimators.gee.residuals import PERFECT, first_subjects
 from vcfast._estimators.mixed.functions import RandomFactors, RandomFunctions
 from vcfast._estimators.mixed.likelihood import (
-    Evaluate,
     Likelihood,
     Point,
+    Search,
     SubjectProducts,
     Sums,
-    best_size,
-    maximised,
     subject_weights,
 )
 from vcfast._estimators.mixed.model import MOST_FUNCTIONS, Mixed
@@ -84,6 +82,7 @@ class MixedEstimator:
         most = min(size or most, self.functions.coefficients.shape[1])
         self.sizes = range(min(sizes[0], most), min(sizes[-1], most) + 1)
         self.is_large = cohort.n_subjects > MOST_RESTRICTED
+        self._at_ends = self.functions.coefficients[[0, -1]]
 
     def from_fit(self, system: SplineSystem, previous: Floats | None) -> Found:
         if self.is_large or not system.is_dense:
@@ -117,32 +116,42 @@ class MixedEstimator:
     def _maximised(self, subjects: SubjectProducts, previous: Floats | None) -> Found:
         if is_rounding(subjects.products[:, -1, -1].sum(), self._cohort):
             raise CorrelationError(PERFECT)
-        evaluate = Likelihood(subjects, self._cohort.threads)
+        likelihood, count = Likelihood(subjects, self._cohort.threads), len(subjects.weights)
+        found = kernels.search_covariance(
+            lambda root: likelihood.sums(root).terms,
+            likelihood.totals,
+            count,
+            self._search(previous, count),
+        )
+        return self._found(*found)
+
+    def _search(self, previous: Floats | None, n_subjects: int) -> Search:
         if previous is None:
-            start = best_size(evaluate, self.sizes, self.functions.coefficients[[0, -1]])
-        else:
-            start = evaluate(_root(previous))
-        return self._found(evaluate, start, TOLERANCE * len(subjects.weights))
+            return Search.among(self.sizes, self._at_ends, TOLERANCE * n_subjects)
+        return Search.from_root(_root(previous), TOLERANCE * n_subjects)
 
     def _from_every_subject(self, residuals: Cohort, previous: Floats) -> Found:
         """Each point costs a pass over the rows, but the start is near, so one usually does."""
         functions, count = self.functions.first(len(previous)), residuals.n_subjects
+        near = _root(previous)
+        sums = residuals.reduce(partial(_sums, functions, near))
 
-        def evaluate(root: Floats) -> Point:
-            return Point(root, residuals.reduce(partial(_sums, functions, root)), count)
+        def find_sums(root: Floats) -> Floats:
+            if np.array_equal(root, near):
+                return sums.terms
+            return residuals.reduce(partial(_sums, functions, root)).terms
 
-        start = evaluate(_root(previous))
+        start = Point(near, sums, count)
         step, gain = start.newton_step()
         if gain > TRUSTED_GAIN * count:
-            return self._found(evaluate, start, 1.0)
-        root = start.pruned(start.root + step)  # every direction kept costs as much as a fit
-        noise = start.noise_at(root)
-        return Found(Covariance(root @ root.T, noise, self.functions, self._cohort), gain)
+            search = Search.from_root(near, 1.0)
+            return self._found(*kernels.search_covariance(find_sums, sums[1:], count, search))
+        root = start.pruned(near + step)  # every direction kept costs as much as a fit
+        return self._found(root, start.noise_at(root), gain, True)
 
-    def _found(self, evaluate: Evaluate, start: Point, tolerance: float) -> Found:
-        point, converged = maximised(evaluate, start, tolerance)
-        covariance = Covariance(point.covariance, point.noise, self.functions, self._cohort)
-        return Found(covariance, max(start.deviance - point.deviance, 0), converged)
+    def _found(self, root: Floats, noise: float, gain: float, converged: bool) -> Found:
+        covariance = Covariance(root @ root.T, noise, self.functions, self._cohort)
+        return Found(covariance, gain, converged)
 
 
 def _root(relative: Floats) -> Floats:
