@@ -35,7 +35,7 @@ typedef struct {
 typedef struct {
     int size, converged;
     double root[VCF_MAX_RANDOM * VCF_MAX_RANDOM]; /* [size][size] */
-    double noise, gain; /* the gain is in deviance, over the start */
+    double noise, gain;                           /* the gain is in deviance, over the start */
 } vcf_covariance;
 
 vcf_status vcf_search_covariance(const vcf_likelihood *likelihood,

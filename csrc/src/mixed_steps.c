@@ -134,7 +134,7 @@ vcf_status vcf_mixed_step(const vcf_mixed_point *point, double *step_out, double
 {
     const int count = point->size * point->size;
     vcf_arena arena = {0};
-    double *vectors = VCF_NEW(&arena, double, count * (3 * count + 2));
+    double *vectors = VCF_NEW(&arena, double, count *(3 * count + 2));
     if (!vectors)
         return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
     double slopes[MOST_ENTRIES], values[MOST_ENTRIES], step[MOST_ENTRIES] = {0}, squares = 0;

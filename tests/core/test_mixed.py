@@ -5,7 +5,7 @@ import pytest
 
 from tests.helpers import assert_close
 from vcfast._core import Column, Rows, kernels
-from vcfast._estimators.mixed.likelihood import Likelihood, SubjectProducts
+from vcfast._estimators.mixed.likelihood import Likelihood, Point, SubjectProducts
 from vcfast._estimators.mixed.model import as_correlation
 from vcfast._estimators.spline.basis import Basis
 
@@ -73,7 +73,7 @@ def test_newtons_method_converges_quadratically(size):
         [],
     )
     for _ in range(6):
-        step, gain = Likelihood(data, 1)(root).newton_step()
+        step, gain = Point(root, Likelihood(data, 1).sums(root), len(data.weights)).newton_step()
         root, gains = root + step, [*gains, gain]
     assert gains[0] > 1e-2
     assert gains[-1] < 1e-15

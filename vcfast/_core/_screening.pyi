@@ -1,12 +1,15 @@
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from vcfast._support.types import Counts, Floats, Indices, Mask
+from vcfast._support.types import Floats, Indices, Mask
+
+_Each: TypeAlias = Floats | Sequence[Floats]
 
 MARKER_TYPES: tuple[np.dtype[Any], ...]
+SUMMED_DIRECTIONS: int
 
 class MarkerOperands:
     def __init__(
@@ -24,29 +27,57 @@ class Table:
     def __init__(
         self, starts: Indices, runs: Sequence[tuple[Indices, Floats, Floats]], size: int
     ) -> None: ...
-    def sum_rows(self, response: Floats) -> Floats: ...
-    def residuals(self, response: Floats, coefficients: Floats, residuals_out: Floats) -> float: ...
-    def deletions(self, inverse: Floats, least: float) -> Floats | None: ...
-    def meat(self, residuals: Floats, deletions: Floats | None) -> Floats: ...
-    def project(
+    def sum_rows(self, responses: _Each) -> Floats: ...
+    def residuals(self, responses: _Each, coefficients: Floats) -> tuple[Floats, Floats]: ...
+    def delete(
+        self, residuals: _Each, inverse: Floats, least: float, deleted_out: _Each
+    ) -> bool: ...
+    def meats(self, residuals: _Each, deleted: _Each | None) -> Floats: ...
+
+class Projection:
+    def __init__(
         self,
+        table: Table,
         directions: Floats,
         absorption: Floats,
         sizes: Sequence[int],
         is_kept: Mask,
-        residuals: Floats,
+        residuals: _Each,
         random: RandomPart | None,
-    ) -> tuple[Floats, list[tuple[Floats, Floats]]]: ...
+    ) -> None: ...
+    def parts(self) -> tuple[Floats, Floats, Floats]: ...
+    def products(self) -> tuple[Floats, Floats, Floats, Floats]: ...
+
+def inverse_roots(matrices: Floats, diagonals: Floats) -> tuple[Floats, Mask]: ...
+def ascend(
+    equations: tuple[Floats, Floats, Floats],
+    firsts: Indices,
+    lower: Floats,
+    starts: Floats,
+    n_contrasts: float,
+    robust: tuple[Floats, Floats, float] | None = None,
+    lines: tuple[Floats, Mask] | None = None,
+) -> tuple[Floats, Floats, Floats, Floats, Mask]: ...
 
 class Crossed:
-    def __init__(
-        self, table: Table, functions: Floats, size: int, link_unknown: Counts, link_weight: Floats
-    ) -> None: ...
-    def with_response(self, products: Floats, response: Floats) -> Floats: ...
-    def restrict(
-        self, products: Floats, size: int, unknowns: Floats, root: Floats
-    ) -> tuple[Floats, Floats]: ...
+    def __init__(self, table: Table, functions: Floats, grams: Floats, basis: Floats) -> None: ...
+    def with_response(self, response: Floats) -> Floats: ...
 
 class RandomPart:
-    def __init__(self, crossed: Crossed, products: Floats, root: Floats, noise: float) -> None: ...
-    def between_subjects(self) -> tuple[Floats, Floats, float]: ...
+    def __init__(
+        self, crossed: Crossed, with_response: Floats, root: Floats, noise: float
+    ) -> None: ...
+    def between_subjects(self) -> Floats: ...
+
+class RestrictedSums:
+    def __init__(
+        self,
+        crossed: Crossed,
+        with_response: Floats,
+        estimate: Floats,
+        root: Floats,
+        squares: float,
+    ) -> None: ...
+    def __call__(self, root: Floats) -> Floats: ...
+    @property
+    def compiled(self) -> object: ...

@@ -3,6 +3,8 @@
 documents each call."""
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.pycapsule cimport PyCapsule_New, PyCapsule_SetContext
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from .screening cimport *
@@ -11,7 +13,11 @@ import numpy as np
 
 from vcfast._core._kernels import INSTRUCTION_SETS, active_isa
 
+include "ascents.pxi"
 include "markers.pxi"
+include "random_curves.pxi"
+
+SUMMED_DIRECTIONS = VCF_SUMMED_DIRECTIONS
 
 
 cdef const vcf_screening *active_kernels() except NULL:
@@ -47,6 +53,10 @@ cdef double *data_of(array) except? NULL:
     return doubles(array, array.shape)
 
 
+cdef uint8_t *flags(array, tuple shape) except? NULL:
+    return <uint8_t *> address(array, np.bool_, shape)
+
+
 cdef int64_t whole_lines(int64_t count):
     return (count + 7) // 8 * 8
 
@@ -70,6 +80,19 @@ cdef padded(array, tuple given, tuple shape):
     return out
 
 
+cdef class Arrays:
+    """The addresses of some arrays of one length."""
+
+    cdef object arrays, addresses
+    cdef vcf_outcomes view
+
+    def __init__(self, arrays, int64_t length):
+        self.arrays = list(arrays)
+        found = [<size_t> doubles(one, (length,)) for one in self.arrays]
+        count, self.addresses = len(found), np.array(found, np.uintp)
+        self.view = vcf_outcomes(count, <double **> address(self.addresses, np.uintp, (count,)))
+
+
 cdef class Table:
     """`runs` has, for each term, the first coefficient of each row, its values of up to four basis
     functions, and what multiplies them."""
@@ -77,14 +100,13 @@ cdef class Table:
     cdef const vcf_screening *kernels
     cdef vcf_table view
     cdef object arrays
-    cdef int64_t n_rows, size, n_deleted
+    cdef int64_t n_rows, size
 
     def __init__(self, starts, runs, int64_t size):
         starts = np.array(starts, np.int64)
         visits = np.diff(starts)
         require(len(visits) > 0 and len(runs) > 0 and starts[0] == 0 and visits.min() > 0, "rows")
         self.kernels, self.n_rows, self.size = active_kernels(), starts[-1], size
-        self.n_deleted = visits @ visits + 8
         entries = on_a_line((self.n_rows, len(runs), 4))
         columns = np.empty((self.n_rows, len(runs)), np.int32)
         for term, (firsts, values, factors) in enumerate(runs):
@@ -101,76 +123,112 @@ cdef class Table:
     cdef square(self, matrix):
         return padded(matrix, (self.size, self.size), (self.view.width, self.view.width))
 
-    def sum_rows(self, response):
-        sums = np.empty(self.view.width)
-        cdef double *values = doubles(response, (self.n_rows,))
+    def sum_rows(self, responses):
+        cdef Arrays given = Arrays(responses, self.n_rows)
+        sums = np.empty((given.view.count, self.view.width))
         cdef double *out = data_of(sums)
         with nogil:
-            status = self.kernels.sum_rows(&self.view, values, out)
+            status = self.kernels.sum_rows(&self.view, given.view, out)
         finish(status)
-        return sums[: self.size]
+        return sums[:, : self.size]
 
-    def residuals(self, response, coefficients, residuals_out):
-        coefficients = padded(coefficients, (self.size,), (self.view.width,))
-        cdef double *values = doubles(response, (self.n_rows,))
-        cdef double *fit = data_of(coefficients)
-        cdef double *out = doubles(residuals_out, (self.n_rows,))
+    def residuals(self, responses, coefficients):
+        """With the sums of their squares."""
+        count = len(responses)
+        coefficients = padded(coefficients, (count, self.size), (count, self.view.width))
+        residuals, squares = np.empty((count, self.n_rows)), np.empty(count)
+        cdef Arrays given = Arrays(responses, self.n_rows), out = Arrays(residuals, self.n_rows)
+        cdef double *fits = data_of(coefficients)
+        cdef double *sums = data_of(squares)
         with nogil:
-            squares = self.kernels.residuals(&self.view, values, fit, out)
-        return squares
+            status = self.kernels.residuals(&self.view, given.view, fits, out.view.values, sums)
+        finish(status)
+        return residuals, squares
 
-    def deletions(self, inverse, double least):
-        """None if some pivot is too small."""
-        inverse, found = self.square(inverse), np.empty(self.n_deleted)
-        found[-8:] = 0
+    def delete(self, residuals, inverse, double least, deleted_out):
+        """False if some pivot is too small."""
+        cdef Arrays given = Arrays(residuals, self.n_rows), out = Arrays(deleted_out, self.n_rows)
+        require(given.view.count == out.view.count, "the deleted residuals")
+        inverse = self.square(inverse)
         cdef double *matrix = data_of(inverse)
-        cdef double *out = data_of(found)
         with nogil:
-            status = self.kernels.deletions(&self.view, matrix, least, out)
-        if status == VCF_SINGULAR:
-            return None
-        finish(status)
-        return found
+            status = self.kernels.delete_subjects(
+                &self.view, given.view, matrix, least, out.view.values
+            )
+        if status != VCF_SINGULAR:
+            finish(status)
+        return status == VCF_OK
 
-    def meat(self, residuals, deletions):
-        meat = on_a_line((self.view.width, self.view.width))
-        cdef double *values = doubles(residuals, (self.n_rows,))
-        cdef double *inverses = NULL if deletions is None else doubles(deletions, (self.n_deleted,))
-        cdef double *out = data_of(meat)
+    def meats(self, residuals, deleted):
+        cdef Arrays given = Arrays(residuals, self.n_rows), others
+        cdef vcf_outcomes second = vcf_outcomes(0, NULL)
+        if deleted is not None:
+            require(len(deleted) == given.view.count, "the deleted residuals")
+            others = Arrays(deleted, self.n_rows)
+            second = others.view
+        meats = on_a_line((given.view.count, self.view.width, self.view.width))
+        cdef double *out = data_of(meats)
         with nogil:
-            status = self.kernels.meat(&self.view, values, inverses, out)
+            status = self.kernels.meats(&self.view, given.view, second.values, out)
         finish(status)
-        return meat[: self.size, : self.size]
+        return meats[:, : self.size, : self.size]
 
-    def project(self, directions, absorption, sizes, is_kept, residuals, RandomPart random):
-        """The influences, and for each group of directions the shares and absorbed variance."""
-        starts = np.array([0, *sizes], np.int64).cumsum()
+
+cdef class Projection:
+    """The directions are in groups of these `sizes`. Each pass also gives the absorbed variance."""
+
+    cdef Table table
+    cdef vcf_projection view
+    cdef vcf_random_part *random
+    cdef object arrays, sizes, absorbed
+
+    def __init__(
+        self, Table table not None, directions, absorption, sizes, is_kept, residuals,
+        RandomPart random,
+    ):
         require(min(sizes) > 0, "an empty group")
-        count, n_subjects, n_kept = starts[-1], self.view.n_subjects, np.count_nonzero(is_kept)
-        width, n_entries = whole_lines(count), sum([size * size for size in sizes])
-        directions = padded(directions, (self.size, count), (self.view.width, width))
-        absorption = self.square(absorption)
-        influences = on_a_line((len(residuals), n_subjects, width))
-        shares, absorbed = np.empty(n_kept * n_entries), np.empty(n_entries)
-        cdef vcf_projection given = vcf_projection(
+        require(random is None or random.table is table, "the random part of another table")
+        starts = np.array([0, *sizes], np.int64).cumsum()
+        cdef int64_t count = starts[-1]
+        directions = padded(directions, (table.size, count), (table.view.width, whole_lines(count)))
+        absorption = table.square(absorption)
+        cdef Arrays given = Arrays(residuals, table.n_rows)
+        self.table, self.sizes, self.random = table, sizes, NULL if random is None else &random.view
+        self.absorbed = np.empty(sum([size * (size + 1) // 2 for size in sizes]))
+        self.arrays = starts, directions, absorption, is_kept, given, random
+        self.view = vcf_projection(
             count, data_of(directions), data_of(absorption), len(sizes),
             <int64_t *> address(starts, np.int64, starts.shape),
-            <uint8_t *> address(is_kept, np.bool_, (n_subjects,)), n_kept, len(residuals),
-            doubles(residuals, (len(residuals), self.n_rows)), data_of(influences),
-            data_of(shares), data_of(absorbed),
+            flags(is_kept, (table.view.n_subjects,)), given.view, data_of(self.absorbed),
         )
-        require(random is None or random.table is self, "the random part of another table")
-        cdef vcf_random_part *part = NULL if random is None else &random.view
+
+    def parts(self):
+        """The members of vcf_subject_parts."""
+        count, n_subjects = self.view.n_directions, self.table.view.n_subjects
+        influences = on_a_line((self.view.residuals.count, n_subjects, whole_lines(count)))
+        shares = np.empty(n_subjects * len(self.absorbed) + 8)
+        cdef vcf_subject_parts out = vcf_subject_parts(data_of(influences), data_of(shares))
         with nogil:
-            status = self.kernels.project(&self.view, part, &given)
+            status = self.table.kernels.project(&self.table.view, self.random, &self.view, out)
         finish(status)
-        groups, first = [], 0
-        for size in sizes:
-            end = first + size * size
-            own = shares[n_kept * first : n_kept * end].reshape(n_kept, size, size)
-            groups.append((own, absorbed[first:end].reshape(size, size)))
-            first = end
-        return influences[..., :count], groups
+        return influences[..., :count], shares[:-8].reshape(n_subjects, -1), self.absorbed
+
+    def products(self):
+        """The members of vcf_part_products."""
+        require(max(self.sizes) <= VCF_SUMMED_DIRECTIONS, "too large a group")
+        cdef int64_t size = VCF_SUMMED_DIRECTIONS, n_pairs = VCF_SUMMED_PAIRS
+        each = self.view.residuals.count, self.view.n_groups, size
+        of_shares = np.zeros((self.view.n_groups, n_pairs, n_pairs))
+        crossed, of_influences = np.zeros((*each, n_pairs)), np.zeros((*each, 8))
+        cdef vcf_part_products out = vcf_part_products(
+            data_of(of_shares), data_of(crossed), data_of(of_influences)
+        )
+        with nogil:
+            status = self.table.kernels.project_and_sum(
+                &self.table.view, self.random, &self.view, out
+            )
+        finish(status)
+        return of_shares, crossed, of_influences, self.absorbed
 
 
 cdef fill_runs(entries, int64_t term, values, factors):
@@ -183,99 +241,3 @@ cdef fill_runs(entries, int64_t term, values, factors):
         for row in range(n_rows):
             for i in range(4):
                 out[row * step + i] = scales[row] * given[row * count + i] if i < count else 0
-
-
-cdef class Crossed:
-    """Each subject's products of some functions, as [row][VCF_MAX_RANDOM], with the unknowns."""
-
-    cdef Table table
-    cdef object functions, crossed
-    cdef int size
-
-    def __init__(self, Table table not None, functions, int size, link_unknown, link_weight):
-        require(0 < size <= VCF_MAX_RANDOM, "a mixed model's size")
-        require(0 <= link_unknown.min() and link_unknown.max() < table.size, "a link")
-        self.table, self.functions, self.size = table, functions, size
-        self.crossed = on_a_line((size, table.view.n_subjects, table.view.width))
-        cdef int links = link_weight.shape[1]
-        cdef double *values = doubles(functions, (table.n_rows, <int> VCF_MAX_RANDOM))
-        cdef int32_t *unknowns = <int32_t *> address(link_unknown, np.int32, (table.size, links))
-        cdef double *weights = doubles(link_weight, (table.size, links))
-        cdef double *out = data_of(self.crossed)
-        with nogil:
-            status = table.kernels.cross_functions(
-                &table.view, values, size, <int> table.size, links, unknowns, weights, out
-            )
-        finish(status)
-
-    cdef vcf_subject_sums sums_with(self, products) except *:
-        count, side = self.table.view.n_subjects, self.size + 1
-        return vcf_subject_sums(
-            count, self.table.view.width, side, data_of(self.crossed),
-            doubles(products, (count, side, side)),
-        )
-
-    def with_response(self, products, response):
-        """A copy of some response's products, with Z'y of another."""
-        products = products.copy()
-        cdef vcf_subject_sums sums = self.sums_with(products)
-        cdef double *values = doubles(response, (self.table.n_rows,))
-        cdef double *functions = data_of(self.functions)
-        cdef double *out = data_of(products)
-        with nogil:
-            self.table.kernels.sum_functions(&self.table.view, functions, values, sums.side, out)
-        return products
-
-    def restrict(self, products, int size, unknowns, root):
-        """Z'e and Z'U R R' U'Z, for the first `size` functions."""
-        require(0 < size <= self.size, "a mixed model's size")
-        cdef Table table = self.table
-        cdef vcf_subject_sums sums = self.sums_with(products)
-        unknowns, root = padded(unknowns, (table.size,), (sums.width,)), table.square(root)
-        residuals = np.empty((sums.n_subjects, size))
-        added = np.empty((sums.n_subjects, size, size))
-        cdef double *fit = data_of(unknowns)
-        cdef double *triangle = data_of(root)
-        cdef double *residuals_out = data_of(residuals)
-        cdef double *added_out = data_of(added)
-        with nogil:
-            status = table.kernels.restrict_sums(
-                &sums, size, fit, triangle, residuals_out, added_out
-            )
-        finish(status)
-        return residuals, added
-
-
-cdef class RandomPart:
-    """For one response's `products`, and a `root` of the covariance as [function][factor]."""
-
-    cdef Table table
-    cdef vcf_subject_sums sums
-    cdef vcf_random_part view
-    cdef object arrays
-
-    def __init__(self, Crossed crossed not None, products, root, double noise):
-        cdef int size = root.shape[0], rank = root.shape[1]
-        require(0 < rank <= size <= crossed.size, "a mixed model's size")
-        self.table, self.sums = crossed.table, crossed.sums_with(products)
-        posteriors = np.empty((self.sums.n_subjects, size, rank))
-        self.arrays = crossed, products, posteriors
-        cdef double *loadings = data_of(root)
-        cdef double *out = data_of(posteriors)
-        self.view = vcf_random_part(size, rank, noise, data_of(crossed.functions), out)
-        with nogil:
-            self.table.kernels.posteriors(&self.sums, size, rank, loadings, out)
-
-    def between_subjects(self):
-        """What the random curves take from U'U, as a lower triangle, from U'y and from y'y."""
-        gram, rhs = on_a_line((self.sums.width, self.sums.width)), on_a_line((self.sums.width,))
-        cdef double *gram_out = data_of(gram)
-        cdef double *rhs_out = data_of(rhs)
-        cdef double squares = 0
-        with nogil:
-            status = self.table.kernels.between_subjects(
-                &self.sums, &self.view, gram_out, rhs_out, &squares
-            )
-        finish(status)
-        size = self.table.size
-        return gram[:size, :size], rhs[:size], squares

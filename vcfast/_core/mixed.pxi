@@ -1,5 +1,9 @@
 # The binding of mixed_steps.h and mixed_search.h, which document each call.
 
+from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetPointer
+
+ctypedef vcf_status (*sum_finder)(void *, int, const double *, double *) noexcept nogil
+
 cdef extern from "mixed_search.h" nogil:
     ctypedef struct vcf_mixed_point:
         double noise
@@ -8,7 +12,7 @@ cdef extern from "mixed_search.h" nogil:
         double n_subjects, n_rows, squares
 
     ctypedef struct vcf_likelihood:
-        vcf_status (*find_sums)(void *, int, const double *, double *) noexcept nogil
+        sum_finder find_sums
         void *user
         double count
         vcf_mixed_totals totals
@@ -82,16 +86,23 @@ cdef vcf_status call_find_sums(
 
 
 def search_covariance(find_sums, totals, double count, search):
-    """The root, the noise, the gain, and whether it converged."""
+    """The root, the noise, the gain, and whether it converged. If `find_sums` has a `compiled`
+    capsule of the same function, with its user as the context, the search needs no GIL."""
     cdef Call call = Call(1)
     cdef vcf_likelihood likelihood = view_likelihood(totals, count)
     user, most = (call, find_sums), search.most_size
     likelihood.find_sums, likelihood.user = call_find_sums, <void *> user
+    compiled = getattr(find_sums, "compiled", None)
+    if compiled is not None:
+        likelihood.find_sums = <sum_finder> PyCapsule_GetPointer(compiled, "find_sums")
+        likelihood.user = PyCapsule_GetContext(compiled)
     require(search.start is not None or search.at_ends is not None, "a search without a start")
     cdef vcf_covariance_search view = vcf_covariance_search(
         search.least_size, most, doubles(search.start, (most, most)),
         doubles(search.at_ends, (2, most)), search.tolerance, search.most_steps,
     )
     cdef vcf_covariance found
-    call.finish(vcf_search_covariance(&likelihood, &view, &found))
+    with nogil:
+        status = vcf_search_covariance(&likelihood, &view, &found)
+    call.finish(status)
     return copy_of(found.root, (found.size, found.size)), found.noise, found.gain, found.converged

@@ -19,6 +19,7 @@ from vcfast._support.errors import (
     warn,
 )
 from vcfast._support.progress import progress_bar
+from vcfast._support.types import Floats
 from vcfast._variance.score_test import NULLS
 
 if TYPE_CHECKING:
@@ -151,8 +152,6 @@ class Fits(Mapping[Hashable, Fit]):
         0       y   x1    0.00    0.00
         1      x2   x1    0.14    0.14
         """
-        from scipy.stats import false_discovery_control
-
         choose("null", null, NULLS)
         results = self._runner.results
         known = list(dict.fromkeys(name for part in results for name in part.cohort.terms.testable))
@@ -168,7 +167,7 @@ class Fits(Mapping[Hashable, Fit]):
         frame = self._in_order(pd.DataFrame(records, columns=["outcome", "term", "pvalue"]))
         tested = frame.dropna(subset="pvalue")
         groups = tested["pvalue"].groupby(np.zeros(len(tested)) if pooled else tested["term"])
-        return frame.assign(qvalue=groups.transform(false_discovery_control))
+        return frame.assign(qvalue=groups.transform(_qvalues))
 
     def plot(
         self, term: str | None = None, null: str = "zero", fdr: float = 0.05, *, t: Any = None,
@@ -368,6 +367,14 @@ class Fits(Mapping[Hashable, Fit]):
         n_failed = len(self._runner.failures)
         failed = f"; {n_failed:,} more failed" if n_failed else ""
         return f"<Fits of {len(self):,} outcomes{failed}>"
+
+
+def _qvalues(pvalues: pd.Series) -> Floats:
+    """Benjamini and Hochberg's. SciPy's take longer to import than most screens do to run."""
+    falling, qvalues = np.argsort(-pvalues.to_numpy()), np.empty(len(pvalues))
+    ranks = np.arange(len(pvalues), 0, -1)
+    qvalues[falling] = np.minimum.accumulate(pvalues.to_numpy()[falling] * len(pvalues) / ranks)
+    return qvalues
 
 
 def report_failures(failures: Mapping[Hashable, Exception], total: int, remedy: str) -> None:

@@ -1,13 +1,12 @@
 """Choosing each outcome's penalties by REML, on one design.
 
-Each outcome takes the steps of its single fit, but the knots, the penalty matrices and the rows of
-the design are made once. The pilot fit and the tests use capped penalties, so most outcomes have
-the very same ones there, and share that system too.
+The outcomes of a block take the steps of their single fits together, and the knots, the penalty
+matrices and the rows of the design are made once. The pilot fit and the tests use capped
+penalties, so most outcomes have the very same ones there, and share that system too.
 """
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from vcfast._core import Column
 from vcfast._data.cohort import Cohort
 from vcfast._data.leverage import has_dominant_subjects
 from vcfast._estimators.contract import Fitted, Method
-from vcfast._estimators.mixed.functions import RandomFactors
 from vcfast._estimators.settings import per_curve
 from vcfast._estimators.spline.basis import Basis
 from vcfast._estimators.spline.design import mesh_of
@@ -28,15 +26,14 @@ from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._estimators.spline.smoothing import SmoothingSpline
 from vcfast._estimators.spline.smoothing_search import Settings, first_knot_count, given_problem
 from vcfast._estimators.spline.sums import RowSums
-from vcfast._estimators.spline.system import SplineSystem
 from vcfast._inference.one_fit import RowInference
 from vcfast._many.results import Results
 from vcfast._many.shared_tests import TestedTerms
-from vcfast._many.stage import OutcomeSearch, Setting, Stage
-from vcfast._many.tabled import Response, TabledDesign, TabledRows
+from vcfast._many.stage import Setting, Stage, System, grouped
+from vcfast._many.tabled import Outcome, Response, TabledDesign, TabledRows
 from vcfast._many.tabled_tests import TabledTests
 from vcfast._support.cached import cached_property
-from vcfast._support.errors import IdentificationError, VcfastError
+from vcfast._support.errors import IdentificationError
 from vcfast._support.types import Floats
 from vcfast._variance.score_test import NULLS
 
@@ -45,10 +42,6 @@ MOST_COEFFICIENTS = 400
 MOST_TABLED_DOUBLES = 2**26
 
 Pvalues = dict[str, dict[str, Floats]]  # by null and by what is tested
-
-
-class NeedsOwnFit(VcfastError):
-    """The shared design cannot give what this outcome's single fit would."""
 
 
 class Choice(NamedTuple):
@@ -128,59 +121,77 @@ class MarginalSmoothing:
             if is_anchored:
                 tabled = self._stage(n_knots, is_anchored=False).tabled
             else:
-                tabled = TabledDesign(self._rows, problem.design, problem.total.grams[0])
-            stage = Stage(problem, tabled, self._given / problem.caller_units(), n_knots)
-            self._stages[n_knots, is_anchored] = stage
+                tabled = TabledDesign(self._rows, problem, np.isnan(self._given))
+            given = self._given / problem.caller_units()
+            self._stages[n_knots, is_anchored] = Stage(problem, tabled, given, n_knots)
         return self._stages[n_knots, is_anchored]
 
     def _stage_of(self, setting: Setting) -> Stage:
         is_anchored = self._can_anchor and setting.gap_penalties == tuple(self._anchors)
         return self._stage(setting.n_knots, is_anchored)
 
-    def search(
-        self, response: Response, factors: RandomFactors | None
-    ) -> tuple[OutcomeSearch, SplineSystem]:
-        """As `search_penalties`, with the system that it chooses."""
-        search = self._grown(response, factors, is_anchored=False)
-        if self._can_anchor and search.swings(self._anchors):
-            search = self._grown(response, factors, is_anchored=True)
-        search.may_anchor = self._may_anchor
-        if not (system := search.problem.system(search.strengths)).regular:
-            raise NeedsOwnFit
-        return search, system
+    def search(self, outcomes: Mapping[Hashable, Outcome]) -> dict[Hashable, System]:
+        """As `search_penalties`, with the systems that it chooses. Any outcome that is not among
+        them needs its own fit."""
+        found = self._grown(outcomes, is_anchored=False)
+        if self._can_anchor:
+            swinging = [name for name, system in found.items() if system.swings(self._anchors)]
+            for name in swinging:
+                del found[name]
+            found |= self._grown({name: outcomes[name] for name in swinging}, is_anchored=True)
+        return found
 
     def _grown(
-        self, response: Response, factors: RandomFactors | None, is_anchored: bool
-    ) -> OutcomeSearch:
+        self, outcomes: Mapping[Hashable, Outcome], is_anchored: bool
+    ) -> dict[Hashable, System]:
         """Search, and double the automatic knots for as long as the curves clearly need more."""
-        n_knots, start = self._first_count, None
-        while sum(basis.size for basis in self._bases(n_knots).values()) <= MOST_COEFFICIENTS:
-            search = self._stage(n_knots, is_anchored).search(response, factors, start)
-            bases, n_knots, start = self._bases(n_knots), 2 * n_knots + 1, search.strengths
-            cramped = search.cramped_terms.intersection(self._automatic)
-            if all(self._bases(n_knots)[term].size == bases[term].size for term in cramped):
-                return search
-        raise NeedsOwnFit
+        n_knots, starts, found = self._first_count, None, {}
+        while outcomes and sum(b.size for b in self._bases(n_knots).values()) <= MOST_COEFFICIENTS:
+            stage = self._stage(n_knots, is_anchored)
+            searched = stage.search(list(outcomes.values()), starts, self._may_anchor)
+            growing = {}
+            for name, (system, cramped) in zip(outcomes, searched, strict=True):
+                if system.is_regular and self._can_grow(n_knots, cramped):
+                    growing[name] = system.setting.strengths
+                elif system.is_regular:
+                    found[name] = system
+            outcomes = {name: outcomes[name] for name in growing}
+            n_knots, starts = 2 * n_knots + 1, np.array(list(growing.values()))
+        return found
 
-    def _fit_one(self, response: Response) -> tuple[Choice, Floats]:
-        """With the coefficients."""
-        search, system = self.search(response, None)
-        return Choice(search.fitted(), search.flexible()), system.coefficients
+    def _can_grow(self, n_knots: int, terms: list[int]) -> bool:
+        return any(
+            self._bases(2 * n_knots + 1)[term].size != self._bases(n_knots)[term].size
+            for term in terms
+            if term in self._automatic
+        )
+
+    def _fit_each(
+        self, responses: Mapping[Hashable, Response]
+    ) -> dict[Hashable, tuple[System, System]]:
+        """Each outcome's fit, and the one from whose smoothing its tests start."""
+        systems = self.search({name: Outcome(response) for name, response in responses.items()})
+        return {name: (system, system) for name, system in systems.items()}
 
     def fit(self, columns: Mapping[Hashable, Column]) -> list[tuple[list[Choice], Results]]:
         """For the outcomes with each number of knots. Any that is not here needs its own fit, which
         gives the reason if it fails."""
         by_knots: dict[int, dict[Hashable, tuple[Choice, Floats]]] = defaultdict(dict)
-        for name, column in columns.items():
-            with suppress(VcfastError):
-                choice, coefficients = self._fit_one(Response(self._rows, column))
-                by_knots[choice.fitted.n_knots][name] = choice, coefficients
+        responses = {name: Response(self._rows, column) for name, column in columns.items()}
+        fits = list(self._fit_each(responses).items())
+        for stage, positions in grouped(tested.stage for _, (_, tested) in fits).items():
+            names, pairs = zip(*(fits[at] for at in positions), strict=True)
+            settings = stage.tested([tested for _, tested in pairs], self._may_anchor)
+            for name, (fitted, _), tested in zip(names, pairs, settings, strict=True):
+                choice = Choice(fitted.setting, tested)
+                by_knots[fitted.setting.n_knots][name] = choice, fitted.estimate
         found = []
         for n_knots, outcomes in by_knots.items():
             choices, each = zip(*outcomes.values(), strict=True)
-            design = self._stage(n_knots, is_anchored=False).problem.design
+            tabled = self._stage(n_knots, is_anchored=False).tabled
             own = {name: columns[name] for name in outcomes}
-            results = Results.of_coefficients(self.cohort, design, own, np.transpose(each))
+            coefficients = tabled.coordinates.coefficients @ np.transpose(each)
+            results = Results.of_coefficients(self.cohort, tabled.design, own, coefficients)
             found.append((list(choices), results))
         return found
 
@@ -203,15 +214,14 @@ class MarginalSmoothing:
         nulls, (constants, others) = NULLS[: NULLS.index(null) + 1], self._tested_terms
         found = {one: {name: np.full(len(choices), np.nan) for name in names} for one in nulls}
         responses = [Response(self._rows, column) for column in columns]
-        groups: dict[Setting, list[int]] = defaultdict(list)
-        if curves := {name: others[name] for name in names if name in others}:
-            for position, choice in enumerate(choices):
-                groups[choice.tested].append(position)
-        for setting, positions in groups.items():
-            own, stage = [responses[position] for position in positions], self._stage_of(setting)
-            system = stage.system(setting, stage.solvable(own[0], setting.factors))
-            tests = self._tests_on(setting.n_knots)
-            for name, by_null in tests.pvalues(system, setting.factors, own, null, curves).items():
+        curves = {name: others[name] for name in names if name in others}
+        settings = [choice.tested for choice in choices] if curves else []
+        for stage, positions in grouped(map(self._stage_of, settings)).items():
+            outcomes = [Outcome(responses[at], settings[at].factors) for at in positions]
+            systems = stage.solve([settings[at] for at in positions], outcomes)
+            for name, by_null in (
+                self._tests_on(stage.n_knots).pvalues(systems, null, curves).items()
+            ):
                 for one, pvalues in by_null.items():
                     found[one][name][positions] = pvalues
         if null == "zero" and (wanted := {n: constants[n] for n in names if n in constants}):
@@ -224,8 +234,7 @@ class MarginalSmoothing:
         return found
 
     def _estimate(self, setting: Setting, response: Response) -> SplineEstimate:
-        stage = self._stage_of(setting)
-        return SplineEstimate(stage.system(setting, stage.problem_of(response, setting.factors)))
+        return SplineEstimate(self._stage_of(setting).own_system(setting, response))
 
     def _t_tests(self, choice: Choice, response: Response, terms: dict[str, int]) -> list[float]:
         estimate = self._estimate(choice.fitted, response)

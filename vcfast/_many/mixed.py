@@ -4,33 +4,40 @@ With U the design's rows and Z the random functions, each subject's Z'U serves e
 every covariance. The equations and the REML of the covariance then read no rows.
 """
 
-import copy
+from collections.abc import Hashable, Mapping
+
+import numpy as np
 
 from vcfast._core import Correlation
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.contract import Method
-from vcfast._estimators.mixed.driver import JointFit, fit_jointly, is_likelihood
+from vcfast._estimators.gee.residuals import PERFECT
+from vcfast._estimators.mixed.driver import JointFit, is_chance, is_likelihood, joint_steps
 from vcfast._estimators.mixed.estimation import (
     MOST_CHOSEN,
     Covariance,
+    Found,
     MixedEstimator,
     cautious_size,
 )
-from vcfast._estimators.mixed.likelihood import SubjectProducts
+from vcfast._estimators.settings import dispersion, is_rounding
 from vcfast._estimators.spline.smoothing import SmoothingSpline
-from vcfast._estimators.spline.system import SplineSystem
-from vcfast._many.marginal import MOST_COEFFICIENTS, MOST_TABLED_DOUBLES, Choice, MarginalSmoothing
-from vcfast._many.stage import OutcomeSearch
-from vcfast._many.tabled import Response, TabledDesign, TabledRows
+from vcfast._many.marginal import MOST_COEFFICIENTS, MOST_TABLED_DOUBLES, MarginalSmoothing
+from vcfast._many.stage import System
+from vcfast._many.tabled import Outcome, Response, TabledRows
 from vcfast._support.cached import cached_property
+from vcfast._support.errors import CorrelationError, VcfastError
 from vcfast._support.types import Floats
+
+# Residuals with less than this share of the response's squares are summed over the rows.
+CANCELLED = 1e-3
 
 
 class MixedSmoothing(MarginalSmoothing):
     """`size` is None if each outcome is to choose its own."""
 
     def __init__(self, method: SmoothingSpline, cohort: Cohort, size: int | None) -> None:
-        self._estimator = estimator = _Estimator(cohort, size, MOST_CHOSEN)
+        self._estimator = estimator = MixedEstimator(cohort, size, MOST_CHOSEN)
         rows = TabledRows(cohort, estimator.functions, estimator.sizes[-1])
         # Under any working correlation a design has room for dense equations.
         super().__init__(method, rows, cohort.correlated(Correlation(noise=1.0)))
@@ -50,51 +57,81 @@ class MixedSmoothing(MarginalSmoothing):
         return smoothing if smoothing.is_plain else None
 
     @cached_property
-    def _cautious(self) -> "_Estimator":
-        return _Estimator(self.cohort, None, cautious_size(self.cohort.n_subjects))
+    def _cautious(self) -> MixedEstimator:
+        return MixedEstimator(self.cohort, None, cautious_size(self.cohort.n_subjects))
 
-    def _jointly(self, response: Response, estimator: "_Estimator") -> JointFit[OutcomeSearch]:
-        curves = _Curves(self, response)
-        return fit_jointly(curves, estimator.of_curves(curves))
+    def _jointly(
+        self, pilots: Mapping[Hashable, System], estimator: MixedEstimator
+    ) -> dict[Hashable, JointFit[System]]:
+        """Each outcome goes on by itself until its penalties are to be searched again."""
+        model, found = _TabledModel(self.cohort, estimator), {}
+        steps = {name: joint_steps(model, pilot) for name, pilot in pilots.items()}
+        answers: Mapping[Hashable, System | None] = dict.fromkeys(steps)
+        while answers:
+            waiting = {}
+            for name, system in answers.items():
+                try:
+                    covariance = steps[name].send(system) if system else next(steps[name])
+                    waiting[name] = Outcome(pilots[name].response, covariance.factors)
+                except StopIteration as finished:
+                    found[name] = finished.value
+                except VcfastError:  # its own fit gives the reason
+                    continue
+            answers = self.search(waiting)
+        return found
 
-    def _fit_one(self, response: Response) -> tuple[Choice, Floats]:
-        search, system, covariance, _ = self._jointly(response, self._estimator)
-        fitted = search.fitted()._replace(factors=covariance.factors)
-        if covariance.size > cautious_size(self.cohort.n_subjects):
-            search = self._jointly(response, self._cautious).choice
-        return Choice(fitted, search.flexible()), system.coefficients
+    def _fit_each(
+        self, responses: Mapping[Hashable, Response]
+    ) -> dict[Hashable, tuple[System, System]]:
+        pilots = self.search({name: Outcome(response) for name, response in responses.items()})
+        fitted, most = self._jointly(pilots, self._estimator), cautious_size(self.cohort.n_subjects)
+        tested = {name: fit for name, fit in fitted.items() if fit.covariance.size <= most}
+        if rest := {name: pilots[name] for name in fitted if name not in tested}:
+            tested |= self._jointly(rest, self._cautious)
+        return {name: (fitted[name].system, fit.chosen) for name, fit in tested.items()}
 
 
-class _Curves:
-    """One outcome's mean curves, as `fit_jointly` asks for them."""
+class _TabledModel:
+    """What `joint_steps` asks of any outcome."""
 
     searches = True
-    tabled: TabledDesign  # of the latest search
 
-    def __init__(self, smoothing: MixedSmoothing, response: Response) -> None:
-        self._smoothing, self.response = smoothing, response
+    def __init__(self, cohort: Cohort, estimator: MixedEstimator) -> None:
+        self._cohort, self._estimator, self.is_large = cohort, estimator, estimator.is_large
 
-    def chosen(self, covariance: Covariance | None) -> tuple[OutcomeSearch, SplineSystem]:
-        factors = covariance.factors if covariance else None
-        search, system = self._smoothing.search(self.response, factors)
-        self.tabled = search.stage.tabled
-        return search, system
+    def held(self, covariance: Covariance, system: System) -> System:
+        setting = system.setting._replace(factors=covariance.factors)
+        held = system.stage.solve([setting], [Outcome(system.response, covariance.factors)])[0]
+        if not held.is_regular:
+            raise CorrelationError(PERFECT)
+        return held
 
-    def held(self, covariance: Covariance, system: SplineSystem) -> SplineSystem:
-        """Only its solution and its residuals are used, so its cohort need not be correlated."""
-        equations = self.tabled.equations(self.response, covariance.factors)
-        return SplineSystem(self.response.cohort, system.design, equations, system.penalty)
+    def agree(self, one: System, other: System) -> bool:
+        if one.stage.tabled is not other.stage.tabled:
+            return False
+        change, (gram, rhs, squares) = other.estimate - one.estimate, other.sums
+        edf, loss = float(np.vdot(other.inverse, gram)), float(squares - other.estimate @ rhs)
+        return is_chance(float(change @ gram @ change), edf, loss, self._cohort)
+
+    def estimated(self, system: System, previous: Floats | None) -> Found:
+        cohort, tabled, response = self._cohort, system.stage.tabled, system.response
+        estimate, inverse, gram = system.estimate, system.inverse, tabled.coordinates.gram
+        if self.is_large:
+            residuals = np.empty(cohort.n_rows)
+            residuals[tabled.rows.order] = tabled.residuals([response], estimate[None])[0][0]
+            return self._estimator.from_residuals(cohort.residuals(lambda _: residuals), previous)
+        squares = _left_over(gram, response.sums[tabled], response.squares, estimate)
+        if squares < CANCELLED * response.squares:
+            squares = float(tabled.residuals([response], estimate[None])[1][0])
+        if is_rounding(squares, cohort):
+            raise CorrelationError(PERFECT)
+        edf = float(np.vdot(inverse, system.sums[0]))
+        noise = dispersion(_left_over(*system.sums, estimate), edf, cohort)
+        added = noise * float(np.vdot(inverse, gram))
+        sums = tabled.restricted_sums(response, estimate, noise**0.5 * system.root, squares + added)
+        totals = cohort.n_subjects, cohort.n_rows, squares
+        return self._estimator.from_sums(sums, totals, cohort.n_subjects, previous)
 
 
-class _Estimator(MixedEstimator):
-    """That of a single fit, which can take another response without being set up again."""
-
-    _curves: _Curves
-
-    def of_curves(self, curves: _Curves) -> "_Estimator":
-        estimator = copy.copy(self)
-        estimator._curves, estimator._cohort = curves, curves.response.cohort
-        return estimator
-
-    def _restricted(self, system: SplineSystem, size: int, noise: float) -> SubjectProducts:
-        return self._curves.tabled.restricted_products(self._curves.response, system, size, noise)
+def _left_over(gram: Floats, rhs: Floats, squares: float, estimate: Floats) -> float:
+    return max(float(squares + estimate @ (gram @ estimate - 2 * rhs)), 0.0)

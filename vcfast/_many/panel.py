@@ -34,6 +34,7 @@ class Panel:
         self._series = _outcome_columns(outcomes, table)
         self.names = list(self._series)
         self._checksums: dict[Hashable, int] = {}
+        self._views: dict[Hashable, Floats | pd.Categorical] = {}  # of those that need no copy
         self._stand_in = "outcome"
         while self._stand_in in table.names:
             self._stand_in += "_"
@@ -54,7 +55,13 @@ class Panel:
         self._complete = Pattern(self, None)
 
     def outcome(self, name: Hashable) -> Floats | pd.Categorical:
-        return as_covariate(self._series[name])
+        if name in self._views:
+            return self._views[name]
+        outcome = as_covariate(series := self._series[name])
+        is_double = isinstance(outcome, np.ndarray) and series.dtype == np.float64
+        if is_double and np.may_share_memory(outcome, series.to_numpy()):
+            self._views[name] = outcome
+        return outcome
 
     def values(self, name: Hashable) -> Floats:
         """An outcome as numbers. Those of labels serve only to find gaps and edits."""

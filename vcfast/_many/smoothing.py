@@ -21,7 +21,7 @@ from vcfast._support.cached import cached_property
 # Searches go in step while their outcomes have about this many values.
 SEARCHED_VALUES = 2**24
 FEWEST_SEARCHED, MOST_SEARCHED = 16, 1024
-MOST_OUTCOMES = 32  # in a block
+MOST_OUTCOMES = 64  # in a block
 BLOCK_DOUBLES = 2**22
 
 

@@ -1,25 +1,32 @@
-"""One set of knots and gap penalties, on which any outcome's penalties can be searched."""
+"""One set of knots and gap penalties, on which many outcomes' penalties are searched together."""
 
 import copy
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from vcfast._core import _screening
 from vcfast._estimators.mixed.functions import RandomFactors
 from vcfast._estimators.spline.gaps import anchoring_penalties, refit_anchors
-from vcfast._estimators.spline.marginal import MarginalSearch
+from vcfast._estimators.spline.marginal_profile import Profile
 from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._estimators.spline.penalty_search import tested_strengths
-from vcfast._estimators.spline.sums import RowSums
+from vcfast._estimators.spline.sums import Equations, RowSums
 from vcfast._estimators.spline.system import SplineSystem
-from vcfast._many.tabled import Response, TabledDesign
+from vcfast._many.single_search import SingleSearch
+from vcfast._many.tabled import Outcome, Response, TabledDesign
 from vcfast._support.cached import cached_property
-from vcfast._support.types import Floats
+from vcfast._support.types import Floats, Mask
 from vcfast._variance.representatives import MOST_UNSAMPLED
 
 # A subject with a smaller pivot may be one that cannot be left out, which a single fit judges.
 LEAST_PIVOT = 1e-3
-MOST_DELETION_DOUBLES = 2**24
+
+_NO_SLOPE = np.zeros(1)
+_Key = TypeVar("_Key", bound=Hashable)
+_Sums = tuple[Floats, Floats, float]  # one outcome's U'WU, U'Wy and y'Wy, in the coordinates
 
 
 class Setting(NamedTuple):
@@ -31,11 +38,29 @@ class Setting(NamedTuple):
     gap_penalties: tuple[float, ...]
     factors: RandomFactors | None
 
-    @classmethod
-    def of(
-        cls, n_knots: int, strengths: Floats, in_gaps: Floats, factors: RandomFactors | None = None
-    ) -> "Setting":
-        return cls(n_knots, tuple(strengths.tolist()), tuple(in_gaps.tolist()), factors)
+
+class System(NamedTuple):
+    """One outcome's solved equations. The rest means nothing unless it `is_regular`."""
+
+    stage: "Stage"
+    setting: Setting
+    response: Response
+    sums: _Sums
+    root: Floats  # the inverse of the penalised matrix's Cholesky factor
+    estimate: Floats
+    is_regular: bool
+
+    @property
+    def inverse(self) -> Floats:
+        return self.root.T @ self.root
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.response, self.setting.factors)
+
+    def swings(self, anchors: Floats) -> bool:
+        strengths = np.array(self.setting.strengths)
+        return self.stage.single_search(self.outcome, self.sums, strengths).swings(anchors)
 
 
 class Stage:
@@ -45,98 +70,190 @@ class Stage:
         self, problem: PenalizedProblem, tabled: TabledDesign, given: Floats, n_knots: int
     ) -> None:
         self.tabled, self.n_knots = tabled, n_knots
-        self.has_gaps = len(problem.cohort.gaps) > 0
-        self.caps = tested_strengths(problem.cohort)
-        if self.has_gaps:  # the copies below then inherit what judging gaps needs of the design
-            problem.system(self.caps, anchoring_penalties(problem))
-        self.problem = copy.copy(problem)  # before it keeps anything that depends on its sums
-        self._search = OutcomeSearch(problem, given, is_trusted=tabled.rows.functions is not None)
-        self.capped = Setting.of(n_knots, self._search.weakened(self.caps), problem.gap_penalties)
-
-    def solvable(self, response: Response, factors: RandomFactors | None) -> PenalizedProblem:
-        """An outcome's problem with only its sums. No pass over the rows may use it."""
-        problem = copy.copy(self.problem)
-        problem.total = problem.by_fold = self.tabled.equations(response, factors)
-        return problem
-
-    def problem_of(self, response: Response, factors: RandomFactors | None) -> PenalizedProblem:
-        problem = self.solvable(response, factors)
-        problem.cohort = response.cohort_under(factors)
-        if self.has_gaps:  # which are judged with other designs too
-            problem.sums = RowSums(problem.cohort, problem.design.edges, problem.design.degree)
-        problem.independent_gram = self.tabled.gram
-        return problem
-
-    def search(
-        self, response: Response, factors: RandomFactors | None, start: Floats | None
-    ) -> "OutcomeSearch":
-        search = self._search.of_response(self, response, factors)
-        search.run(start)
-        return search
-
-    def system(self, setting: Setting, problem: PenalizedProblem) -> SplineSystem:
-        is_own = setting.gap_penalties == self.capped.gap_penalties
-        in_gaps = None if is_own else np.array(setting.gap_penalties)
-        return problem.system(np.array(setting.strengths), in_gaps)
+        self._has_gaps = len(problem.cohort.gaps) > 0
+        self._caps, self._given, self._free = (
+            tested_strengths(problem.cohort),
+            given,
+            np.isnan(given),
+        )
+        if self._has_gaps:  # the copies below then inherit what judging gaps needs of the design
+            problem.system(self._caps, anchoring_penalties(problem))
+        self._problem = copy.copy(problem)  # before it keeps anything that depends on its sums
+        self._in_gaps = tuple(problem.gap_penalties.tolist())
+        self._is_trusted = tabled.rows.functions is not None
+        self._search = SingleSearch(problem, given, self._is_trusted)
+        self._lines: Floats | None = None  # in the coordinates, once an outcome has needed them
 
     @cached_property
     def capped_system(self) -> SplineSystem:
-        return self.system(self.capped, self.problem)
+        return self._problem.system(self._search.weakened(self._search.strengths, self._caps))
 
-    @cached_property
-    def _capped_deletions(self) -> Floats | None:
-        return self._deletions(self.capped_system)
+    def search(
+        self, outcomes: Sequence[Outcome], starts: Floats | None, may_anchor: Mask
+    ) -> list[tuple[System, list[int]]]:
+        """As `MarginalSearch.run`. Each chosen system comes with its cramped terms."""
+        coordinates, equations = self.tabled.coordinates, self.tabled.equations(outcomes)
+        fixed = np.diag(coordinates.diagonals(np.where(self._free, 0, self._given)[None])[0])
+        if any(self._in_gaps):
+            fixed += coordinates.gap_penalty(self._problem.gap_penalties)
+        whole = equations._replace(grams=equations.grams + fixed) if fixed.any() else equations
+        given = whole, coordinates.firsts, self._search.penalties.lower
+        strengths = np.tile(self._search.middle, (len(outcomes), 1)) if starts is None else starts
+        n_contrasts, lines = self._search.n_contrasts, self._lines_for(outcomes)
 
-    def _deletions(self, system: SplineSystem) -> Floats | None:
-        visits = self.problem.cohort.batch.visits
-        if visits @ visits > MOST_DELETION_DOUBLES:
-            return None
-        return self.tabled.table.deletions(system.inverse, LEAST_PIVOT)
+        found = _screening.ascend(*given, strengths[:, self._free], n_contrasts, None, lines)
+        strengths[:, self._free], is_regular = found[0], found[-1]
+        if not self._is_trusted:
+            meats = self._pilot_meats(outcomes, equations, strengths, may_anchor)
+            robust = (
+                meats,
+                coordinates.gram,
+                self._problem.cohort.n_subjects,
+            )
+            found = _screening.ascend(*given, found[0], n_contrasts, robust, lines)
+            strengths[:, self._free], is_regular = found[0], is_regular & found[-1]
+        settings = [
+            Setting(self.n_knots, tuple(own), self._in_gaps, outcome.factors)
+            for own, outcome in zip(strengths.tolist(), outcomes, strict=True)
+        ]
+        systems = self._solve(settings, outcomes, equations, is_regular)
+        return list(zip(systems, self._cramped_terms(*found[1:4]), strict=True))
 
-    def pilot_meat(
-        self, setting: Setting, problem: PenalizedProblem, response: Response
-    ) -> Floats | None:
-        """That of a single fit, or None if only a single fit's passes can find it."""
-        is_capped, deletions = setting == self.capped, None
-        system = self.capped_system if is_capped else self.system(setting, problem)
-        if problem.cohort.n_subjects <= MOST_UNSAMPLED:
-            deletions = self._capped_deletions if is_capped else self._deletions(system)
-            if deletions is None:
-                return None
-        coefficients = problem.design.coefficients(system.factors.solve(problem.total.rhs)[0])
-        return self.tabled.table.meat(self.tabled.residuals(response, coefficients)[0], deletions)
+    def _lines_for(self, outcomes: Sequence[Outcome]) -> tuple[Floats, Mask] | None:
+        """What the penalties must spare where subjects bend, and in which outcomes they do."""
+        bends = np.zeros(len(outcomes), bool)
+        for at, (response, factors) in enumerate(outcomes):
+            if factors and len(factors.loadings) > 1:
+                bends[at] = self._search.spares_lines(cohort := response.cohort_under(factors))
+                if bends[at] and self._lines is None:
+                    lines = self._search.lines_under(cohort)
+                    self._lines = lines @ self.tabled.coordinates.unknowns
+        return None if self._lines is None else (self._lines, bends)
+
+    def _cramped_terms(
+        self, dispersions: Floats, information: Floats, squares: Floats
+    ) -> list[list[int]]:
+        """Those of each outcome that need more knots."""
+        found: list[list[int]] = [[] for _ in dispersions]
+        firsts, terms = self.tabled.coordinates.firsts, np.array(self._problem.curves)[self._free]
+        least = self._search.penalties.lower[:, None]
+        for curve, term in enumerate(terms.tolist()):
+            order = firsts[curve] + np.argsort(-information[:, slice(*firsts[curve : curve + 2])])
+            falling = (np.take_along_axis(values, order, 1) for values in (information, squares))
+            for own, dispersion, weights, signals in zip(
+                found, dispersions[:, [curve]], *falling, strict=True
+            ):
+                # Its last point alone has all that the rule reads.
+                profile = Profile(least[curve], _NO_SLOPE, dispersion, weights, signals, 0, 0)
+                if profile.is_cramped(len(terms)):
+                    own.append(term)
+        return found
+
+    def tested(self, systems: Sequence[System], may_anchor: Mask) -> list[Setting]:
+        outcomes, sums = [one.outcome for one in systems], [one.sums for one in systems]
+        strengths = np.array([one.setting.strengths for one in systems])
+        return self._flexible(outcomes, sums, strengths, may_anchor)
+
+    def _flexible(
+        self, outcomes: Sequence[Outcome], sums: list[_Sums], strengths: Floats, may_anchor: Mask
+    ) -> list[Setting]:
+        """Of the pilot fits and of the tests, where these strengths were chosen."""
+        settings, in_gaps = [], self._in_gaps
+        each = zip(outcomes, sums, self._search.weakened(strengths, self._caps), strict=True)
+        for outcome, own, weaker in each:
+            if self._has_gaps:
+                anchors = refit_anchors(self._problem_of(outcome, own), weaker, may_anchor)
+                in_gaps = tuple(anchors.tolist())
+            settings.append(Setting(self.n_knots, tuple(weaker.tolist()), in_gaps, outcome.factors))
+        return settings
+
+    def _pilot_meats(
+        self, outcomes: Sequence[Outcome], equations: Equations, strengths: Floats, may_anchor: Mask
+    ) -> Floats:
+        """Those of the single fits, in the coordinates."""
+        tabled, basis, sums = self.tabled, self.tabled.coordinates.coefficients, _each(equations)
+        settings = self._flexible(outcomes, sums, strengths, may_anchor)
+        systems = self._solve(settings, outcomes, equations)
+        estimates = np.array([system.estimate for system in systems])
+        residuals = tabled.residuals([one.response for one in outcomes], estimates)[0]
+        deleted, doubtful = None, []
+        if self._problem.cohort.n_subjects <= MOST_UNSAMPLED:
+            deleted = np.empty_like(residuals)
+            for alike in grouped(settings).values():
+                half = systems[alike[0]].root @ basis.T
+                given, out = [residuals[at] for at in alike], [deleted[at] for at in alike]
+                if not tabled.table.delete(given, half.T @ half, LEAST_PIVOT, out):
+                    deleted[alike] = 0
+                    doubtful += alike
+        meats = tabled.table.meats(residuals, deleted)
+        for at in doubtful:
+            search = self.single_search(outcomes[at], sums[at], strengths[at])
+            meats[at] = search.pilot_meat(may_anchor)
+        return basis.T @ meats @ basis
+
+    def solve(self, settings: Sequence[Setting], outcomes: Sequence[Outcome]) -> list[System]:
+        return self._solve(settings, outcomes, self.tabled.equations(outcomes))
+
+    def _solve(
+        self,
+        settings: Sequence[Setting],
+        outcomes: Sequence[Outcome],
+        equations: Equations,
+        is_usable: Mask | None = None,
+    ) -> list[System]:
+        """Outcomes with the same setting share one factorisation."""
+        coordinates, matrices, groups = self.tabled.coordinates, equations.grams, grouped(settings)
+        if 1 < len(matrices) != len(groups):
+            matrices = matrices[[alike[0] for alike in groups.values()]]
+        if any(any(setting.gap_penalties) for setting in groups):
+            sizes = {setting.gap_penalties for setting in groups}
+            in_gaps = {own: coordinates.gap_penalty(np.array(own)) for own in sizes}
+            matrices = matrices + [in_gaps[setting.gap_penalties] for setting in groups]
+        diagonals = coordinates.diagonals(np.array([setting.strengths for setting in groups]))
+        roots, is_regular = _screening.inverse_roots(matrices, diagonals)
+        systems, sums = {}, _each(equations)
+        for alike, root, regular in zip(groups.values(), roots, is_regular.tolist(), strict=True):
+            for at in alike:
+                systems[at] = System(
+                    self, settings[at], outcomes[at].response, sums[at], root,
+                    root.dot(sums[at][1]).dot(root),
+                    regular and (is_usable is None or bool(is_usable[at])),
+                )  # fmt: skip
+        return [systems[at] for at in range(len(settings))]
+
+    def _problem_of(self, outcome: Outcome, sums: _Sums) -> PenalizedProblem:
+        """That of the outcome's single fit, for the steps that are not taken together."""
+        problem, (gram, rhs, squares) = copy.copy(self._problem), sums
+        design, change = problem.design, self.tabled.coordinates.of_unknowns
+        problem.independent_gram, grams = problem.total.grams[0], problem.total.grams
+        if outcome.factors:
+            grams = (change.T @ gram @ change)[None, design.row_of_entry, design.column_of_entry]
+        problem.total = problem.by_fold = Equations(grams, rhs[None] @ change, np.array([squares]))
+        problem.cohort = outcome.response.cohort_under(outcome.factors)
+        if self._has_gaps:  # which are judged with other designs too
+            problem.sums = RowSums(problem.cohort, design.edges, design.degree)
+        return problem
+
+    def single_search(self, outcome: Outcome, sums: _Sums, strengths: Floats) -> SingleSearch:
+        return self._search.stopped_at(self._problem_of(outcome, sums), strengths)
+
+    def own_system(self, setting: Setting, response: Response) -> SplineSystem:
+        outcome = Outcome(response, setting.factors)
+        problem = self._problem_of(outcome, _each(self.tabled.equations([outcome]))[0])
+        is_usual = setting.gap_penalties == self._in_gaps
+        in_gaps = None if is_usual else np.array(setting.gap_penalties)
+        return problem.system(np.array(setting.strengths), in_gaps)
 
 
-class OutcomeSearch(MarginalSearch):
-    """The search of a single fit, which can take another response without being set up again."""
+def grouped(keys: Iterable[_Key]) -> dict[_Key, list[int]]:
+    """The positions of each key."""
+    groups: dict[_Key, list[int]] = defaultdict(list)
+    for position, key in enumerate(keys):
+        groups[key].append(position)
+    return groups
 
-    stage: Stage
-    response: Response
-    factors: RandomFactors | None
 
-    def of_response(
-        self, stage: Stage, response: Response, factors: RandomFactors | None
-    ) -> "OutcomeSearch":
-        search, problem = copy.copy(self), stage.problem_of(response, factors)
-        search.problem = search.whole = problem
-        search.stage, search.response, search.factors = stage, response, factors
-        search.penalties = problem.penalties(self._given, self._lower, problem.total.grams[0])
-        return search
-
-    def weakened(self, caps: Floats) -> Floats:
-        return self._weakened(caps)
-
-    def fitted(self) -> Setting:
-        in_gaps = self.problem.gap_penalties
-        return Setting.of(self.stage.n_knots, self.strengths, in_gaps, self.factors)
-
-    def flexible(self) -> Setting:
-        """Of the pilot fit and of the tests."""
-        strengths, anchors = self.weakened(self.stage.caps), self.problem.gap_penalties
-        if self.stage.has_gaps:
-            anchors = refit_anchors(self.problem, strengths, self.may_anchor)
-        return Setting.of(self.stage.n_knots, strengths, anchors, self.factors)
-
-    def _pilot_meat(self) -> Floats:
-        meat = self.stage.pilot_meat(self.flexible(), self.problem, self.response)
-        return super()._pilot_meat() if meat is None else meat
+def _each(equations: Equations) -> list[_Sums]:
+    grams, rhs, squares = equations
+    each = [grams[0]] * len(rhs) if len(grams) == 1 else grams
+    return list(zip(each, rhs, squares.tolist(), strict=True))

@@ -1,7 +1,9 @@
 """A design whose rows are evaluated once, so that each outcome's passes are only products."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,37 +11,58 @@ from vcfast._core import Column, _screening, kernels
 from vcfast._data.batch import Batch
 from vcfast._data.cohort import Cohort
 from vcfast._estimators.mixed.functions import RandomFactors, RandomFunctions
-from vcfast._estimators.mixed.likelihood import SubjectProducts
 from vcfast._estimators.mixed.model import MOST_FUNCTIONS
-from vcfast._estimators.spline.design import SplineDesign
+from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._estimators.spline.sums import Equations
-from vcfast._estimators.spline.system import SplineSystem
+from vcfast._many.coordinates import Coordinates
 from vcfast._support.cached import cached_property
-from vcfast._support.types import Floats
+from vcfast._support.types import Floats, Mask
 
 
 class TabledRows:
-    """What the designs on some rows have in common. The cohort's response is not used."""
+    """What the designs on some rows have in common. The cohort's response is not used.
+
+    The subjects are put in the order of their numbers of rows, so that the kernels' loops repeat.
+    """
 
     def __init__(self, cohort: Cohort, functions: RandomFunctions | None, size: int) -> None:
         """A mixed model has up to `size` of the `functions`."""
         self.cohort, self.functions, self.size = cohort, functions, size
-        weights = cohort.batch.sampling_weights
-        self.root_weights = np.ones(cohort.n_rows) if weights is None else np.sqrt(weights)
+        batch = cohort.batch
+        self.subjects = np.argsort(batch.visits, kind="stable")
+        visits = batch.visits[self.subjects]
+        self.starts = np.r_[0, np.cumsum(visits)]
+        shifts = batch.rows.starts[self.subjects] - self.starts[:-1]
+        self.order = np.arange(cohort.n_rows) + np.repeat(shifts, visits)
+        self.times = batch.times[self.order]
+        weights = batch.sampling_weights
+        self._root_weights = None if weights is None else np.sqrt(weights[self.order])
+
+    def weighted(self, column: Column) -> Floats:
+        """Its values in this order, times the roots of their weights."""
+        if column.values is None:
+            values = np.ones(len(self.order))
+        else:
+            values = column.values.take(self.order, mode="wrap")  # which spares a check
+            values -= column.shift
+            values *= column.scale
+        if self._root_weights is not None:
+            values *= self._root_weights
+        return values
 
     @cached_property
     def function_values(self) -> Floats:
         assert self.functions
         padded = np.zeros((self.functions.basis.size, MOST_FUNCTIONS))
         padded[:, : self.size] = self.functions.coefficients[:, : self.size]
-        return self.functions.basis.matrix(self.cohort.times) @ padded
+        return self.functions.basis.matrix(self.times) @ padded
 
     @cached_property
-    def products(self) -> Floats:
-        """Of the random functions and the cohort's own response, for each subject."""
+    def function_grams(self) -> Floats:
+        """Each subject's Z'Z."""
         assert self.functions
         rows = self.cohort.rows._replace(correlation=self.functions.first(self.size))
-        return kernels.subject_products(rows, 1)
+        return kernels.subject_products(rows, 1)[self.subjects, :-1, :-1]
 
 
 class Response:
@@ -47,11 +70,11 @@ class Response:
 
     def __init__(self, rows: TabledRows, column: Column) -> None:
         self._rows, self._column = rows, column
-        self.weighted: Floats = rows.cohort.batch.values(column) * rows.root_weights
+        self.weighted = rows.weighted(column)
         self.squares = float(self.weighted @ self.weighted)
         # Each is kept once a design has found it:
-        self.sums: dict[SplineDesign, Floats] = {}  # U'Wy
-        self.products: Floats | None = None  # with the random functions
+        self.sums: dict[TabledDesign, Floats] = {}  # U'Wy
+        self.with_functions: Floats | None = None  # Z'y
         # Its terms are in the units that the cohort's own response has, but for its own scale.
         units = rows.cohort.units
         self.offset = units.intercept * (column.shift * column.scale / units.response_scale)
@@ -74,74 +97,75 @@ def _with_response(response: Column, batch: Batch) -> Batch:
     return batch.working(batch.rows._replace(columns=(*batch.rows.columns[:-1], response)))
 
 
-class TabledDesign:
-    """`gram` is the design's U'WU for independent rows."""
+class Outcome(NamedTuple):
+    """A response, with its random curves in a mixed model."""
 
-    def __init__(self, rows: TabledRows, design: SplineDesign, gram: Floats) -> None:
-        self.rows, self.design, self.gram = rows, design, gram
-        batch = rows.cohort.batch
-        values = {basis: kernels.evaluate_basis(basis, batch.times, 0) for basis in {*design.bases}}
+    response: Response
+    factors: RandomFactors | None = None
+
+
+class TabledDesign:
+    """Its equations are dense, and in the `coordinates`. `free` marks the searched curves."""
+
+    def __init__(self, rows: TabledRows, problem: PenalizedProblem, free: Mask) -> None:
+        self.rows, self.design = rows, problem.design
+        self.coordinates = Coordinates(problem, free)
+        batch, design = rows.cohort.batch, problem.design
+        values = {basis: kernels.evaluate_basis(basis, rows.times, 0) for basis in {*design.bases}}
         runs = [
-            (values[basis][0] + offset, values[basis][1], batch.values(column) * rows.root_weights)
+            (values[basis][0] + offset, values[basis][1], rows.weighted(column))
             for basis, offset, column in zip(
                 design.bases, design.offsets, batch.rows.columns, strict=False
             )
         ]
-        self.table = _screening.Table(batch.rows.starts, runs, design.size)
+        self.table = _screening.Table(rows.starts, runs, design.size)
 
     @cached_property
     def _crossed(self) -> _screening.Crossed:
-        rows, design = self.rows, self.design
-        links = design.link_unknown, design.link_weight
-        return _screening.Crossed(self.table, rows.function_values, rows.size, *links)
+        rows, basis = self.rows, self.coordinates.coefficients
+        return _screening.Crossed(self.table, rows.function_values, rows.function_grams, basis)
 
-    def _products(self, response: Response) -> Floats:
-        if response.products is None:
-            response.products = self._crossed.with_response(self.rows.products, response.weighted)
-        return response.products
+    def _with_functions(self, response: Response) -> Floats:
+        if response.with_functions is None:
+            response.with_functions = self._crossed.with_response(response.weighted)
+        return response.with_functions
 
-    def random_part(
-        self, response: Response, factors: RandomFactors | None
-    ) -> _screening.RandomPart | None:
+    def random_part(self, outcome: Outcome) -> _screening.RandomPart | None:
+        response, factors = outcome
         if factors is None or not factors.loadings.size:
             return None
         return _screening.RandomPart(
-            self._crossed, self._products(response), factors.loadings, factors.noise
+            self._crossed, self._with_functions(response), factors.loadings, factors.noise
         )
 
-    def equations(self, response: Response, factors: RandomFactors | None) -> Equations:
-        design, gram, squares = self.design, self.gram, response.squares
-        if design not in response.sums:
-            response.sums[design] = design.to_unknowns(self.table.sum_rows(response.weighted))
-        rhs = response.sums[design]
-        if factors and (random := self.random_part(response, factors)):
-            between, with_response, explained = random.between_subjects()
-            gram = (gram - between[design.row_of_entry, design.column_of_entry]) / factors.noise
-            rhs, squares = (
-                (rhs - with_response) / factors.noise,
-                (squares - explained) / factors.noise,
-            )
-        return Equations(gram[None], rhs[None], np.array([squares]))
+    def restricted_sums(
+        self, response: Response, estimate: Floats, root: Floats, squares: float
+    ) -> _screening.RestrictedSums:
+        with_functions = self._with_functions(response)
+        return _screening.RestrictedSums(self._crossed, with_functions, estimate, root, squares)
 
-    def residuals(self, response: Response, coefficients: Floats) -> tuple[Floats, float]:
-        """Times the roots of their weights, with their sum of squares."""
-        residuals = np.empty(len(response.weighted))
-        return residuals, self.table.residuals(response.weighted, coefficients, residuals)
+    def equations(self, outcomes: Sequence[Outcome]) -> Equations:
+        """Outcomes without random curves have one gram between them."""
+        responses, grams = [one.response for one in outcomes], self.coordinates.gram[None]
+        if unknown := [response for response in responses if self not in response.sums]:
+            sums = self.table.sum_rows([response.weighted for response in unknown])
+            sums = sums @ self.coordinates.coefficients
+            for response, own in zip(unknown, sums, strict=True):
+                response.sums[self] = own
+        rhs = np.array([response.sums[self] for response in responses])
+        squares = np.array([response.squares for response in responses])
+        if not any(one.factors for one in outcomes):
+            return Equations(grams, rhs, squares)
+        grams = grams.repeat(len(outcomes), axis=0)
+        for at, outcome in enumerate(outcomes):
+            if outcome.factors and (random := self.random_part(outcome)):
+                between, noise = random.between_subjects(), outcome.factors.noise
+                grams[at] = (grams[at] - between[:-1, :-1]) / noise
+                rhs[at] = (rhs[at] - between[-1, :-1]) / noise
+                squares[at] = (squares[at] - between[-1, -1]) / noise
+        return Equations(grams, rhs, squares)
 
-    @cached_property
-    def _square_gram(self) -> Floats:
-        return self.design.square(self.gram)
-
-    def restricted_products(
-        self, response: Response, system: SplineSystem, size: int, noise: float
-    ) -> SubjectProducts:
-        """For the REML of a mixed model, from a fit whose covariance is `noise` over its matrix."""
-        matrix = self.design.square(system.total.grams[0] + np.asarray(system.penalty))
-        root = noise**0.5 * np.linalg.inv(np.linalg.cholesky(matrix).T)
-        products, visits = self._products(response).copy(), self.rows.cohort.batch.visits
-        crossed, added = self._crossed.restrict(products, size, system.unknowns, root)
-        products[:, -1, :size] = crossed
-        # The likelihood of subjects with equal weights needs only the total.
-        products[:, -1, -1] = self.residuals(response, system.coefficients)[1] / len(visits)
-        added_squares = float(np.vdot(self._square_gram @ root, root))
-        return SubjectProducts(products, np.ones(len(visits)), visits, added, added_squares)
+    def residuals(self, responses: Sequence[Response], estimates: Floats) -> tuple[Floats, Floats]:
+        """Times the roots of their weights, with the sums of their squares."""
+        coefficients = estimates @ self.coordinates.coefficients.T
+        return self.table.residuals([response.weighted for response in responses], coefficients)

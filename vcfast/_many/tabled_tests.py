@@ -2,31 +2,37 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from vcfast._core import _screening
 from vcfast._data.leverage import DOMINANT_SHARE
-from vcfast._estimators.mixed.functions import RandomFactors
 from vcfast._estimators.settings import is_rounding
 from vcfast._estimators.shapes import group_of
 from vcfast._estimators.spline.projection import Projector
 from vcfast._estimators.spline.system import SplineSystem
 from vcfast._many.shared_tests import coherent_pvalues
-from vcfast._many.tabled import Response, TabledDesign
+from vcfast._many.stage import System, grouped
+from vcfast._many.tabled import TabledDesign
 from vcfast._support.types import Floats, Indices, Mask
-from vcfast._variance.score_test import ProjectionDesign, Projections, ScoreTest
+from vcfast._variance.score_test import NULLS, ProjectionDesign, Projections, ScoreTest
+
+# Sums of squared shares have this relative error, which the tests magnify by the square of the
+# condition of the projections' variance.
+RIDGE, WORST_CONDITION = 1e-13, 300
 
 
 class _Target(NamedTuple):
     """What the test of some terms needs, whatever the penalties."""
 
     terms: list[int]
-    functionals: Floats  # [coefficient][projection]
+    functionals: Floats  # [coordinate][projection]
     level: Floats  # the projections of a curve that is one
     is_kept: Mask  # the subjects whose shares count
-    dominant: Indices  # among those
+    dominant: Indices
 
 
 class TabledTests:
@@ -40,15 +46,17 @@ class TabledTests:
     def _group(self, *terms: int) -> _Target:
         """Terms that a single fit projects together single out the same subjects."""
         if terms not in self._groups:
-            batch = self._tabled.rows.cohort.batch
+            batch, order = self._tabled.rows.cohort.batch, self._tabled.rows.subjects
             projector = Projector(self._system, [*terms], [*terms])
-            is_kept, dominant = np.ones(batch.n_subjects, bool), np.zeros(0, np.int64)
+            is_kept, is_dominant = np.ones(batch.n_subjects, bool), np.zeros(batch.n_subjects, bool)
             if self._has_dominant or projector.influential.least > 0:
                 subjects, shares = projector.influential.shares(batch)
-                is_kept = np.isin(np.arange(batch.n_subjects), subjects)
-                dominant = np.flatnonzero(shares.max(axis=1) > DOMINANT_SHARE)
+                is_kept = np.isin(order, subjects)
+                is_dominant = np.isin(order, subjects[shares.max(axis=1) > DOMINANT_SHARE])
             level = projector.levels(np.ones(1))
-            self._groups[terms] = _Target([*terms], projector.functionals, level, is_kept, dominant)
+            dominant = np.flatnonzero(is_dominant)
+            functionals = self._tabled.coordinates.coefficients.T @ projector.functionals
+            self._groups[terms] = _Target([*terms], functionals, level, is_kept, dominant)
         return self._groups[terms]
 
     def _target(self, *terms: int) -> _Target:
@@ -60,73 +68,130 @@ class TabledTests:
         return self._targets[terms]
 
     def pvalues(
-        self,
-        system: SplineSystem,
-        factors: RandomFactors | None,
-        responses: Sequence[Response],
-        null: str,
-        terms: dict[str, list[int]],
+        self, systems: Sequence[System], null: str, terms: dict[str, list[int]]
     ) -> dict[str, dict[str, Floats]]:
-        """By name, and by this null and the narrower ones. The `system` is that of the first of the
-        `responses`, and all have its matrix."""
-        tabled = self._tabled
-        others = [tabled.equations(response, factors).rhs[0] for response in responses[1:]]
-        unknowns = system.factors.solve(np.column_stack([system.total.rhs[0], *others])[None])[0]
-        coefficients = np.ascontiguousarray(system.design.coefficients(unknowns).T)
-        residuals = np.empty((len(responses), system.cohort.n_rows))
-        each = zip(responses, coefficients, residuals, strict=True)
-        losses = np.array([tabled.table.residuals(one.weighted, *fit) for one, *fit in each])
-        is_perfect = is_rounding(losses, system.cohort)
-
-        passes: dict[bytes, dict[str, _Target]] = defaultdict(dict)
-        for name, own in terms.items():
-            target = self._target(*own)
-            passes[target.is_kept.tobytes()][name] = target
-        fit, found = _Fit(system, factors, responses, unknowns, coefficients, residuals), {}
-        for targets in passes.values():
-            projected = _project(tabled, fit, list(targets.values()))
-            for name, projections in zip(targets, projected, strict=True):
-                by_null = coherent_pvalues(
-                    partial(ScoreTest, projections.design), projections, null
-                )
-                found[name] = {one: np.where(is_perfect, np.nan, by_null[one]) for one in by_null}
+        """By name, and by this null and the narrower ones."""
+        estimates = np.array([system.estimate for system in systems])
+        residuals, losses = self._tabled.residuals([one.response for one in systems], estimates)
+        nulls, names = NULLS[: NULLS.index(null) + 1], list(terms)
+        found = {name: {one: np.full(len(systems), np.nan) for one in nulls} for name in names}
+        targets = [self._target(*own) for own in terms.values()]
+        testable = np.flatnonzero(~is_rounding(losses, self._system.cohort)).tolist()
+        groups = defaultdict(list)
+        for at in (at for at in testable if systems[at].is_regular):
+            groups[systems[at].setting].append(at)
+        for together in grouped(target.is_kept.tobytes() for target in targets).values():
+            projector = _Pass(self._tabled, [targets[at] for at in together])
+            for alike in groups.values():
+                each = projector.run([systems[at] for at in alike], [residuals[at] for at in alike])
+                for at, projections in zip(together, each, strict=True):
+                    test_of = partial(ScoreTest, projections.design)
+                    for one, pvalues in coherent_pvalues(test_of, projections, null).items():
+                        found[names[at]][one][alike] = pvalues
         return found
 
 
-class _Fit(NamedTuple):
-    system: SplineSystem
-    factors: RandomFactors | None
-    responses: Sequence[Response]
-    unknowns: Floats  # [unknown][response]
-    coefficients: Floats  # [response][coefficient]
-    residuals: Floats  # [response][row]
+class _Units(NamedTuple):
+    """Of one target, with lower triangles for the matrices of the design."""
+
+    absorbed: Floats
+    shares: Floats
+    dominant: Floats
+    sandwich: Floats
+    influences: Floats
 
 
-def _project(tabled: TabledDesign, fit: _Fit, targets: list[_Target]) -> list[Projections]:
-    """In one pass, for targets that keep the same subjects."""
-    system, is_kept = fit.system, targets[0].is_kept
-    functionals = np.hstack([target.functionals for target in targets])
-    solved, sizes = system.solve(functionals), [one.functionals.shape[1] for one in targets]
-    influences, groups = tabled.table.project(
-        system.design.coefficients(solved), system.absorption, sizes, is_kept, fit.residuals,
-        tabled.random_part(fit.responses[0], fit.factors),
-    )  # fmt: skip
-    pulled, offsets = system.times_gram(solved), np.array([one.offset for one in fit.responses])
-    levels = np.hstack([offsets[:, [t]] * one.level for one in targets for t in one.terms])
-    values, explained = fit.coefficients @ functionals + levels, fit.unknowns.T @ pulled + levels
-    variances, keeps_all, found, end = solved.T @ pulled, is_kept.all(), [], 0
-    for target, size, (shares, absorbed) in zip(targets, sizes, groups, strict=True):
-        own = slice(end, end := end + size)
-        n_units = len(is_kept) if keeps_all else np.inf
-        design = ProjectionDesign(
-            len(target.level),
-            n_units,
-            variances[own, own],
-            absorbed,
-            shares,
-            shares[target.dominant],
+class _Pass:
+    """One pass over the rows, for targets that keep the same subjects."""
+
+    def __init__(self, tabled: TabledDesign, targets: list[_Target]) -> None:
+        self._tabled, self._targets, self._is_kept = tabled, targets, targets[0].is_kept
+        self._functionals = np.hstack([target.functionals for target in targets])
+        self._sizes = sizes = [target.functionals.shape[1] for target in targets]
+        self._slices, self._pairs = _slices(sizes), _slices([n * (n + 1) // 2 for n in sizes])
+        self._n_units = len(self._is_kept) if self._is_kept.all() else np.inf
+        self._may_condense = (
+            min(sizes) == max(sizes) <= _screening.SUMMED_DIRECTIONS
+            and self._is_kept.any()
+            and not any(len(target.dominant) for target in targets)
         )
-        moves = np.ascontiguousarray(influences[..., own])
-        sandwich, moves = moves.swapaxes(1, 2) @ moves, moves if keeps_all else moves[:, is_kept]
-        found.append(Projections(design, values[:, own], explained[:, own], sandwich, moves))
-    return found
+
+    def run(self, systems: list[System], residuals: list[Floats]) -> list[Projections]:
+        """For systems that have one matrix."""
+        system, coefficients = systems[0], self._tabled.coordinates.coefficients
+        gram, inverse = system.sums[0], system.inverse
+        solved = inverse @ self._functionals
+        pulled, absorption = gram @ solved, 2 * inverse - inverse @ gram @ inverse
+        projection = _screening.Projection(
+            self._tabled.table, coefficients @ solved, coefficients @ absorption @ coefficients.T,
+            self._sizes, self._is_kept, residuals,
+            self._tabled.random_part(system.outcome),
+        )  # fmt: skip
+        estimates = np.array([one.estimate for one in systems])
+        values, explained = estimates @ self._functionals, estimates @ pulled
+        if (offsets := np.array([one.response.offset for one in systems])).any():
+            levels = [offsets[:, [t]] * one.level for one in self._targets for t in one.terms]
+            values, explained = values + np.hstack(levels), explained + np.hstack(levels)
+        whole, found = solved.T @ pulled, []
+        variances = [whole[own, own] for own in self._slices]
+        condenses = self._may_condense and _are_well_conditioned(variances)
+        each = self._condensed(projection) if condenses else self._by_subject(projection)
+        for target, own, variance, units in zip(
+            self._targets, self._slices, variances, each, strict=True
+        ):
+            squares = (packed.take(_places(len(variance)), -1) for packed in units[:3])
+            design = ProjectionDesign(len(target.level), self._n_units, variance, *squares)
+            found.append(Projections(design, values[:, own], explained[:, own], *units[3:]))
+        return found
+
+    def _by_subject(self, projection: _screening.Projection) -> list[_Units]:
+        (influences, shares, absorbed), found = projection.parts(), []
+        kept = slice(None) if self._is_kept.all() else self._is_kept  # which spares a copy
+        for target, own, pairs in zip(self._targets, self._slices, self._pairs, strict=True):
+            moves, dominant = influences[..., own], shares[target.dominant, pairs]
+            sandwich = moves.swapaxes(1, 2) @ moves
+            found.append(
+                _Units(absorbed[pairs], shares[kept, pairs], dominant, sandwich, moves[:, kept])
+            )
+        return found
+
+    def _condensed(self, projection: _screening.Projection) -> list[_Units]:
+        """A test needs only the sums of the products of the subjects' shares and influences. So a
+        few made-up units with the same sums can stand for them all."""
+        size, n_pairs = self._sizes[0], self._pairs[0].stop
+        of_shares, crossed, sandwiches, absorbed = projection.products()
+        products = of_shares.reshape(len(of_shares), -1).take(_lower(n_pairs, len(of_shares[0])), 1)
+        ridges = RIDGE / n_pairs * products.trace(axis1=1, axis2=2)
+        products += ridges[:, None, None] * np.eye(n_pairs)
+        inverses = _screening.inverse_roots(products, np.zeros(products.shape[:2]))[0]
+        shares = inverses @ products
+        influences = inverses @ crossed[..., :size, :n_pairs].swapaxes(2, 3)
+        return [
+            _Units(
+                absorbed[pairs], own, own[:0], sandwiches[:, at, :size, :size], influences[:, at]
+            )
+            for at, (pairs, own) in enumerate(zip(self._pairs, shares, strict=True))
+        ]
+
+
+def _are_well_conditioned(variances: list[Floats]) -> bool:
+    values = np.linalg.eigvalsh(variances)
+    return bool((values[:, -1] < WORST_CONDITION * values[:, 0]).all())
+
+
+def _slices(sizes: list[int]) -> list[slice]:
+    return [slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)]
+
+
+@cache
+def _lower(size: int, stride: int) -> Indices:
+    """The places of a symmetric matrix's entries, if only its lower triangle is written."""
+    rows, columns = np.sort(np.indices((size, size)), axis=0)[::-1]
+    return rows * stride + columns
+
+
+@cache
+def _places(size: int) -> Indices:
+    """The same, if that triangle is packed."""
+    rows, columns = np.sort(np.indices((size, size)), axis=0)[::-1]
+    return rows * (rows + 1) // 2 + columns

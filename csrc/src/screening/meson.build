@@ -2,7 +2,10 @@ screening_libraries = []
 foreach isa, flags : instruction_sets
   screening_libraries += static_library(
     'vcfast_screening_' + isa,
-    files('kernels.c', 'markers.c', 'mixed.c', 'projection.c', 'table.c'),
+    files(
+      'ascent.c', 'deletion.c', 'kernels.c', 'lanes.c', 'markers.c', 'mixed.c', 'projection.c',
+      'table.c',
+    ),
     c_args: simd_args + flags + ['-DVCF_ISA=' + isa],
     include_directories: public_headers,
     implicit_include_directories: false,

@@ -1,82 +1,81 @@
 /* A mixed model's equations and REML, from the subjects' Z'U. All outcomes share those, so none of
  * this reads a row again. */
-#include <math.h>
-
+#include "../simd/mixed_lanes.h"
+#include "lanes.h"
 #include "table_rows.h"
 
-enum { MOST = VCF_MAX_RANDOM, TILE_VECTORS = 48, TILE_SUBJECTS = HELD_ROWS };
+enum { TILE = VCF_TILE_SUBJECTS, TILE_DEPTH = 48 };
 
 vcf_status SCREENING(cross_functions)(const vcf_table *table, const double *functions, int size,
-                                      int n_coefficients, int links, const int32_t *link_unknown,
-                                      const double *link_weight, double *crossed_out)
+                                      int64_t n_places, double *crossed_out)
 {
     const int64_t width = table->width;
     vcf_arena arena = {0};
-    vector *by_coefficient = VCF_NEW(&arena, vector, 2 * width * LINE_VECTORS);
-    for (int64_t subject = 0; by_coefficient && subject < table->n_subjects; subject++) {
-        vector *by_unknown = by_coefficient + width * LINE_VECTORS;
-        clear((double *)by_coefficient, 2 * width * MOST);
-        for (int64_t row = table->starts[subject]; row < table->starts[subject + 1]; row++) {
+    vector *sums = VCF_NEW(&arena, vector, width * LINE_VECTORS);
+    for (int64_t subject = 0; sums && subject < n_places; subject++) {
+        const int64_t end = table->starts[vcf_min(subject + 1, table->n_subjects)];
+        clear((double *)sums, width * MOST);
+        for (int64_t row = table->starts[vcf_min(subject, table->n_subjects)]; row < end; row++) {
             vector values[LINE_VECTORS];
             memcpy(values, functions + row * MOST, sizeof(values));
             for (int term = 0; term < table->n_terms; term++) {
                 const quad entries = entries_of(table, row)[term];
-                vector *sums = by_coefficient + columns_of(table, row)[term] * LINE_VECTORS;
+                vector *own = sums + columns_of(table, row)[term] * LINE_VECTORS;
                 UNROLLED_FOR (int i = 0; i < 4; i++)
                     UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
-                        *sums++ += entries[i] * values[v];
+                        *own++ += entries[i] * values[v];
             }
         }
-        for (int link = 0; link < links; link++)
-            for (int c = 0; c < n_coefficients; c++) {
-                vector *sums = by_unknown + link_unknown[c * links + link] * LINE_VECTORS;
-                UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
-                    sums[v] += link_weight[c * links + link] * by_coefficient[c * LINE_VECTORS + v];
-            }
-        for (int a = 0; a < size; a++) {
-            double *out = crossed_out + (a * table->n_subjects + subject) * width;
+        for (int a = 0; a < size; a++)
             for (int64_t i = 0; i < width; i++)
-                out[i] = ((const double *)by_unknown)[i * MOST + a];
-        }
+                crossed_out[(a * n_places + subject) * width + i] = ((double *)sums)[i * MOST + a];
     }
     return vcf_finish(&arena, VCF_OK);
 }
 
-void SCREENING(sum_functions)(const vcf_table *table, const double *functions,
-                              const double *response, int side, double *products)
+void SCREENING(sum_functions)(const vcf_table *table, const double *functions, int size,
+                              const double *response, int64_t n_places, double *sums_out)
 {
+    clear(sums_out, size * n_places);
     for (int64_t subject = 0; subject < table->n_subjects; subject++) {
         vector sums[LINE_VECTORS] = {{0}};
         for (int64_t row = table->starts[subject]; row < table->starts[subject + 1]; row++)
             UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
                 sums[v] += response[row] * ((const vector *)(functions + row * MOST))[v];
-        for (int a = 0; a + 1 < side; a++)
-            products[((subject + 1) * side - 1) * side + a] = ((const double *)sums)[a];
+        for (int a = 0; a < size; a++)
+            sums_out[a * n_places + subject] = ((const double *)sums)[a];
     }
 }
 
-/* Elimination turns I + L'Z'ZL into a diagonal D, and the same steps turn L into T D^1/2. It has a
- * subject in each lane. */
+/* Of the subjects from `place` on, in [row][place]. */
+static inline vector *lanes_of(const double *values, int64_t row, int64_t n_places, int64_t place)
+{
+    return (vector *)(values + row * n_places + place);
+}
+
+/* The first coordinate of the subjects from `place` on, in an array that is laid out as `crossed`.
+ * The next is a tile further. */
+static inline int64_t crossed_at(const vcf_subject_sums *sums, int function, int64_t place)
+{
+    return (function * sums->n_places + place / TILE * TILE) * sums->width + place % TILE;
+}
+
+/* Elimination turns I + L'Z'ZL into a diagonal D, and the same steps turn L into T D^1/2. */
 void SCREENING(posteriors)(const vcf_subject_sums *sums, int size, int rank, const double *root,
                            double *posteriors_out)
 {
-    const int side = sums->side;
-    for (int64_t first = 0; first < sums->n_subjects; first += LANES) {
-        const int64_t count = vcf_min(LANES, sums->n_subjects - first);
+    const int64_t n_places = sums->n_places;
+    for (int64_t place = 0; place < n_places; place += LANES) {
         vector system[MOST][MOST], reduced[MOST][MOST], half[MOST][MOST];
-        for (int a = 0; a < size; a++) {
+        for (int a = 0; a < size; a++)
             for (int k = 0; k < rank; k++) {
                 reduced[a][k] = broadcast(root[a * rank + k]);
                 half[a][k] = broadcast(0);
+                for (int b = 0; b < size; b++)
+                    half[a][k] +=
+                        root[b * rank + k] *
+                        *lanes_of(sums->grams, a * sums->n_functions + b, n_places, place);
             }
-            for (int b = 0; b < size; b++) {
-                vector gram = {0};
-                for (int lane = 0; lane < count; lane++)
-                    gram[lane] = sums->products[((first + lane) * side + a) * side + b];
-                for (int k = 0; k < rank; k++)
-                    half[a][k] += gram * root[b * rank + k];
-            }
-        }
         for (int k = 0; k < rank; k++)
             for (int j = 0; j <= k; j++) {
                 system[k][j] = broadcast(j == k);
@@ -84,7 +83,7 @@ void SCREENING(posteriors)(const vcf_subject_sums *sums, int size, int rank, con
                     system[k][j] += root[a * rank + k] * half[a][j];
             }
         for (int k = 0; k < rank; k++) {
-            const vector reciprocal = 1 / system[k][k];
+            const vector reciprocal = 1 / system[k][k], scale = square_root(reciprocal);
             for (int i = k + 1; i < rank; i++) {
                 const vector factor = system[i][k] * reciprocal;
                 for (int j = k + 1; j <= i; j++)
@@ -92,103 +91,133 @@ void SCREENING(posteriors)(const vcf_subject_sums *sums, int size, int rank, con
                 for (int a = 0; a < size; a++)
                     reduced[a][i] -= factor * reduced[a][k];
             }
-            for (int lane = 0; lane < count; lane++) {
-                const double scale = sqrt(reciprocal[lane]);
-                double *out = posteriors_out + (first + lane) * size * rank + k;
-                for (int a = 0; a < size; a++)
-                    out[a * rank] = reduced[a][k][lane] * scale;
-            }
+            for (int a = 0; a < size; a++)
+                *lanes_of(posteriors_out, a * rank + k, n_places, place) = reduced[a][k] * scale;
         }
+    }
+}
+
+/* Writes one row of W for the subjects from `place` on. */
+static void weigh_crossed(const vcf_subject_sums *sums, const vcf_random_part *random, int factor,
+                          int64_t place, vector *restrict out)
+{
+    const int count = sums->n_coordinates;
+    clear((double *)out, (count + 1) * LANES);
+    for (int a = 0; a < random->size; a++) {
+        const vector weight =
+            *lanes_of(random->posteriors, a * random->rank + factor, sums->n_places, place);
+        const double *crossed = sums->crossed + crossed_at(sums, a, place);
+        for (int c = 0; c < count; c++)
+            out[c] += weight * *(const vector *)(crossed + c * TILE);
+        out[count] += weight * *lanes_of(sums->with_response, a, sums->n_places, place);
     }
 }
 
 vcf_status SCREENING(between_subjects)(const vcf_subject_sums *sums, const vcf_random_part *random,
-                                       double *gram_out, double *rhs_out, double *squares_out)
+                                       double *products_out)
 {
-    const int size = random->size, rank = random->rank, side = sums->side;
-    const int64_t width = sums->width, apart = sums->n_subjects * width;
+    const int64_t side = sums->n_coordinates + 1;
     vcf_arena arena = {0};
-    double *tile = VCF_NEW(&arena, double, (TILE_VECTORS + MOST) * width), squares = 0;
-    clear(gram_out, width * width);
-    clear(rhs_out, width);
-    int count = 0;
-    for (int64_t subject = 0; tile && subject < sums->n_subjects; subject++) {
-        const double *posterior = random->posteriors + subject * size * rank;
-        const double *crossed = sums->crossed + subject * width;
-        const double *with_response = sums->products + ((subject + 1) * side - 1) * side;
-        for (int k = 0; k < rank; k++, count++) {
-            double response = 0;
-            for (int a = 0; a < size; a++)
-                response += posterior[a * rank + k] * with_response[a];
-            squares += response * response;
-            for (int64_t i = 0; i < width; i += 8) {
-                vector line[LINE_VECTORS] = {{0}};
-                for (int a = 0; a < size; a++)
-                    UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
-                        line[v] += posterior[a * rank + k] *
-                                   ((const vector *)(crossed + a * apart + i))[v];
-                UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++) {
-                    ((vector *)(tile + count * width + i))[v] = line[v];
-                    ((vector *)(rhs_out + i))[v] += response * line[v];
-                }
-            }
-        }
-        if (count >= TILE_VECTORS || subject + 1 == sums->n_subjects) {
-            add_outer_products(tile, count, width, 1, gram_out);
+    const lane_matrix tile = new_lane_matrix(TILE_DEPTH + MOST, side, &arena);
+    const lane_matrix products = new_lane_matrix(side, side, &arena);
+    if (arena.failed)
+        return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
+    for (int64_t place = 0, count = 0; place < sums->n_places; place += LANES) {
+        for (int factor = 0; factor < random->rank; factor++)
+            weigh_crossed(sums, random, factor, place, entry(tile, count++, 0));
+        if (count >= TILE_DEPTH || place + LANES == sums->n_places) {
+            multiply_lanes((lane_product){side, side, count, 1, 1}, transposed(tile),
+                           transposed(tile), products);
             count = 0;
         }
     }
-    *squares_out = squares;
+    for (int64_t i = 0; i < side; i++)
+        for (int64_t j = 0; j <= i; j++)
+            products_out[i * side + j] = products_out[j * side + i] =
+                sum_lanes(*entry(products, i, j));
     return vcf_finish(&arena, VCF_OK);
 }
 
-static inline double dot(const double *left, const double *right, int64_t width)
+/* Finds the sums of one more function, for the tile that starts at `first`. */
+static void restrict_tile(const vcf_restricted *state, int64_t first)
 {
-    vector sums[LINE_VECTORS] = {{0}};
-    for (int64_t i = 0; i < width; i += 8)
-        UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
-            sums[v] += ((const vector *)(left + i))[v] * ((const vector *)(right + i))[v];
-    UNROLLED_FOR (int v = 1; v < LINE_VECTORS; v++)
-        sums[0] += sums[v];
-    return sum_lanes(sums[0]);
-}
+    const vcf_subject_sums *sums = &state->sums;
+    const int a = state->n_known, count = sums->n_coordinates;
+    const int64_t width = sums->width, n_places = sums->n_places;
+    const double *crossed = sums->crossed + crossed_at(sums, a, first);
+    double *whitened = state->whitened + crossed_at(sums, a, first);
+    for (int64_t row = 0; row < count; row += HELD_ROWS)
+        for (int64_t column = 0; column < TILE; column += HELD_VECTORS * LANES)
+            multiply_block(
+                HELD_ROWS, HELD_VECTORS,
+                (block_product){state->root, crossed, width, 1, row + HELD_ROWS, TILE, 0, whitened},
+                row, column);
 
-/* Writes some rows times an upper triangular matrix. */
-static inline void times_triangle(const double *rows, int64_t count, const double *triangle,
-                                  int64_t width, double *out)
-{
-    for (int64_t column = 0, end; column < width; column = end) {
-        end = end_of_block(column, width, LANES);
-        const block_product product = {rows, triangle, width, 1, end, width, 0, out};
-        if (count == TILE_SUBJECTS)
-            multiply_up_to(TILE_SUBJECTS, product, 0, column, end);
-        else
-            for (int64_t row = 0; row < count; row++)
-                multiply_up_to(1, product, row, column, end);
+    enum { N_VECTORS = TILE / LANES };
+    vector fitted[N_VECTORS] = {{0}};
+    for (int c = 0; c < count; c++)
+        UNROLLED_FOR (int v = 0; v < N_VECTORS; v++)
+            fitted[v] += state->estimate[c] * ((const vector *)(crossed + c * TILE))[v];
+    vector *residuals = lanes_of(state->residuals, a, n_places, first);
+    UNROLLED_FOR (int v = 0; v < N_VECTORS; v++)
+        residuals[v] = lanes_of(sums->with_response, a, n_places, first)[v] - fitted[v];
+    for (int b = 0; b <= a; b++) {
+        const vector *other = (const vector *)(state->whitened + crossed_at(sums, b, first));
+        vector added[N_VECTORS] = {{0}};
+        for (int c = 0; c < count; c++)
+            UNROLLED_FOR (int v = 0; v < N_VECTORS; v++)
+                added[v] +=
+                    ((const vector *)whitened)[c * N_VECTORS + v] * other[c * N_VECTORS + v];
+        UNROLLED_FOR (int v = 0; v < N_VECTORS; v++)
+            lanes_of(state->products, a * sums->n_functions + b, n_places, first)[v] =
+                added[v] + residuals[v] * lanes_of(state->residuals, b, n_places, first)[v];
     }
 }
 
-vcf_status SCREENING(restrict_sums)(const vcf_subject_sums *sums, int size, const double *unknowns,
-                                    const double *root, double *residuals_out, double *added_out)
+SPECIALIZED void add_subjects(int n, const vcf_restricted *state, const double *given,
+                              vector *restrict totals)
 {
-    const int64_t width = sums->width, side = sums->side, apart = TILE_SUBJECTS * width;
-    vcf_arena arena = {0};
-    double *tile = VCF_NEW(&arena, double, size *apart);
-    for (int64_t first = 0; tile && first < sums->n_subjects; first += TILE_SUBJECTS) {
-        const int64_t count = vcf_min(TILE_SUBJECTS, sums->n_subjects - first);
-        for (int a = 0; a < size; a++) {
-            const double *crossed = sums->crossed + (a * sums->n_subjects + first) * width;
-            times_triangle(crossed, count, root, width, tile + a * apart);
-            for (int64_t i = 0, subject = first; i < count; i++, subject++) {
-                residuals_out[subject * size + a] =
-                    sums->products[((subject + 1) * side - 1) * side + a] -
-                    dot(crossed + i * width, unknowns, width);
-                double *added = added_out + subject * size * size;
-                for (int b = 0; b <= a; b++)
-                    added[a * size + b] = added[b * size + a] =
-                        dot(tile + a * apart + i * width, tile + b * apart + i * width, width);
+    const vcf_subject_sums *sums = &state->sums;
+    small_square root = {0}, turned = {0};
+    for (int a = 0; a < n; a++)
+        for (int b = 0; b < n; b++)
+            root.at[a][b] = turned.at[b][a] = broadcast(given[a * n + b]);
+    subject_lanes own = {.weight = broadcast(1)};
+    for (int64_t place = 0; place < sums->n_places; place += LANES) {
+        for (int a = 0; a < n; a++)
+            for (int b = 0; b <= a; b++) {
+                const int pair_at = a * sums->n_functions + b;
+                own.gram.at[a][b] = own.gram.at[b][a] =
+                    *lanes_of(sums->grams, pair_at, sums->n_places, place);
+                own.squares.at[a][b] = own.squares.at[b][a] =
+                    *lanes_of(state->products, pair_at, sums->n_places, place);
             }
-        }
+        add_lanes(n, &root, &turned, &own, totals);
     }
+}
+
+vcf_status SCREENING(restricted_sums)(void *user, int size, const double *root, double *sums_out)
+{
+    vcf_restricted *state = user;
+    if (size > state->sums.n_functions)
+        return VCF_INVALID_ARGUMENT;
+    for (; state->n_known < size; state->n_known++)
+        for (int64_t first = 0; first < state->sums.n_places; first += TILE)
+            restrict_tile(state, first);
+
+    const int n_pairs = size * (size + 1) / 2, count = 2 + 2 * n_pairs * (n_pairs + 1);
+    vcf_arena arena = {0};
+    vector *totals = VCF_NEW(&arena, vector, count);
+    if (!totals)
+        return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
+    switch (size) { /* every search for a size tries the first three */
+    case 1: add_subjects(1, state, root, totals); break;
+    case 2: add_subjects(2, state, root, totals); break;
+    case 3: add_subjects(3, state, root, totals); break;
+    default: add_subjects(size, state, root, totals);
+    }
+    for (int i = 0; i < count; i++)
+        sums_out[i] = sum_lanes(totals[i]);
+    sums_out[1] += state->squares;
     return vcf_finish(&arena, VCF_OK);
 }

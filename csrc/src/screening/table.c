@@ -1,179 +1,139 @@
-/* The passes that one response's fit takes over a table. */
-#include "table_rows.h"
+/* The passes that several responses take over a table, with one in each lane. */
+#include "lanes.h"
 
-enum { TILE_SUBJECTS = 24 };
+enum { TILE_ROWS = 128, TILE_SUBJECTS = 16 };
 
-vcf_status SCREENING(sum_rows)(const vcf_table *table, const double *response, double *sums_out)
+static inline int64_t rows_of(const vcf_table *table) { return table->starts[table->n_subjects]; }
+
+/* Adds U'y over some rows to [coefficient]. `values` starts at the first of them. */
+static inline void add_rows(const vcf_table *table, int64_t first, int64_t end,
+                            const vector *values, vector *restrict sums)
 {
-    /* Runs that overlap would wait on each other's stores, so each first column has its own sums.
-     */
-    vcf_arena arena = {0};
-    quad *runs = VCF_NEW(&arena, quad, table->width);
-    if (!runs)
-        return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
-    const quad *entries = entries_of(table, 0);
-    const int32_t *columns = table->columns;
     const int n_terms = table->n_terms;
-    for (int64_t row = 0, end = table->starts[table->n_subjects]; row < end; row++) {
-        const double value = response[row];
-        for (int term = 0; term < n_terms; term++)
-            runs[*columns++] += value * *entries++;
+    const double *entries = table->entries + first * n_terms * 4;
+    const int32_t *columns = table->columns + first * n_terms;
+    for (int64_t row = 0; row < end - first; row++) {
+        const vector value = values[row];
+        for (int term = 0; term < n_terms; term++) {
+            vector *own = sums + *columns++;
+            UNROLLED_FOR (int i = 0; i < 4; i++)
+                own[i] += *entries++ * value;
+        }
     }
-    clear(sums_out, table->width);
-    for (int64_t column = 0; column + 4 <= table->width; column++)
-        *(quad *)(sums_out + column) += runs[column];
+}
+
+vcf_status SCREENING(sum_rows)(const vcf_table *table, vcf_outcomes responses, double *sums_out)
+{
+    vcf_arena arena = {0};
+    vector *sums = VCF_NEW(&arena, vector, table->width), tile[TILE_ROWS];
+    for (int64_t first = 0; sums && first < responses.count; first += LANES) {
+        const lane_arrays given = arrays_from(responses.values, first, responses.count);
+        const lane_places columns = places_from(first, responses.count, table->width);
+        clear((double *)sums, table->width * LANES);
+        for (int64_t row = 0, end; row < rows_of(table); row = end) {
+            end = vcf_min(row + TILE_ROWS, rows_of(table));
+            gather_run(&given, row, end, tile);
+            add_rows(table, row, end, tile, sums);
+        }
+        for (int64_t c = 0; c < table->width; c++)
+            scatter(sums[c], &columns, sums_out + c);
+    }
     return vcf_finish(&arena, VCF_OK);
 }
 
-double SCREENING(residuals)(const vcf_table *table, const double *response,
-                            const double *coefficients, double *residuals_out)
+/* Takes the fit from the `values` of some rows, and returns the sum of the squares left. */
+static inline vector subtract_fit(const vcf_table *table, int64_t first, int64_t end,
+                                  const vector *fit, vector *restrict values)
 {
-    const quad *entries = entries_of(table, 0);
-    const int32_t *columns = table->columns;
-    double squares = 0;
-    for (int64_t row = 0, end = table->starts[table->n_subjects]; row < end; row++) {
-        quad fitted = {0};
-        for (int term = 0; term < table->n_terms; term++)
-            fitted += *entries++ * *(const quad *)(coefficients + *columns++);
-        const double residual = residuals_out[row] = response[row] - SUM_QUAD(fitted);
-        squares += residual * residual;
+    const int n_terms = table->n_terms;
+    const double *entries = table->entries + first * n_terms * 4;
+    const int32_t *columns = table->columns + first * n_terms;
+    vector squares = {0};
+    for (int64_t row = 0; row < end - first; row++) {
+        vector parts[4] = {{0}};
+        for (int term = 0; term < n_terms; term++, columns++)
+            UNROLLED_FOR (int i = 0; i < 4; i++)
+                parts[i] += *entries++ * fit[*columns + i];
+        values[row] -= (parts[0] + parts[1]) + (parts[2] + parts[3]);
+        squares += values[row] * values[row];
     }
     return squares;
 }
 
-/* Turns H into (I - H)^-1, by Gauss and Jordan's elimination. The rows have `n_vectors`, and zeros
- * beyond the matrix. Returns 0 at a pivot that is not above the `least`. */
-SPECIALIZED int invert_complement(int64_t n_vectors, int64_t n, double least, vector *restrict rows,
-                                  vector *restrict pivot_row)
+vcf_status SCREENING(residuals)(const vcf_table *table, vcf_outcomes responses,
+                                const double *coefficients, double *const *residuals_out,
+                                double *squares_out)
 {
-    /* Whole vectors are changed, since reading one waits long for a store to a part of it. */
-    static const double units[16] = {[8] = 1};
-    for (int64_t i = 0; i < n; i++) {
-        for (int64_t v = 0; v < n_vectors; v++)
-            rows[i * n_vectors + v] = -rows[i * n_vectors + v];
-        rows[i * n_vectors + i / LANES] += *(const vector *)(units + 8 - i % LANES);
-    }
-    for (int64_t k = 0; k < n; k++) {
-        vector *own = rows + k * n_vectors;
-        const vector unit = *(const vector *)(units + 8 - k % LANES);
-        const double pivot = ((const double *)own)[k], reciprocal = 1 / pivot;
-        if (!(pivot > least))
-            return 0;
-        /* With one more in the pivot's column, the same step writes the inverse's column there. */
-        own[k / LANES] += unit;
-        for (int64_t v = 0; v < n_vectors; v++)
-            pivot_row[v] = own[v] * reciprocal;
-        for (vector *row = rows; row < rows + n * n_vectors; row += n_vectors) {
-            const double factor = ((const double *)row)[k];
-            for (int64_t v = 0; v < n_vectors; v++)
-                row[v] -= factor * pivot_row[v];
-        }
-        for (int64_t v = 0; v < n_vectors; v++)
-            own[v] = pivot_row[v];
-        own[k / LANES] -= unit;
-    }
-    return 1;
-}
-
-static int invert_any_size(int64_t stride, int64_t n, double least, vector *rows, vector *scratch)
-{
-    vector held[4];
-    switch (stride / LANES) {
-    case 1: return invert_complement(1, n, least, rows, held);
-    case 2: return invert_complement(2, n, least, rows, held);
-    case 3: return invert_complement(3, n, least, rows, held);
-    case 4: return invert_complement(4, n, least, rows, held);
-    default: return invert_complement(stride / LANES, n, least, rows, scratch);
-    }
-}
-
-vcf_status SCREENING(deletions)(const vcf_table *table, const double *inverse, double least,
-                                double *deletions_out)
-{
-    const int64_t most = vcf_pad(table->most_visits), step = vcf_max(LANES, 4);
     vcf_arena arena = {0};
-    double *scratch = VCF_NEW(&arena, double, most * table->width);
-    double *matrix = VCF_NEW(&arena, double, (most + 1) * most);
-    for (int64_t subject = 0; !arena.failed && subject < table->n_subjects; subject++) {
-        const int64_t first = table->starts[subject], n = table->starts[subject + 1] - first;
-        const int64_t stride = step * vcf_divide_up(n, step);
-        sandwich_rows(table, first, n, inverse, scratch, stride, matrix);
-        if (!invert_any_size(stride, n, least, (vector *)matrix, (vector *)(matrix + most * most)))
-            return vcf_finish(&arena, VCF_SINGULAR);
-        for (int64_t j = 0; j < n; j++, deletions_out += n)
-            for (int64_t k = 0; k < n; k += LANES)
-                *(vector *)(deletions_out + k) = *(const vector *)(matrix + j * stride + k);
+    vector *fit = VCF_NEW(&arena, vector, table->width), tile[TILE_ROWS];
+    for (int64_t first = 0; fit && first < responses.count; first += LANES) {
+        const lane_arrays given = arrays_from(responses.values, first, responses.count);
+        const lane_arrays out = arrays_from(residuals_out, first, responses.count);
+        const lane_places columns = places_from(first, responses.count, table->width);
+        const lane_places each = places_from(first, responses.count, 1);
+        for (int64_t c = 0; c < table->width; c++)
+            fit[c] = gather(coefficients + c, &columns);
+        vector squares = {0};
+        for (int64_t row = 0, end; row < rows_of(table); row = end) {
+            end = vcf_min(row + TILE_ROWS, rows_of(table));
+            gather_run(&given, row, end, tile);
+            squares += subtract_fit(table, row, end, fit, tile);
+            scatter_run(tile, row, end, &out);
+        }
+        scatter(squares, &each, squares_out);
     }
     return vcf_finish(&arena, VCF_OK);
 }
 
-/* Writes the residuals of the fits without each of these subjects, and returns the next deletion.
- */
-static const double *delete_residuals(const int64_t *starts, int64_t count, const double *deletion,
-                                      const double *residuals, double *out)
-{
-    for (int64_t subject = 0; subject < count; subject++) {
-        const int64_t n = starts[subject + 1] - starts[subject];
-        for (int64_t done = 0; done < n; done += 8) {
-            vector sums[LINE_VECTORS] = {{0}};
-            for (int64_t k = 0; k < n; k++)
-                UNROLLED_FOR (int v = 0; v < LINE_VECTORS; v++)
-                    sums[v] += residuals[k] * ((const vector *)(deletion + k * n + done))[v];
-            memcpy(out + done, sums, sizeof(sums));
-        }
-        deletion += n * n;
-        residuals += n;
-        out += n;
-    }
-    return deletion;
-}
+typedef struct {
+    vector *values, *sums; /* [row of the tile] and [coefficient] */
+    double *scores;        /* [lane][score][width] */
+} score_tile;
 
-/* Adds the scores of these subjects, as [subject][width]. They take turns, so that a row's runs do
- * not wait on the stores of those before. */
-static void add_scores(const vcf_table *table, const int64_t *starts, int64_t count,
-                       const double *residuals, double *scores)
+/* Writes these subjects' scores, after the `n_before` that each lane already has. */
+static void find_scores(const vcf_table *table, const int64_t *starts, int64_t count,
+                        const lane_arrays *residuals, int64_t n_before, score_tile tile)
 {
-    const int n_terms = table->n_terms;
     const int64_t width = table->width;
-    int64_t unfinished[TILE_SUBJECTS];
-    for (int64_t subject = 0; subject < count; subject++)
-        unfinished[subject] = subject;
-    for (int64_t visit = 0, n_left; count > 0; visit++, count = n_left) {
-        n_left = 0;
-        for (int64_t i = 0; i < count; i++) {
-            const int64_t subject = unfinished[n_left] = unfinished[i];
-            const int64_t row = starts[subject] + visit;
-            const quad *entries = entries_of(table, row);
-            const int32_t *columns = columns_of(table, row);
-            const double residual = residuals[row - starts[0]];
-            for (int term = 0; term < n_terms; term++)
-                *(quad *)(scores + subject * width + columns[term]) += residual * entries[term];
-            n_left += row + 1 < starts[subject + 1];
-        }
+    gather_run(residuals, starts[0], starts[count], tile.values);
+    for (int64_t subject = 0; subject < count; subject++) {
+        const vector *own = tile.values + starts[subject] - starts[0];
+        add_rows(table, starts[subject], starts[subject + 1], own, tile.sums);
+        lane_arrays out;
+        for (int lane = 0; lane < LANES; lane++)
+            out.of[lane] =
+                tile.scores + (lane * (2 * TILE_SUBJECTS + 1) + n_before + subject) * width;
+        scatter_run(tile.sums, 0, width, &out);
+        clear((double *)tile.sums, width * LANES);
     }
 }
 
-vcf_status SCREENING(meat)(const vcf_table *table, const double *residuals, const double *deletions,
-                           double *meat_out)
+vcf_status SCREENING(meats)(const vcf_table *table, vcf_outcomes residuals, double *const *deleted,
+                            double *meats_out)
 {
-    const int64_t width = table->width, n_kinds = deletions ? 2 : 1;
+    const int64_t width = table->width, n_kinds = deleted ? 2 : 1,
+                  step = 2 * TILE_SUBJECTS / n_kinds;
+    const int64_t apart = (2 * TILE_SUBJECTS + 1) * width;
     vcf_arena arena = {0};
-    double *scores = VCF_NEW(&arena, double, 2 * TILE_SUBJECTS * width);
-    double *deleted = VCF_NEW(&arena, double, TILE_SUBJECTS * table->most_visits + 8);
-    clear(meat_out, width * width);
-    for (int64_t first = 0; !arena.failed && first < table->n_subjects; first += TILE_SUBJECTS) {
-        const int64_t count = vcf_min(TILE_SUBJECTS, table->n_subjects - first);
-        const int64_t *starts = table->starts + first;
-        clear(scores, n_kinds * count * width);
-        add_scores(table, starts, count, residuals + starts[0], scores);
-        if (deletions) {
-            deletions = delete_residuals(starts, count, deletions, residuals + starts[0], deleted);
-            add_scores(table, starts, count, deleted, scores + count * width);
+    const score_tile tile = {VCF_NEW(&arena, vector, step * table->most_visits),
+                             VCF_NEW(&arena, vector, width), VCF_NEW(&arena, double, LANES *apart)};
+    clear(meats_out, residuals.count * width * width);
+    for (int64_t first = 0; !arena.failed && first < residuals.count; first += LANES)
+        for (int64_t done = 0; done < table->n_subjects; done += step) {
+            const int64_t count = vcf_min(step, table->n_subjects - done);
+            for (int kind = 0; kind < n_kinds; kind++) {
+                const lane_arrays given =
+                    arrays_from(kind ? deleted : residuals.values, first, residuals.count);
+                find_scores(table, table->starts + done, count, &given, kind * count, tile);
+            }
+            for (int64_t lane = 0; lane < vcf_min(LANES, residuals.count - first); lane++)
+                add_outer_products(tile.scores + lane * apart, (int)(n_kinds * count), width,
+                                   1 / (double)n_kinds, meats_out + (first + lane) * width * width);
         }
-        add_outer_products(scores, (int)(n_kinds * count), width, 1 / (double)n_kinds, meat_out);
-    }
-    for (int64_t i = 1; i < width; i++)
-        for (int64_t j = 0; j < i; j++)
-            meat_out[j * width + i] = meat_out[i * width + j];
+    for (double *meat = meats_out; meat < meats_out + residuals.count * width * width;
+         meat += width * width)
+        for (int64_t i = 1; i < width; i++)
+            for (int64_t j = 0; j < i; j++)
+                meat[j * width + i] = meat[i * width + j];
     return vcf_finish(&arena, VCF_OK);
 }

@@ -4,7 +4,7 @@
 #include "kernels.h"
 
 /* This many cache lines of sums stay in the registers. */
-enum { HELD_LINES = LANES == 2 ? 2 : 4 };
+enum { HELD_LINES = LANES };
 
 static inline const quad *entries_of(const vcf_table *table, int64_t row)
 {
@@ -16,8 +16,9 @@ static inline const int32_t *columns_of(const vcf_table *table, int64_t row)
     return table->columns + row * table->n_terms;
 }
 
-SPECIALIZED void multiply_lines(int n_lines, const vcf_table *table, int64_t first_row, int64_t n,
-                                const double *matrix, int64_t width, double *restrict out)
+SPECIALIZED void multiply_lines(int64_t n_lines, const vcf_table *table, int64_t first_row,
+                                int64_t n, const double *matrix, int64_t width,
+                                double *restrict out)
 {
     const double *entries = (const double *)entries_of(table, first_row);
     const int32_t *columns = columns_of(table, first_row);
@@ -38,33 +39,34 @@ SPECIALIZED void multiply_lines(int n_lines, const vcf_table *table, int64_t fir
 static inline void multiply_table(const vcf_table *table, int64_t first_row, int64_t n,
                                   const double *matrix, int64_t width, double *out)
 {
-    for (int64_t done = 0; done < width; done += 8 * HELD_LINES) {
+    for (int64_t done = 0, n_lines; done < width; done += 8 * n_lines) {
         const double *part = matrix + done;
-        const int64_t n_lines = (width - done) / 8;
-        if (n_lines >= HELD_LINES)
-            multiply_lines(HELD_LINES, table, first_row, n, part, width, out + done);
-        else if (n_lines == HELD_LINES - 1)
-            multiply_lines(HELD_LINES - 1, table, first_row, n, part, width, out + done);
-        else if (n_lines == 2)
-            multiply_lines(2, table, first_row, n, part, width, out + done);
+        const int64_t n_left = (width - done) / 8;
+        if (n_left >= HELD_LINES)
+            multiply_lines(n_lines = HELD_LINES, table, first_row, n, part, width, out + done);
+        else if (HELD_LINES > 4 && n_left >= 4)
+            multiply_lines(n_lines = 4, table, first_row, n, part, width, out + done);
+        else if (HELD_LINES > 2 && n_left == 3)
+            multiply_lines(n_lines = 3, table, first_row, n, part, width, out + done);
+        else if (n_left == 2)
+            multiply_lines(n_lines = 2, table, first_row, n, part, width, out + done);
         else
-            multiply_lines(1, table, first_row, n, part, width, out + done);
+            multiply_lines(n_lines = 1, table, first_row, n, part, width, out + done);
     }
 }
 
-/* Writes U Q U' for n rows, followed in each by zeros up to the `stride`, which is a multiple of
- * four. The scratch has `stride` rows of the table's width. */
+/* Writes the lower triangle of U Q U' for n rows, and some entries above it. The `stride` is a
+ * multiple of four, and the scratch has that many rows of the table's width. */
 static inline void sandwich_rows(const vcf_table *table, int64_t first_row, int64_t n,
                                  const double *matrix, double *scratch, int64_t stride,
                                  double *restrict out)
 {
     const int64_t width = table->width;
     multiply_table(table, first_row, n, matrix, width, scratch);
-    clear(scratch + n * width, (stride - n) * width);
     for (int64_t j = 0; j < n; j++) {
         const quad *entries = entries_of(table, first_row + j);
         const int32_t *columns = columns_of(table, first_row + j);
-        for (int64_t done = 0; done < stride; done += 4) {
+        for (int64_t done = 0; done <= j; done += 4) {
             quad sums[4] = {{0}};
             for (int term = 0; term < table->n_terms; term++) {
                 const double *others = scratch + done * width + columns[term];

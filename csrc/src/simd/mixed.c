@@ -55,7 +55,7 @@ SPECIALIZED void load_lanes(const vcf_mixed *model, int n, int64_t first, int64_
 SPECIALIZED void add_subjects(int n, const vcf_mixed *model, int64_t first, int64_t end,
                               vector *restrict sums)
 {
-    matrix root = {0}, transposed = {0};
+    small_square root = {0}, transposed = {0};
     for (int a = 0; a < n; a++)
         for (int b = 0; b < n; b++)
             root.at[a][b] = transposed.at[b][a] = broadcast(model->root[a * n + b]);

@@ -11,10 +11,11 @@ enum { MOST = VCF_MAX_RANDOM, MOST_PAIRS = MOST * (MOST + 1) / 2 };
 
 typedef struct {
     vector at[MOST][MOST];
-} matrix;
+} small_square;
 
 /* left times the transpose of right. */
-SPECIALIZED void multiply(int n, const matrix *left, const matrix *right, matrix *restrict out)
+SPECIALIZED void multiply(int n, const small_square *left, const small_square *right,
+                          small_square *restrict out)
 {
     for (int a = 0; a < n; a++)
         for (int b = 0; b < n; b++) {
@@ -26,8 +27,8 @@ SPECIALIZED void multiply(int n, const matrix *left, const matrix *right, matrix
 }
 
 /* The same, where the product is symmetric. */
-SPECIALIZED void multiply_symmetric(int n, const matrix *left, const matrix *right,
-                                    matrix *restrict out)
+SPECIALIZED void multiply_symmetric(int n, const small_square *left, const small_square *right,
+                                    small_square *restrict out)
 {
     for (int a = 0; a < n; a++)
         for (int b = 0; b <= a; b++) {
@@ -39,21 +40,21 @@ SPECIALIZED void multiply_symmetric(int n, const matrix *left, const matrix *rig
 }
 
 typedef struct {
-    matrix gram, squares;
+    small_square gram, squares;
     vector total, weight; /* a lane without a subject has a weight of zero */
 } subject_lanes;
 
 /* Writes P and returns the determinant of M. Elimination turns M into a diagonal D, and the
  * same steps turn L into a matrix T with P = T D^-1 T'. */
-SPECIALIZED vector find_posterior(int n, const matrix *root, const matrix *transposed,
-                                  const matrix *gram, matrix *out)
+SPECIALIZED vector find_posterior(int n, const small_square *root, const small_square *turned,
+                                  const small_square *gram, small_square *out)
 {
-    matrix half, system, reduced;
+    small_square half, system, reduced;
     for (int a = 0; a < n; a++)
         for (int b = 0; b < n; b++)
             reduced.at[a][b] = root->at[a][b];
-    multiply(n, transposed, gram, &half);
-    multiply_symmetric(n, &half, transposed, &system);
+    multiply(n, turned, gram, &half);
+    multiply_symmetric(n, &half, turned, &system);
     vector determinant = broadcast(1);
     for (int k = 0; k < n; k++) {
         const vector pivot = system.at[k][k] + 1, reciprocal = 1 / pivot;
@@ -72,18 +73,18 @@ SPECIALIZED vector find_posterior(int n, const matrix *root, const matrix *trans
     return determinant;
 }
 
-SPECIALIZED void pack(int n, const matrix *symmetric, vector *packed_out)
+SPECIALIZED void pack(int n, const small_square *symmetric, vector *packed_out)
 {
     for (int a = 0; a < n; a++)
         for (int b = 0; b <= a; b++)
             *packed_out++ = symmetric->at[a][b];
 }
 
-SPECIALIZED void add_lanes(int n, const matrix *root, const matrix *transposed,
+SPECIALIZED void add_lanes(int n, const small_square *root, const small_square *turned,
                            const subject_lanes *own, vector *restrict sums)
 {
-    matrix posterior, complement, half, whole;
-    const vector determinant = find_posterior(n, root, transposed, &own->gram, &posterior);
+    small_square posterior, complement, half, whole;
+    const vector determinant = find_posterior(n, root, turned, &own->gram, &posterior);
     multiply(n, &own->gram, &posterior, &complement);
     vector unexplained = own->total;
     for (int a = 0; a < n; a++)

@@ -4,6 +4,7 @@ Drop-out that depends on earlier responses is ignorable only at the joint maximu
 likelihood, so the two are fitted in turn until neither moves.
 """
 
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -24,6 +25,7 @@ from vcfast._estimators.spline.estimate import SplineEstimate
 from vcfast._estimators.spline.method import SplineMethod
 from vcfast._estimators.spline.system import SplineSystem
 from vcfast._support.cached import cached_property
+from vcfast._support.types import Floats
 
 MOST_SEARCHES = 4
 MOST_TURNS = 100
@@ -41,74 +43,74 @@ NO_VARIANCE = "The subjects' curves have an estimated variance of zero, as for i
 NO_NOISE = "The noise has an estimated variance of zero, and is held at a small positive value."
 
 _Fitted = Fitted[SplineEstimate]
-_Choice = TypeVar("_Choice", covariant=True)
+_System = TypeVar("_System")
 
 
-class MeanCurves(Protocol[_Choice]):
-    """Fits one response's mean curves."""
+class JointModel(Protocol[_System]):
+    """One response's mean curves and covariance. A system is a fit of the curves."""
 
     @property
     def searches(self) -> bool: ...
 
-    def chosen(self, covariance: Covariance | None) -> tuple[_Choice, SplineSystem]:
-        """With the smoothing chosen afresh. Without a covariance it is the pilot fit."""
+    @property
+    def is_large(self) -> bool: ...
 
-    def held(self, covariance: Covariance, system: SplineSystem) -> SplineSystem:
+    def held(self, covariance: Covariance, system: _System) -> _System:
         """With the smoothing of another system."""
 
+    def estimated(self, system: _System, previous: Floats | None) -> Found: ...
 
-class JointFit(NamedTuple, Generic[_Choice]):
-    choice: _Choice  # of the smoothing
-    system: SplineSystem
+    def agree(self, one: _System, other: _System) -> bool:
+        """Whether two fits differ by no more than chance. Their residuals then give the same
+        covariance, to well within its standard errors."""
+
+
+class JointFit(NamedTuple, Generic[_System]):
+    chosen: _System  # the last whose smoothing was chosen
+    system: _System
     covariance: Covariance
     converged: bool
 
 
-def fit_jointly(curves: MeanCurves[_Choice], estimator: MixedEstimator) -> JointFit[_Choice]:
-    pilot, is_large = curves.chosen(None)[1], estimator.is_large
-    tolerance = SETTLED["large" if is_large else "chosen" if curves.searches else "given"]
-    found = estimator.from_fit(pilot, None)
+JointSteps = Generator[Covariance, _System, JointFit[_System]]
+
+
+def joint_steps(model: JointModel[_System], pilot: _System) -> JointSteps[_System]:
+    """It yields each covariance under which the smoothing is to be chosen afresh, and must be sent
+    that fit. So the searches of many outcomes can be made together."""
+    is_large = model.is_large
+    tolerance = SETTLED["large" if is_large else "chosen" if model.searches else "given"]
+    found = model.estimated(pilot, None)
     for count in range(1, MOST_SEARCHES + 1):
         covariance = found.covariance
-        choice, system = curves.chosen(covariance)
-        if is_large and count == 1 and _agree(pilot, system):
-            return JointFit(choice, system, covariance, found.converged)
-        found = estimator.from_fit(system, covariance.relative)
+        system = yield covariance
+        if is_large and count == 1 and model.agree(pilot, system):
+            return JointFit(system, system, covariance, found.converged)
+        found = model.estimated(system, covariance.relative)
         if found.gain < tolerance * (covariance.size if is_large else 1):
             break
         resizes = count == 1 and found.gain > RESIZE and not is_large
-        found = _settled(curves, estimator, system, found, tolerance, resizes)
+        found = _settled(model, system, found, tolerance, resizes)
     # The last step is too small to change the smoothing, so that is held.
     converged = found.converged and found.gain < tolerance * covariance.size
-    return JointFit(choice, curves.held(found.covariance, system), found.covariance, converged)
+    return JointFit(system, model.held(found.covariance, system), found.covariance, converged)
 
 
-def _agree(one: SplineSystem, other: SplineSystem) -> bool:
-    """Whether two fits differ by no more than chance. Their residuals then give the same
-    covariance, to well within its standard errors."""
-    if not np.array_equal(one.design.offsets, other.design.offsets):
-        return False
-    change = other.unknowns.copy()
-    change[other.design.unknown_of] -= one.unknowns[one.design.unknown_of]
-    distance = change @ other.times_gram(change[:, None])[:, 0]
-    return bool(distance * other.cohort.n_rows < 2 * other.edf.sum() * other.penalised_loss)
+def is_chance(distance: float, edf: float, loss: float, cohort: Cohort) -> bool:
+    """For the sum of the squares of a change in the fitted values."""
+    return bool(distance * cohort.n_rows < 2 * edf * loss)
 
 
 def _settled(
-    curves: MeanCurves[_Choice],
-    estimator: MixedEstimator,
-    system: SplineSystem,
-    found: Found,
-    tolerance: float,
-    resizes: bool,
+    model: JointModel[_System], system: _System, found: Found, tolerance: float, resizes: bool
 ) -> Found:
     """Take turns with the smoothing held, which is much quicker than choosing it again."""
     for _ in range(MOST_TURNS):
         if found.gain < tolerance / 10:
             break
-        system = curves.held(found.covariance, system)
-        found = estimator.from_fit(system, found.covariance.relative)
-    return estimator.from_fit(system, None) if resizes else found
+        system = model.held(found.covariance, system)
+        found = model.estimated(system, found.covariance.relative)
+    return model.estimated(system, None) if resizes else found
 
 
 def fit_mixed(method: SplineMethod, cohort: Cohort, size: int | None) -> tuple[_Fitted, Mixed]:
@@ -137,24 +139,42 @@ class _CautiousTests:
         return _fit(self.method, self.cohort, None, most)[0].tested
 
 
-class _MethodCurves:
-    def __init__(self, method: SplineMethod, cohort: Cohort) -> None:
-        self._method, self._cohort = method, cohort
-        self.searches = method._searches(cohort.terms)
-        self.fit = method._fit_trusting if is_likelihood(cohort) else method._fit
+class _OwnModel:
+    def __init__(self, method: SplineMethod, cohort: Cohort, estimator: MixedEstimator) -> None:
+        self._method, self._cohort, self._estimator = method, cohort, estimator
+        self.searches, self.is_large = method._searches(cohort.terms), estimator.is_large
+
+    def fit(self) -> tuple[_Fitted, JointFit[SplineSystem]]:
+        """With the last fit whose smoothing was chosen."""
+        steps = joint_steps(self, self._method._fit_trusting(self._cohort).estimate.system)
+        covariance = next(steps)
+        while True:
+            fitted = _fit_under(self._method, self._cohort, self._under(covariance))
+            try:
+                covariance = steps.send(fitted.estimate.system)
+            except StopIteration as finished:
+                return fitted, finished.value
 
     def _under(self, covariance: Covariance) -> Cohort:
         return self._cohort.correlated(covariance.functions.correlation(covariance.factors))
 
-    def chosen(self, covariance: Covariance | None) -> tuple[_Fitted, SplineSystem]:
-        if covariance is None:
-            fitted = self._method._fit_trusting(self._cohort)
-        else:
-            fitted = self.fit(self._under(covariance))
-        return fitted, fitted.estimate.system
-
     def held(self, covariance: Covariance, system: SplineSystem) -> SplineSystem:
         return SplineSystem.of(self._under(covariance), system.design, system.penalty)
+
+    def estimated(self, system: SplineSystem, previous: Floats | None) -> Found:
+        return self._estimator.from_fit(system, previous)
+
+    def agree(self, one: SplineSystem, other: SplineSystem) -> bool:
+        if not np.array_equal(one.design.offsets, other.design.offsets):
+            return False
+        change = other.unknowns.copy()
+        change[other.design.unknown_of] -= one.unknowns[one.design.unknown_of]
+        distance = float(change @ other.times_gram(change[:, None])[:, 0])
+        return is_chance(distance, other.edf.sum(), other.penalised_loss, other.cohort)
+
+
+def _fit_under(method: SplineMethod, cohort: Cohort, correlated: Cohort) -> _Fitted:
+    return method._fit_trusting(correlated) if is_likelihood(cohort) else method._fit(correlated)
 
 
 def is_likelihood(cohort: Cohort) -> bool:
@@ -166,11 +186,11 @@ def _fit(
     method: SplineMethod, cohort: Cohort, size: int | None, most: int
 ) -> tuple[_Fitted, Mixed]:
     if cohort.n_rows == cohort.n_subjects:
-        return _with_single_visits(_MethodCurves(method, cohort).fit(cohort), cohort)
+        return _with_single_visits(_fit_under(method, cohort, cohort), cohort)
     cohort = cohort.keeping_sums()
-    estimator = MixedEstimator(cohort, size, most)
-    fitted, system, covariance, converged = fit_jointly(_MethodCurves(method, cohort), estimator)
-    if system is not fitted.estimate.system:
+    model = _OwnModel(method, cohort, MixedEstimator(cohort, size, most))
+    fitted, (chosen, system, covariance, converged) = model.fit()
+    if system is not chosen:
         fitted = with_estimate(fitted, SplineEstimate(system, fitted.estimate.unpenalised))
     noise = covariance.factors.noise
     cases = {UNSETTLED: not converged, NO_VARIANCE: noise > 1 - 1e-4, NO_NOISE: noise < 1e-8}

@@ -1,5 +1,6 @@
 """Estimating a mixed model's covariance from the residuals of some fit."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple
@@ -87,12 +88,15 @@ class MixedEstimator:
     def from_fit(self, system: SplineSystem, previous: Floats | None) -> Found:
         if self.is_large or not system.is_dense:
             residuals = self._cohort.residuals(system.subject_pass(False).residuals)
-            if previous is None:
-                previous = self._from_sample(residuals, None).covariance.relative
-            return self._from_every_subject(residuals, previous)
+            return self.from_residuals(residuals, previous)
         squares = max(system.penalised_loss - system.roughness(system.unknowns), 0)
         noise = dispersion(squares, system.edf.sum(), self._cohort)
         return self._maximised(self._restricted(system, self._size(previous), noise), previous)
+
+    def from_residuals(self, residuals: Cohort, previous: Floats | None) -> Found:
+        if previous is None:
+            previous = self._from_sample(residuals, None).covariance.relative
+        return self._from_every_subject(residuals, previous)
 
     def from_sample(self, residuals: Cohort, previous: Mixed | None) -> Found:
         return self._from_sample(residuals, self.functions.relative(previous) if previous else None)
@@ -117,18 +121,21 @@ class MixedEstimator:
         if is_rounding(subjects.products[:, -1, -1].sum(), self._cohort):
             raise CorrelationError(PERFECT)
         likelihood, count = Likelihood(subjects, self._cohort.threads), len(subjects.weights)
-        found = kernels.search_covariance(
-            lambda root: likelihood.sums(root).terms,
-            likelihood.totals,
-            count,
-            self._search(previous, count),
-        )
-        return self._found(*found)
+        return self.from_sums(likelihood.terms, likelihood.totals, count, previous)
 
-    def _search(self, previous: Floats | None, n_subjects: int) -> Search:
+    def from_sums(
+        self,
+        find_sums: Callable[[Floats], Floats],
+        totals: Sequence[float],
+        n_subjects: int,
+        previous: Floats | None,
+    ) -> Found:
+        """`find_sums` gives the terms of `Sums` at a root, and the `totals` are the rest."""
         if previous is None:
-            return Search.among(self.sizes, self._at_ends, TOLERANCE * n_subjects)
-        return Search.from_root(_root(previous), TOLERANCE * n_subjects)
+            search = Search.among(self.sizes, self._at_ends, TOLERANCE * n_subjects)
+        else:
+            search = Search.from_root(_root(previous), TOLERANCE * n_subjects)
+        return self._found(*kernels.search_covariance(find_sums, totals, n_subjects, search))
 
     def _from_every_subject(self, residuals: Cohort, previous: Floats) -> Found:
         """Each point costs a pass over the rows, but the start is near, so one usually does."""

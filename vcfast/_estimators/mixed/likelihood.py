@@ -92,7 +92,7 @@ class Point:
 
 
 class Likelihood:
-    """Evaluates points of any size up to that of the products."""
+    """Finds the sums at roots of any size up to that of the products."""
 
     def __init__(self, subjects: SubjectProducts, threads: int) -> None:
         self._subjects, self._threads, weights = subjects, threads, subjects.weights
@@ -100,13 +100,13 @@ class Likelihood:
         self.totals = [float(total) for total in totals]
         self._added: Floats | None = None  # for the latest size
 
-    def __call__(self, root: Floats) -> Point:
-        return Point(root, self.sums(root), len(self._subjects.weights))
-
     def sums(self, root: Floats) -> Sums:
+        return Sums(self.terms(root), *self.totals)
+
+    def terms(self, root: Floats) -> Floats:
         (products, weights, _, added, added_squares), size = self._subjects, len(root)
         if added is not None and (self._added is None or self._added.shape[1] != size):
             self._added = np.ascontiguousarray(added[:, :size, :size])
         terms = kernels.mixed_likelihood(products, self._added, weights, root.copy(), self._threads)
         terms[1] += added_squares
-        return Sums(terms, *self.totals)
+        return terms
