@@ -4,6 +4,7 @@ from scipy.stats import norm
 
 import vcfast as vc
 from tests.helpers import TIMES, assert_close, fit
+from vcfast._inference.limits import _gaussian_suprema, _normal_draws
 
 
 def limits(frame):
@@ -59,3 +60,13 @@ def test_bad_bands_are_refused(data):
             result.band(kind=make())
     with pytest.raises(vc.InputError, match="at least 2,000 replicates"):
         result.band(kind="bonferroni", se=vc.Bootstrap(50, percentile=True))
+
+
+@pytest.mark.parametrize("rank", [1, 16, 31, 34, 100])
+def test_the_simulated_paths_are_those_of_the_symmetric_root(rank):
+    roots = np.random.default_rng(rank).normal(size=(100, rank))
+    roots /= np.linalg.norm(roots, axis=1, keepdims=True)
+    left, sizes, _ = np.linalg.svd(roots, full_matrices=False)
+    paths = left * sizes @ left.T @ _normal_draws(100, 0)
+    found = _gaussian_suprema(roots @ roots.T, 0, 1)
+    np.testing.assert_allclose(found, np.abs(paths).max(axis=1).ravel(), atol=1e-9)

@@ -12,6 +12,7 @@ from vcfast._support.types import Floats
 DRAWS = 10_000
 LEAST_TAIL_DRAWS = 10
 BLOCK_DRAWS = 200
+USUAL_RANK, SPARE_PROBES = 36, 4
 FEW_FREEDOMS = 8  # with more, a t quantile is too near the normal one to need a ceiling
 
 
@@ -84,12 +85,24 @@ def around(
 
 
 def _gaussian_suprema(correlation: Floats, seed: int, threads: int) -> Floats:
-    values, vectors = np.linalg.eigh(correlation)
+    draws = _normal_draws(len(correlation), seed)
+    values, vectors = _eigenpairs(correlation, draws[0, :, :USUAL_RANK])
     kept = values > 1e-9 * values[-1]
     # Eigenvectors can flip or turn at a rounding error; the symmetric square root cannot.
     left = np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]))
     right = np.ascontiguousarray(vectors[:, kept].T)
-    return kernels.find_suprema(left, right, _normal_draws(len(values), seed), threads)
+    return kernels.find_suprema(left, right, draws, threads)
+
+
+def _eigenpairs(matrix: Floats, probes: Floats) -> tuple[Floats, Floats]:
+    """Some of those of zero may be left out. A spline's matrix has a low rank, so that its products
+    with a few random `probes` span it."""
+    if len(matrix) > 2 * probes.shape[1]:
+        span = np.linalg.qr(matrix @ probes)[0]
+        values, vectors = np.linalg.eigh(span.T @ matrix @ span)
+        if (np.abs(values) < 1e-13 * values[-1]).sum() > SPARE_PROBES:
+            return values, span @ vectors
+    return np.linalg.eigh(matrix)
 
 
 @lru_cache(maxsize=1)
