@@ -16,10 +16,6 @@ static const double STRIDE = 0.25; /* of the walk downhill, in log strength */
 /* In units of the objective: a step that promises less is the last, and one that promises less than
  * the second is near enough to a minimum to scan from. */
 static const double SETTLED = 4e-3, NEARLY_SETTLED = 2;
-/* A minimum at a far weaker penalty must be better by this much. */
-static const double CLEAR_GAIN = 2;
-/* A curve that gets this much rougher, in log strength, changes what the others should be. */
-static const double LEAP = 1.5 * VCF_SCAN_STEP;
 
 typedef struct {
     vcf_search *search;
@@ -28,7 +24,6 @@ typedef struct {
     double *centre, *previous; /* [curve]: where this expansion is, and where the last one was */
     double *adjoints;          /* a - Gd */
     double *meat;              /* M, as a triangle */
-    int has_leapt;
     /* Of the curve in focus, by direction: */
     double *pulls, *meats, *shifts, *grams;
 } expansion;
@@ -97,17 +92,12 @@ static double damped(const expansion *state, int curve, double proposed)
     return step * last < 0 ? -4 * log(centre + step * last / (last - step)) : proposed;
 }
 
-/* It costs so little here that it goes on to the least strength. */
 static double scan(expansion *state, double at)
 {
-    const double lower = state->bends.penalties->lower[state->bends.curve];
     double grid[VCF_MOST_SCANNED], values[VCF_MOST_SCANNED];
-    const int n_near = vcf_scan_grid(state->search, state->bends.curve, at, grid);
-    int count = n_near;
-    for (; count < VCF_MOST_SCANNED && grid[count - 1] - VCF_SCAN_STEP > lower; count++)
-        grid[count] = grid[count - 1] - VCF_SCAN_STEP;
+    const int count = vcf_scan_grid(state->search, state->bends.curve, at, grid);
     for (int i = 0; i < count; i++)
-        values[i] = change_at(state, grid[i]) + (i < n_near ? 0 : CLEAR_GAIN);
+        values[i] = change_at(state, grid[i]);
     const int best = vcf_first_best(count, values);
     return best > 1 ? walk_downhill(state, grid[best]) : grid[best];
 }
@@ -125,7 +115,6 @@ static vcf_status sweep(expansion *state, int is_first, int scans, double *gain)
         const double scanned = scans ? scan(state, best) : best;
         if (scanned != best)
             state->previous[curve] = state->centre[curve] = scanned;
-        state->has_leapt |= scanned < best - LEAP;
         best = damped(state, curve, scanned);
         if (best == state->logs[curve])
             continue;
@@ -173,8 +162,7 @@ static vcf_status descend(expansion *state, int *has_settled_out)
         memcpy(state->centre, state->logs, bytes);
         const int scans = !has_scanned && (gain < NEARLY_SETTLED || count > 1);
         VCF_TRY(minimize(state, scans, &gain));
-        has_scanned = (has_scanned || scans) && !state->has_leapt;
-        state->has_leapt = 0;
+        has_scanned |= scans;
         *has_settled_out = has_scanned && gain < SETTLED;
         /* A scan may have led to a basin that is not the best after all. */
         if (*has_settled_out && value < search->value + SETTLED)

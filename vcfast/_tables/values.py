@@ -42,8 +42,11 @@ def as_covariate(series: pd.Series) -> Floats | pd.Categorical:
         return pd.Categorical(series)
     if series.dtype != object and pd.api.types.is_string_dtype(series.dtype):
         codes, found = pd.factorize(series)
-        factor = pd.Categorical.from_codes(codes, pd.Index(found.astype(object), dtype=object))
-        return factor.reorder_categories(factor.categories.sort_values())
+        levels = np.asarray(found, object)
+        order = levels.argsort()
+        ranks = np.append(order.argsort(), -1)  # which keeps the code of a missing value
+        dtype = pd.CategoricalDtype(pd.Index(levels[order], dtype=object))
+        return pd.Categorical.from_codes(ranks[codes], dtype=dtype, validate=False)
     labels = series.astype(object)
     if pd.api.types.infer_dtype(labels, skipna=True) in {"string", "empty"}:
         return pd.Categorical(labels)

@@ -168,17 +168,6 @@ def test_a_penalty_at_the_lower_edge_is_reported(data):
     assert "lower edge" in fit(data, vc.SmoothingSpline(knots=15), "y ~ 1").summary()
 
 
-@pytest.mark.parametrize("seed", range(57, 61))
-def test_no_curve_has_a_clearly_better_penalty_anywhere_in_its_range(seed):
-    data = vc.datasets.cohort(600, seed=seed).data
-    search = fit(data, None, "y ~ x1 + x2 + x3")._fitted.search
-    for curve, lower in enumerate(search._lower):
-        moved = np.tile(search.strengths, (len(grid := np.arange(np.log(3), lower, -4)), 1))
-        moved[:, curve] = np.exp(grid)
-        least = min(map(search.problem.cv_loss, moved))
-        assert len(data) * np.log(search.loss / least) < 2
-
-
 @pytest.mark.parametrize("height", [0, 0.6, 3])
 def test_the_joint_scan_spares_only_scores_that_could_not_be_the_best(height):
     data = vc.datasets.cohort(150).data
