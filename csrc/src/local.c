@@ -5,20 +5,10 @@
 #include "tree.h"
 
 static const double TASK_NANOSECONDS = 5e5;
+/* Taking out a subject's own rows can cost many times more, and must stay interruptible. */
+static const double LEAVING_OUT = 8;
 
-static double solve_nanoseconds(const vcf_smoother *smoother)
-{
-    double size = smoother->n_terms * (smoother->degree + 1);
-    return 20 + size * size * (size + 6 * smoother->n_responses) / 20;
-}
-
-static double query_nanoseconds(const vcf_smoother *smoother)
-{
-    int sources = vcf_is_gaussian(smoother->window) ? 400 : 120;
-    return solve_nanoseconds(smoother) + sources * (double)(vcf_window_size(smoother) + 20) / 16;
-}
-
-static int queries_are_valid(const vcf_smoother *smoother, const vcf_queries *queries)
+int vcf_queries_are_valid(const vcf_smoother *smoother, const vcf_queries *queries)
 {
     for (int64_t i = 0; queries->rows && i < queries->count; i++)
         if (queries->rows[i] < 0 || queries->rows[i] >= smoother->n_rows)
@@ -27,6 +17,13 @@ static int queries_are_valid(const vcf_smoother *smoother, const vcf_queries *qu
         if (!(queries->bandwidths[i] <= smoother->period))
             return 0;
     return !queries->rows != !queries->times && (queries->rows || !queries->leave_out);
+}
+
+static double query_nanoseconds(const vcf_smoother *smoother)
+{
+    int sources = vcf_is_gaussian(smoother->window) ? 400 : 120;
+    return vcf_solve_nanoseconds(smoother) +
+           sources * (double)(vcf_window_size(smoother) + 20) / 16;
 }
 
 typedef struct {
@@ -42,21 +39,58 @@ static vcf_status solve_queries(vcf_job_task task)
                                      work->outputs);
 }
 
+static vcf_chunks cut_queries(int64_t count, double cost)
+{
+    double each = fmin(fmax(cost * (double)count / 64, TASK_NANOSECONDS), 8 * TASK_NANOSECONDS);
+    return vcf_cut(count, vcf_pad(1 + (int64_t)(each / cost)));
+}
+
 vcf_status vcf_local_solve(const vcf_context *context, const vcf_tree *tree,
                            const vcf_queries *queries, const vcf_local_outputs *outputs)
 {
     /* Times are usually far apart, and then share neither their cells nor the cache. */
     double cost = query_nanoseconds(&tree->smoother) * (queries->times ? 4 : 1);
-    double each =
-        fmin(fmax(cost * (double)queries->count / 64, TASK_NANOSECONDS), 8 * TASK_NANOSECONDS);
-    const vcf_chunks chunks = vcf_cut(queries->count, vcf_pad(1 + (int64_t)(each / cost)));
+    const vcf_chunks chunks = cut_queries(queries->count, cost);
     query_work work = {tree, queries, outputs};
-    if (!queries_are_valid(&tree->smoother, queries) ||
+    if (!vcf_queries_are_valid(&tree->smoother, queries) ||
         (!queries->rows && (outputs->residuals || outputs->leverages)))
         return VCF_INVALID_ARGUMENT;
-    /* Taking out a subject's own rows can cost many times more, and must stay interruptible. */
-    cost *= (double)chunks.size * (queries->leave_out ? 8 : 1);
+    cost *= (double)chunks.size * (queries->leave_out ? LEAVING_OUT : 1);
     return vcf_run_chunks(context, chunks, cost, solve_queries, &work);
+}
+
+typedef struct {
+    const vcf_tree *tree;
+    double bandwidth, *residuals;
+} every_row;
+
+static vcf_status leave_out_rows(vcf_job_task task)
+{
+    const every_row work = *(const every_row *)task.data;
+    const int64_t count = task.end - task.first;
+    vcf_arena arena = {0};
+    int64_t *rows = VCF_NEW(&arena, int64_t, count);
+    double *bandwidths = VCF_NEW(&arena, double, count);
+    if (arena.failed)
+        return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
+    for (int64_t i = 0; i < count; i++)
+        rows[i] = task.first + i, bandwidths[i] = work.bandwidth;
+    const vcf_queries queries = {count, NULL, rows, bandwidths, 1};
+    const vcf_local_outputs outputs = {.residuals = work.residuals +
+                                                    task.first * work.tree->smoother.n_responses};
+    return vcf_finish(&arena, task.kernels->local_solve(work.tree, &queries, 0, count, &outputs));
+}
+
+vcf_status vcf_local_leave_out(const vcf_context *context, const vcf_tree *tree, double bandwidth,
+                               double *residuals_out)
+{
+    if (tree->smoother.period > 0 && !(bandwidth <= tree->smoother.period))
+        return VCF_INVALID_ARGUMENT;
+    const double cost = query_nanoseconds(&tree->smoother);
+    const vcf_chunks chunks = cut_queries(tree->smoother.n_rows, cost);
+    every_row work = {tree, bandwidth, residuals_out};
+    return vcf_run_chunks(context, chunks, LEAVING_OUT * cost * (double)chunks.size, leave_out_rows,
+                          &work);
 }
 
 typedef struct {
@@ -101,7 +135,7 @@ vcf_status vcf_local_resample(const vcf_context *context, const vcf_resampling *
     resample_work work = {resampling, 0};
     const vcf_chunks lines = vcf_cut(queries->count, 8);
     if (!vcf_smoother_is_valid(smoother) || !resampling->multiplicity || !queries->times ||
-        !queries_are_valid(smoother, queries))
+        !vcf_queries_are_valid(smoother, queries))
         return VCF_INVALID_ARGUMENT;
     double by_tree = 5.0 * (double)(smoother->n_rows * vcf_product_width(smoother)) +
                      (double)queries->count * query_nanoseconds(smoother);
@@ -117,98 +151,4 @@ vcf_status vcf_local_resample(const vcf_context *context, const vcf_resampling *
                    .run = solve_from_subjects,
                    .data = &work};
     return vcf_run(context, &job);
-}
-
-typedef struct {
-    const vcf_smoother *smoother;
-    const vcf_queries *queries;
-    const vcf_contributions *contributions;
-    double *changes;
-} change_work;
-
-static vcf_status find_changes(vcf_job_task task)
-{
-    const change_work *work = task.data;
-    return task.kernels->local_changes(work->smoother, work->queries, work->contributions,
-                                       task.first, task.end, work->changes);
-}
-
-vcf_status vcf_local_changes(const vcf_context *context, const vcf_smoother *smoother,
-                             const vcf_queries *queries, const vcf_contributions *contributions,
-                             double *changes_out)
-{
-    change_work work = {smoother, queries, contributions, changes_out};
-    if (!vcf_smoother_is_valid(smoother) || !queries->times ||
-        !queries_are_valid(smoother, queries) || contributions->power < 0 ||
-        contributions->power > smoother->degree)
-        return VCF_INVALID_ARGUMENT;
-    for (int64_t i = 0; i < contributions->n_subjects; i++)
-        if (contributions->subjects[i] < 0 || contributions->subjects[i] >= smoother->n_subjects)
-            return VCF_INVALID_ARGUMENT;
-    double visits = (double)smoother->n_rows / (double)smoother->n_subjects;
-    double cost = 1 + (double)queries->count * (solve_nanoseconds(smoother) + 2 * visits);
-    /* Each task inverts the matrix of every query, which takes several subjects to repay. */
-    vcf_chunks chunks =
-        vcf_cut(contributions->n_subjects, 4 + (int64_t)(4 * TASK_NANOSECONDS / cost));
-    return vcf_run_chunks(context, chunks, cost * (double)chunks.size, find_changes, &work);
-}
-
-typedef struct {
-    const vcf_changes *changes;
-    const double *grams;
-    double *out;
-} change_sums;
-
-static vcf_status square_changes(vcf_job_task task)
-{
-    const change_sums *work = task.data;
-    return task.kernels->square_changes(work->changes, (int)task.sweep, task.first, task.end,
-                                        task.partial);
-}
-
-static void merge_squares(vcf_job_task task)
-{
-    const change_sums *work = task.data;
-    const int64_t n_times = work->changes->n_times, width = vcf_pad(n_times);
-    double *products = work->out + task.sweep * n_times * n_times;
-    for (int64_t i = 0; i < n_times; i++)
-        for (int64_t k = 0; k <= i; k++)
-            products[k * n_times + i] = products[i * n_times + k] =
-                task.partial[i * width + k] + (task.first ? products[i * n_times + k] : 0);
-}
-
-vcf_status vcf_square_changes(const vcf_context *context, const vcf_changes *changes,
-                              double *products_out)
-{
-    enum { CHUNK_SUBJECTS = 1024 };
-    const int64_t area = vcf_pad(changes->n_times) * vcf_pad(changes->n_times);
-    change_sums work = {changes, NULL, products_out};
-    if (changes->n_subjects < 1)
-        return VCF_INVALID_ARGUMENT;
-    vcf_job job = {.chunks = vcf_cut(changes->n_subjects, CHUNK_SUBJECTS),
-                   .n_sweeps = changes->n_terms,
-                   .task_nanoseconds =
-                       (double)(area * vcf_min(changes->n_subjects, CHUNK_SUBJECTS)) / 30,
-                   .partial_size = area,
-                   .run = square_changes,
-                   .merge = merge_squares,
-                   .data = &work};
-    return vcf_run(context, &job);
-}
-
-static vcf_status weigh_changes(vcf_job_task task)
-{
-    const change_sums *work = task.data;
-    task.kernels->weigh_changes(work->changes, work->grams, task.first, task.end, work->out);
-    return VCF_OK;
-}
-
-vcf_status vcf_weigh_changes(const vcf_context *context, const vcf_changes *changes,
-                             const double *grams, double *distances_out)
-{
-    enum { CHUNK_SUBJECTS = 256 };
-    change_sums work = {changes, grams, distances_out};
-    const double each = (double)(changes->n_terms * changes->n_terms * changes->n_times) / 8;
-    return vcf_run_chunks(context, vcf_cut(changes->n_subjects, CHUNK_SUBJECTS),
-                          CHUNK_SUBJECTS * each, weigh_changes, &work);
 }

@@ -53,7 +53,7 @@ core_library = static_library(
   files(
     'arena.c', 'assemble.c', 'deboor.c', 'design.c', 'dispatch.c', 'envelope.c', 'family.c',
     'fingerprint.c', 'group.c', 'local.c', 'locator.c', 'means.c', 'mixed.c', 'moments.c',
-    'mixed_steps.c', 'ordering.c',
+    'mixed_steps.c', 'local_changes.c', 'ordering.c',
     'pairs.c', 'parallel.c', 'plan.c', 'products.c', 'records.c', 'responses.c', 'subjects.c',
     'summarize.c', 'suprema.c', 'surface.c', 'systems.c', 'tree.c', 'whitening.c',
     'mixed_search.c',

@@ -10,6 +10,8 @@ static const double CHUNK_NANOSECONDS = 2e6;
 /* Folds share one sweep while their sums take up no more doubles than the first of these, or than
  * the second if a subject's rows are first summed, so that the sums are seldom read. */
 enum { MOST_SHARED = 1 << 14, MOST_SHARED_LOW_RANK = 1 << 19 };
+/* Sets are finished in parallel, as many at a time as fit in this many doubles. */
+enum { MOST_HELD = 1 << 19 };
 
 /* Otherwise each set has a sweep of its own, which skips the subjects that are not in it. */
 typedef struct {
@@ -17,14 +19,15 @@ typedef struct {
     const vcf_sets *sets;
     int n_shared;
     vcf_chunks chunks;
-    double *products; /* of the sets being merged */
+    int64_t first_held;
+    double *products; /* of the sets that are held, from that one on */
     double *grams, *rhs, *squares;
 } product_work;
 
 static vcf_status multiply_chunk(vcf_job_task task)
 {
     const product_work *work = task.data;
-    const int set = work->n_shared > 1 ? VCF_EVERY_FOLD : (int)task.sweep;
+    const int set = work->n_shared > 1 ? VCF_EVERY_FOLD : (int)(work->first_held + task.sweep);
     return task.kernels->cross_products(&work->plan, work->sets, set, task.first, task.end,
                                         task.partial);
 }
@@ -32,17 +35,25 @@ static vcf_status multiply_chunk(vcf_job_task task)
 static void merge_products(vcf_job_task task)
 {
     const product_work *work = task.data;
+    const int64_t area = vcf_product_side(&work->plan) * vcf_product_side(&work->plan);
+    double *products = work->products + task.sweep * area;
+    for (int64_t i = 0; i < work->n_shared * area; i++)
+        products[i] += task.partial[i];
+}
+
+/* From the coefficients to the unknowns. */
+static vcf_status finish_set(vcf_job_task task)
+{
+    const product_work *work = task.data;
     const vcf_envelope *envelope = &work->plan.design->envelope;
     const int64_t area = vcf_product_side(&work->plan) * vcf_product_side(&work->plan);
-    for (int64_t i = 0; i < work->n_shared * area; i++)
-        work->products[i] += task.partial[i];
-    if ((task.index + 1) % work->chunks.count != 0)
-        return;
-    for (int64_t k = 0, set = task.sweep; k < work->n_shared; k++, set++)
-        work->squares[set] = vcf_add_cross_products(&work->plan, work->products + k * area,
-                                                    work->grams + set * vcf_entry_count(envelope),
-                                                    work->rhs + set * envelope->size);
-    memset(work->products, 0, (size_t)(work->n_shared * area) * sizeof(double));
+    const int64_t set = work->first_held + task.index;
+    double *products = work->products + task.index * area;
+    work->squares[set] =
+        vcf_add_cross_products(&work->plan, products, work->grams + set * vcf_entry_count(envelope),
+                               work->rhs + set * envelope->size);
+    memset(products, 0, (size_t)area * sizeof(double));
+    return VCF_OK;
 }
 
 static double row_nanoseconds(const vcf_subject_plan *plan)
@@ -91,7 +102,8 @@ vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
     const int64_t most = only_between ? MOST_SHARED_LOW_RANK : MOST_SHARED;
     work.n_shared = sets->fold && sets->count * side * side <= most ? sets->count : 1;
     const int64_t n_sums = work.n_shared * side * side, n_sweeps = sets->count / work.n_shared;
-    if (status == VCF_OK && !(work.products = VCF_NEW(&arena, double, n_sums)))
+    const int64_t n_held = vcf_min(1 + MOST_HELD / n_sums, n_sweeps);
+    if (status == VCF_OK && !(work.products = VCF_NEW(&arena, double, n_held *n_sums)))
         status = VCF_OUT_OF_MEMORY;
     if (status != VCF_OK)
         return vcf_finish(&arena, status);
@@ -101,11 +113,20 @@ vcf_status vcf_cross_products(const vcf_context *context, const vcf_rows *rows,
     work.chunks =
         vcf_cut_subjects(rows->n_subjects, rows->starts, 512 + (int64_t)(nanoseconds / cost));
     vcf_job job = {.chunks = work.chunks,
-                   .n_sweeps = n_sweeps,
                    .task_nanoseconds = cost * (double)work.chunks.size,
                    .partial_size = n_sums,
                    .run = multiply_chunk,
                    .merge = merge_products,
                    .data = &work};
-    return vcf_finish(&arena, vcf_run(context, &job));
+    for (; status == VCF_OK && work.first_held < n_sweeps; work.first_held += n_held) {
+        job.n_sweeps = vcf_min(n_held, n_sweeps - work.first_held);
+        status = vcf_run(context, &job);
+        if (status == VCF_OK)
+            status = vcf_run_chunks(context, vcf_cut(job.n_sweeps * work.n_shared, 1),
+                                    10 * (double)(side * side), finish_set, &work);
+        if (status == VCF_OK && work.first_held + n_held < n_sweeps && context->interrupted &&
+            context->interrupted(context->user))
+            status = VCF_INTERRUPTED;
+    }
+    return vcf_finish(&arena, status);
 }

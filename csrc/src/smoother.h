@@ -61,6 +61,10 @@ typedef struct {
 vcf_status vcf_local_solve(const vcf_context *context, const vcf_tree *tree,
                            const vcf_queries *queries, const vcf_local_outputs *outputs);
 
+/* The residuals, as [row][response], of every row's fit at one bandwidth without its subject. */
+vcf_status vcf_local_leave_out(const vcf_context *context, const vcf_tree *tree, double bandwidth,
+                               double *residuals_out);
+
 /* Fits at times, with each subject counted as often as each set says. */
 typedef struct {
     const vcf_smoother *smoother;
@@ -101,6 +105,12 @@ vcf_status vcf_square_changes(const vcf_context *context, const vcf_changes *cha
  * the times. */
 vcf_status vcf_weigh_changes(const vcf_context *context, const vcf_changes *changes,
                              const double *grams, double *distances_out);
+
+/* The same sums as these two, of changes that are never written out. There is one response. Without
+ * `grams` they are the products, and otherwise the distances. */
+vcf_status vcf_sum_local_changes(const vcf_context *context, const vcf_smoother *smoother,
+                                 const vcf_queries *queries, const vcf_contributions *contributions,
+                                 const double *grams, double *sums_out);
 
 /* ---- Kernels, which dispatch.h lists ---- */
 

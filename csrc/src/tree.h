@@ -28,6 +28,13 @@ struct vcf_tree {
 };
 
 int vcf_smoother_is_valid(const vcf_smoother *smoother);
+int vcf_queries_are_valid(const vcf_smoother *smoother, const vcf_queries *queries);
+
+static inline double vcf_solve_nanoseconds(const vcf_smoother *smoother)
+{
+    double size = smoother->n_terms * (smoother->degree + 1);
+    return 20 + size * size * (size + 6 * smoother->n_responses) / 20;
+}
 
 static inline int vcf_is_gaussian(vcf_window window) { return window >= VCF_GAUSSIAN; }
 

@@ -214,6 +214,18 @@ def test_sums_of_the_subjects_changes(monkeypatch, shape):
         assert_close(kernels.weigh_changes(changes, grams, 2), distances, 1e-13)
 
 
+def test_changes_are_summed_without_being_written_out(monkeypatch):
+    data, times = vc.datasets.cohort(700).data, np.linspace(0.01, 0.99, 203)
+    grams = np.einsum("at,bt->abt", *[np.array([1 + times, times])] * 2, order="C")
+    for _ in on_every_isa(monkeypatch):
+        estimate = fit(data, vc.LocalPolynomial(0.1), "y ~ x2")._fitted.estimate
+        changes = estimate._changes(np.arange(2), times, 0, np.arange(700), True)
+        squares = np.einsum("ias,iat->ast", changes, changes, optimize=True)
+        assert_close(estimate._sum_changes(times), squares, 1e-13)
+        distances = np.einsum("iat,abt,ibt->i", changes, grams, changes)
+        assert_close(estimate._sum_changes(times, grams), distances, 1e-13)
+
+
 def test_changes_at_times_in_any_order(monkeypatch):
     data, times = vc.datasets.cohort(60).data, np.random.default_rng(0).random(40)
     expected = DirectFit(data, CURVES, 0.2).jackknife(times)[0]

@@ -56,3 +56,16 @@ def test_many_short_subjects_and_a_few_long_ones(monkeypatch, layout, name):
             assert_close(rhs, products[-1, :-1] @ links, 1e-9)
             assert_close(squares, products[-1, -1], 1e-9)
         assert all(map(np.array_equal, found, by_fold_and_in_all(1)))
+
+
+def test_more_folds_than_are_held_at_once():
+    problem = Problem([(3, 60)] * 4, [3] * 60)
+    problem.t[:] = problem.t[np.lexsort([problem.t, problem.ids])]
+    rows = problem.rows._replace(correlation=MODELS["serial"])
+    design = SplineDesign(problem.design.bases, banded=False)
+    fold = np.repeat(np.arange(12, dtype=np.int32), 5)
+    found = kernels.cross_products(rows, design, design.edges, 2, 12, fold)
+    for k in range(12):
+        alone = kernels.cross_products(rows.subjects(5 * k, 5 * k + 5), design, design.edges, 1)
+        for sums, own in zip(found, alone, strict=True):
+            assert_close(sums[k], own[0], 1e-13)

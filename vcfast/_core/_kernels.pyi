@@ -245,6 +245,16 @@ class Tree:
         n_threads: int,
         leverages_out: Floats | None = None,
     ) -> Floats: ...
+    def leave_out(self, bandwidth: float, n_threads: int) -> Floats: ...
+    def sum_changes(
+        self,
+        times: Floats,
+        bandwidths: Floats,
+        sums: Floats,
+        solutions: Floats,
+        grams: Floats | None,
+        n_threads: int,
+    ) -> Floats: ...
     @property
     def window_size(self) -> int: ...
 

@@ -40,6 +40,18 @@ cdef tuple solution_shape(const vcf_smoother *smoother, int64_t count):
     return count, smoother.n_responses, smoother.degree + 1, smoother.n_terms
 
 
+cdef vcf_contributions view_contributions(
+    const vcf_smoother *smoother, int64_t n_times, subjects, sums, solutions, int power
+) except *:
+    return vcf_contributions(
+        n_subjects=len(subjects),
+        subjects=indices(subjects),
+        sums=doubles(sums, (n_times, vcf_window_size(smoother))),
+        solutions=doubles(solutions, solution_shape(smoother, n_times)),
+        power=power,
+    )
+
+
 cdef on_cache_lines(tuple shape):
     room = np.empty(shape[0] * shape[1] + 8)
     skipped = -room.ctypes.data % 64 // 8
@@ -138,6 +150,32 @@ cdef class Tree:
         self.solve(view_queries(None, rows, bandwidths, leave_out), outputs, n_threads)
         return residuals
 
+    def leave_out(self, double bandwidth, int n_threads):
+        cdef Call call = Call(n_threads)
+        residuals = np.empty((self.smoother.n_rows, self.smoother.n_responses))
+        cdef double *residuals_out = doubles(residuals, residuals.shape)
+        with nogil:
+            status = vcf_local_leave_out(&call.context, self.tree, bandwidth, residuals_out)
+        call.finish(status)
+        return residuals
+
+    def sum_changes(self, times, bandwidths, sums, solutions, grams, int n_threads):
+        """`square_changes`, or with `grams` `weigh_changes`, of leaving out each subject."""
+        cdef Call call = Call(n_threads)
+        cdef vcf_queries queries = view_queries(times, None, bandwidths, False)
+        n_terms, n_times = self.smoother.n_terms, queries.count
+        subjects = np.arange(self.smoother.n_subjects, dtype=np.int64)
+        cdef vcf_contributions contributions = view_contributions(
+            &self.smoother, n_times, subjects, sums, solutions, 0)
+        cdef const double *forms = doubles(grams, (n_terms, n_terms, n_times))
+        found = np.empty([n_terms, n_times, n_times] if grams is None else [len(subjects)])
+        cdef double *found_out = doubles(found, found.shape)
+        with nogil:
+            status = vcf_sum_local_changes(
+                &call.context, &self.smoother, &queries, &contributions, forms, found_out)
+        call.finish(status)
+        return found
+
     cdef solve(self, vcf_queries queries, vcf_local_outputs outputs, int n_threads):
         cdef Call call = Call(n_threads)
         with nogil:
@@ -172,13 +210,8 @@ def local_changes(
     cdef vcf_smoother smoother = view_smoother(records, window, degree)
     cdef vcf_queries queries = view_queries(times, None, bandwidths, False)
     subjects = np.ascontiguousarray(subjects, np.int64)
-    cdef vcf_contributions contributions = vcf_contributions(
-        n_subjects=len(subjects),
-        subjects=indices(subjects),
-        sums=doubles(sums, (queries.count, vcf_window_size(&smoother))),
-        solutions=doubles(solutions, solution_shape(&smoother, queries.count)),
-        power=power,
-    )
+    cdef vcf_contributions contributions = view_contributions(
+        &smoother, queries.count, subjects, sums, solutions, power)
     changes = np.empty((len(subjects), smoother.n_responses, smoother.n_terms, queries.count))
     cdef double *changes_out = doubles(changes, changes.shape)
     with nogil:

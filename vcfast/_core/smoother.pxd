@@ -67,6 +67,10 @@ cdef extern from "smoother.h" nogil:
     vcf_status vcf_local_changes(
         const vcf_context *, const vcf_smoother *, const vcf_queries *, const vcf_contributions *,
         double *)
+    vcf_status vcf_local_leave_out(const vcf_context *, const vcf_tree *, double, double *)
+    vcf_status vcf_sum_local_changes(
+        const vcf_context *, const vcf_smoother *, const vcf_queries *, const vcf_contributions *,
+        const double *, double *)
     vcf_status vcf_square_changes(const vcf_context *, const vcf_changes *, double *)
     vcf_status vcf_weigh_changes(const vcf_context *, const vcf_changes *, const double *, double *)
 

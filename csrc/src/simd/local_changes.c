@@ -16,7 +16,8 @@ typedef struct {
     vector *totals, *remaining;  /* sums */
     vector *solutions, *changes; /* [response][unknown] */
     vector *inverse;             /* of the totals' matrix */
-    vector *design, *directions; /* [unknown] of one row, and [update][unknown] */
+    vector *directions;          /* [update][unknown] */
+    vector *work;                /* [2 + response][unknown] */
     /* The task's subjects, each with its records together, and with its first near the windows. */
     double *records;
     double *times; /* a copy, with a vector of infinities after each subject's */
@@ -24,6 +25,14 @@ typedef struct {
     int64_t *by_count; /* [rows near the windows, up to one more than is updated][subject] */
     double earliest;   /* that the cursors were last moved to */
 } change_state;
+
+/* A record has at least a quad of fields, and too few to repay a call. */
+static inline void copy_record(const double *record, int64_t size, double *copy_out)
+{
+    for (int64_t field = 0; field + 4 < size; field += 4)
+        *(quad *)(copy_out + field) = *(const quad *)(record + field);
+    *(quad *)(copy_out + size - 4) = *(const quad *)(record + size - 4);
+}
 
 static void gather_subjects(change_state *state, const int64_t *subjects, int64_t count,
                             vcf_arena *arena)
@@ -49,7 +58,7 @@ static void gather_subjects(change_state *state, const int64_t *subjects, int64_
                 const int64_t i = open[j], place = places[i]++;
                 const double *record = smoother->by_time + rows[i] * size;
                 if (copying) {
-                    memcpy(state->records + place * size, record, (size_t)size * sizeof(double));
+                    copy_record(record, size, state->records + place * size);
                     state->times[place + i * LANES] = record[VCF_RECORD_TIME];
                 } else {
                     __builtin_prefetch(record, 0, 2);
@@ -137,11 +146,13 @@ SPECIALIZED vector dot_lanes(int size, const vector *a, const vector *b)
 
 /* Finds the changes from taking out some records. Returns 0 if one has too much leverage. */
 SPECIALIZED int update_sized(int n_terms, int degree, int n_responses, const change_state *state,
-                             const double *record, int count, vector *restrict design)
+                             const double *record, int count, vector *restrict design,
+                             vector *restrict direction, vector *restrict changes)
 {
     const window_lanes *lanes = &state->own;
     const int size = n_terms * (degree + 1);
-    vector gains[MOST_UPDATES], *restrict changes = state->changes;
+    const vector *inverse = state->inverse;
+    vector gains[MOST_UPDATES];
     UNROLLED_FOR (int i = 0; i < n_responses * size; i++)
         changes[i] = (vector){0};
     for (int j = 0; j < count; j++, record += VCF_RECORD_VALUES + n_terms + n_responses) {
@@ -149,7 +160,7 @@ SPECIALIZED int update_sized(int n_terms, int degree, int n_responses, const cha
         const vector distance = record[VCF_RECORD_TIME] - lanes->time;
         const bit_vector reached = within_reach(lanes, distance);
         const vector u = WHERE(reached, distance * lanes->inverse_bandwidth);
-        vector weight, *restrict direction = state->directions + j * size;
+        vector weight;
         fill_factors_of(lanes->smoother->window, 1, lanes, distance, reached, &weight);
         weight *= record[VCF_RECORD_WEIGHT];
         UNROLLED_FOR (int i = 0; i < n_terms; i++)
@@ -157,7 +168,7 @@ SPECIALIZED int update_sized(int n_terms, int degree, int n_responses, const cha
         UNROLLED_FOR (int i = n_terms; i < size; i++)
             design[i] = design[i - n_terms] * u;
         UNROLLED_FOR (int i = 0; i < size; i++)
-            direction[i] = dot_lanes(size, state->inverse + i * size, design);
+            direction[i] = dot_lanes(size, inverse + i * size, design);
         for (int earlier = 0; earlier < j; earlier++) {
             const vector *other = state->directions + earlier * size;
             const vector overlap = gains[earlier] * dot_lanes(size, other, design);
@@ -176,7 +187,12 @@ SPECIALIZED int update_sized(int n_terms, int degree, int n_responses, const cha
             UNROLLED_FOR (int i = 0; i < size; i++)
                 change[i] += gains[j] * residual * direction[i];
         }
+        const int n_kept = j + 1 < count ? size : 0;
+        UNROLLED_FOR (int i = 0; i < n_kept; i++)
+            state->directions[j * size + i] = direction[i];
     }
+    UNROLLED_FOR (int i = 0; i < n_responses * size; i++)
+        state->changes[i] = changes[i];
     return 1;
 }
 
@@ -184,14 +200,16 @@ SPECIALIZED int update_sized(int n_terms, int degree, int n_responses, const cha
 static int update(const change_state *state, const double *records, int count)
 {
     const vcf_smoother *smoother = state->own.smoother;
-    vector design[8];
+    vector design[8], direction[8], changes[8];
+    const int size = state->system.size;
     switch (smoother->degree == 1 && smoother->n_responses == 1 ? smoother->n_terms : 0) {
-    case 2: return update_sized(2, 1, 1, state, records, count, design);
-    case 3: return update_sized(3, 1, 1, state, records, count, design);
-    case 4: return update_sized(4, 1, 1, state, records, count, design);
+    case 2: return update_sized(2, 1, 1, state, records, count, design, direction, changes);
+    case 3: return update_sized(3, 1, 1, state, records, count, design, direction, changes);
+    case 4: return update_sized(4, 1, 1, state, records, count, design, direction, changes);
     default:
         return update_sized(smoother->n_terms, smoother->degree, smoother->n_responses, state,
-                            records, count, state->design);
+                            records, count, state->work, state->work + size,
+                            state->work + 2 * size);
     }
 }
 
@@ -287,6 +305,11 @@ static void change_block(change_state *state, const vcf_queries *queries,
                 list > 0 && ((may_update && list <= MOST_UPDATES && update(state, near, list)) ||
                              solve_afresh(state, near, state->n_near[subject], copies, is_deleted));
             double *out = changes_out + subject * n_outputs + first;
+            const int64_t ahead =
+                state->by_count[list * n_subjects + vcf_min(i + 4, n_listed[list] - 1)];
+            __builtin_prefetch(state->records + state->cursors[ahead] * vcf_record_size(smoother));
+            for (int64_t at = count - 1; at < n_outputs; at += n_times)
+                __builtin_prefetch(changes_out + ahead * n_outputs + first + at, 1);
             for (int response = 0; response < smoother->n_responses; response++) {
                 const vector *changes = state->changes + response * size + given->power * n_terms;
                 for (int term = 0; term < n_terms; term++, out += n_times)
@@ -309,7 +332,7 @@ vcf_status KERNEL(local_changes)(const vcf_smoother *smoother, const vcf_queries
     state.solutions = VCF_NEW(&arena, vector, smoother->n_responses * size);
     state.changes = VCF_NEW(&arena, vector, smoother->n_responses * size);
     state.inverse = VCF_NEW(&arena, vector, size * size);
-    state.design = VCF_NEW(&arena, vector, size);
+    state.work = VCF_NEW(&arena, vector, (2 + smoother->n_responses) * size);
     state.directions = VCF_NEW(&arena, vector, MOST_UPDATES * size);
     state.n_near = VCF_NEW(&arena, int64_t, n_subjects);
     state.by_count = VCF_NEW(&arena, int64_t, (MOST_UPDATES + 2) * n_subjects);

@@ -69,6 +69,20 @@ static inline double find_shares(const vcf_filter_step *steps, int64_t n, row_sh
     return greatest;
 }
 
+/* The same under AR(1), where only the next row tells of a row's state, and no constant is held. */
+static inline double find_markov_shares(const vcf_filter_step *steps, int64_t n,
+                                        row_shares *shares_out)
+{
+    double later = 0, greatest = 0;
+    for (int64_t j = n - 1; j >= 0; j--) {
+        const double inverse = steps[j].inverse_root * steps[j].inverse_root;
+        shares_out[j] = (row_shares){(inverse + later) / 2, 0, -inverse};
+        later = inverse * steps[j].carried * steps[j].carried;
+        greatest = inverse > greatest ? inverse : greatest;
+    }
+    return greatest;
+}
+
 /* Adds the products of four rows of T, from `rows` on, with some quads. */
 SPECIALIZED void add_quad_products(quad left, const quad *restrict right,
                                    const int32_t *restrict columns, int count, int64_t side,
@@ -257,7 +271,9 @@ static inline int add_serial(product_state *state, const serial_scratch *scratch
     /* Otherwise the pairs grow as the square of the rows, and the filter's work as the columns. */
     const int has_few_pairs = is_markov || (end - first) * state->plan->n_quads < state->side;
     if (!scratch->shares ||
-        find_shares(steps, end - first, scratch->shares) * LEAST_SPARSE_VARIANCE > 1)
+        (is_markov ? find_markov_shares : find_shares)(steps, end - first, scratch->shares) *
+                LEAST_SPARSE_VARIANCE >
+            1)
         add_whitened_rows(state, first, end, end_row, sqrt(weight));
     else if (scratch->queue->entries && has_few_pairs && end - first <= MOST_PAIRED_ROWS)
         add_paired_rows(state, scratch, is_markov, first, (int)(end - first), end_row,

@@ -72,7 +72,9 @@ static inline int64_t find_edge(const window_lanes *lanes, int end)
 {
     int64_t low = 0, high = lanes->smoother->n_rows;
     while (low < high) {
-        const int64_t middle = low + (high - low) / 2;
+        const int64_t middle = low + (high - low) / 2, size = vcf_record_size(lanes->smoother);
+        __builtin_prefetch(lanes->smoother->by_time + (low + (middle - low) / 2) * size);
+        __builtin_prefetch(lanes->smoother->by_time + (middle + (high - middle + 1) / 2) * size);
         if (all_pass(lanes, middle, end))
             low = middle + 1;
         else

@@ -77,6 +77,11 @@ class LocalEstimate(WithDefaultTests):
     @abstractmethod
     def _covariates(self, rows: slice) -> Floats: ...
 
+    def _sum_changes(self, times: Floats, grams: Floats | None = None) -> Floats | None:
+        """`kernels.square_changes` of all the deleted changes, or with `grams` `weigh_changes`, if
+        there is a way that does not write them out."""
+        return None
+
     def mind_gaps(self) -> Self:
         """From now on, do not extrapolate into the gaps that the windows do not span."""
         self.gaps = UnspannedGaps.of(self._smoother, self._windows)
@@ -164,9 +169,19 @@ class LocalEstimate(WithDefaultTests):
         def square(block: Floats) -> Floats:
             return kernels.square_changes(np.ascontiguousarray(block).reshape(shape), threads)
 
+        squares = self._sum_changes(estimand.times) if self._is_plain(estimand, kind) else None
+        if squares is None or np.isnan(squares).any():  # the blocks tell who is to blame
+            squares = scores.total(square)
         covariance = np.zeros(shape[1:] * 2)
-        covariance[range(n_terms), :, range(n_terms)] = scores.total(square)
+        covariance[range(n_terms), :, range(n_terms)] = squares
         return covariance.reshape(n_terms * len(estimand.times), -1)
+
+    def _is_plain(self, estimand: Estimand, kind: Kind) -> bool:
+        """Whether the scores are just the changes in the curves from leaving out each subject."""
+        (start, end), times = self._cohort.time_range, estimand.times
+        is_adjusted = self.lone or self._cohort.strata or self.gaps.contain(times).any()
+        is_inside = start <= times.min() and times.max() <= end
+        return is_deleted(kind) and is_inside and not (estimand.derivative or is_adjusted)
 
     def influences(self, estimand: Estimand) -> Influences:
         subjects, counts = self._sample
@@ -261,7 +276,7 @@ class LocalEstimate(WithDefaultTests):
         elif lost.any():
             lost = np.isnan(self._exactly_deleted)
             raise self._essential(np.unique(order.subjects[lost]), order.times[lost])
-        return float(caller_score(self._weights @ residuals**2, cohort))
+        return float(caller_score(self._smoother.sum_of_squares(residuals), cohort))
 
     def is_defined_everywhere(self) -> bool:
         """Whether no window is singular, between the rows or without a row's subject."""
@@ -296,6 +311,8 @@ class LocalEstimate(WithDefaultTests):
         terms, everyone = np.arange(grams.shape[1]), np.arange(self._cohort.n_subjects)
         defined = ~np.isnan(self.all_curves(middles)).any(axis=0)
         distances, grams = np.zeros(len(everyone)), grams[defined].transpose(1, 2, 0).copy()
+        if defined.any() and (found := self._sum_changes(middles[defined], grams)) is not None:
+            return found
         step = BLOCK_DOUBLES // (len(terms) * DISTANCE_GROUPS)
         for start in range(0, len(everyone) * defined.any(), step):
             part = everyone[start : start + step]

@@ -147,6 +147,9 @@ class ProfiledEstimate(LocalEstimate):
             curves -= np.tensordot(moves, smoother.curves(*question)[:-1], axes=1)
         return self._assemble(terms, curves, moves, derivative)
 
+    def _sum_changes(self, times: Floats, grams: Floats | None = None) -> Floats | None:
+        return None if self._n_constants else self._smoother.sum_changes(self._window, times, grams)
+
     @cached_property
     def _residual_records(self) -> Records:
         # A row in a singular window has no residual, and adds nothing to its neighbours' errors.

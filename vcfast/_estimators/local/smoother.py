@@ -18,6 +18,7 @@ from vcfast._support.types import Counts, Floats, Indices
 OWN_TREE_RATIO = 16
 # With fewer rows than this in half a bandwidth, a proof of regularity is not worth trying.
 CELL_ROWS = 256
+CACHED_ROWS = 2**15
 
 
 class Smoother:
@@ -83,6 +84,12 @@ class Smoother:
         )  # fmt: skip
         return changes * _chain_factor(bandwidths, derivative) if derivative else changes
 
+    def sum_changes(self, window: Window, times: Floats, grams: Floats | None) -> Floats:
+        """Over the falls from leaving out each subject, as `kernels.Tree.sum_changes`."""
+        bandwidths = self._bandwidths(window, times, 0)
+        solved = self._solved(times, bandwidths)
+        return self._tree.sum_changes(times, bandwidths, *solved, grams, self.cohort.threads)
+
     def _solved(self, times: Floats, bandwidths: Floats) -> tuple[Floats, Floats]:
         """The sums and the solutions, which one block of subjects after another asks for."""
         question, last = (times.tobytes(), bandwidths.tobytes()), self._last_solved
@@ -106,8 +113,10 @@ class Smoother:
 
     def deleted_residuals(self, window: Window, rows: Indices | None = None) -> Floats:
         """The same from the fit without the row's subject."""
-        rows, bandwidths = self._rows_and_bandwidths(window, rows)
         cohort, large = self.cohort, self._large_subjects
+        if rows is None and len(large) == 0 and not window.by_neighbors:
+            return self._tree.leave_out(window.size, cohort.threads)
+        rows, bandwidths = self._rows_and_bandwidths(window, rows)
         if len(large) == 0:
             return self._tree.at_rows(rows, bandwidths, True, cohort.threads)
         subjects = self.order.subjects[rows]
@@ -120,6 +129,11 @@ class Smoother:
             own = subjects == subject
             residuals[own] = self.residuals(window, rows[own], without)
         return residuals
+
+    def sum_of_squares(self, residuals: Floats) -> float:
+        """Of one value for each row, weighted."""
+        parts = (slice(row, row + CACHED_ROWS) for row in range(0, len(residuals), CACHED_ROWS))
+        return float(sum(self.weights[part] @ residuals[part] ** 2 for part in parts))
 
     def is_surely_regular(self, window: Window) -> bool:
         """A quick proof, where there is one, that no row's window is singular without its subject.

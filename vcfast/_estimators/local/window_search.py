@@ -138,7 +138,7 @@ class WindowSearch:
     def _loss(self, windows: Windows) -> float:
         if windows not in self._losses:
             residuals = self._model.estimate(windows).scored_residuals()
-            loss = float(self._model.smoother.weights @ residuals**2)
+            loss = self._model.smoother.sum_of_squares(residuals)
             self._losses[windows] = math.inf if math.isnan(loss) else loss
         return self._losses[windows]
 
