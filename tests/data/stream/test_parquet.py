@@ -1,4 +1,6 @@
 import pickle
+import threading
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -245,3 +247,18 @@ def test_subjects_held_between_batches_do_not_keep_those_in_memory(tmp_path, mon
     source.open(["id", "t", "y"], "id")
     most = source.reduce(lambda number, table: pa.total_allocated_bytes() - before, max)
     assert most < 0.4 * 200_000 * 3 * 8
+
+
+def test_small_files_among_large_ones_keep_their_order_and_leave_no_thread(save):
+    data, n_threads = vc.datasets.cohort(80).data, threading.active_count()
+
+    def parts(rows):
+        ends = [0, 20, 45, 50, 500, 530, 540, 560, 580, 600, len(rows)]
+        return save(*(rows[start:end] for start, end in pairwise(ends)))
+
+    method = vc.RegressionSpline(knots=1)
+    assert_close(fit(parts(data), method).se(TIMES), fit(data, method).se(TIMES), 1e-8)
+    with pytest.raises(vc.InputError, match="infinite at row 30") as caught:
+        fit(parts(data.assign(y=data["y"].mask(data.index == 30, np.inf))), method)
+    assert caught.traceback  # which holds the frames that were reading
+    assert threading.active_count() == n_threads

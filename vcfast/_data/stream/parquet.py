@@ -62,11 +62,12 @@ class ParquetSource(Source):
     def reduce(self, function: Callable[[int, Table], Result], merge: Merge[Result]) -> Result:
         if not self._regrouped:
             try:
-                return self._reduce(self._pieces(self._columns), function, merge)
+                with closing(self._pieces(self._columns)) as pieces:
+                    return self._reduce(pieces, function, merge)
             except _Scattered:
                 self._regrouped = Regrouped(self._subject, -(-self._n_rows // self._batch_rows))
-        groups = self._regrouped.groups(self._chunks(self._columns))
-        return self._reduce(map(self._joined, groups), function, merge)
+        with closing(self._chunks(self._columns)) as chunks:
+            return self._reduce(map(self._joined, self._regrouped.groups(chunks)), function, merge)
 
     def _reduce(
         self, source: Iterator[Rows], function: Callable[[int, Table], Result], merge: Merge[Result]
@@ -83,7 +84,7 @@ class ParquetSource(Source):
         self._subjects_are_whole = True
         return results[0]
 
-    def _chunks(self, columns: list[str]) -> Iterator[Rows]:
+    def _chunks(self, columns: list[str]) -> Generator[Rows, None, None]:
         return self._files.chunks(columns, self._batch_rows)
 
     def _runs(self, columns: list[str]) -> Iterator[list[Rows]]:
@@ -113,7 +114,7 @@ class ParquetSource(Source):
             self._places[key] = place
         return chunk.split(place)
 
-    def _pieces(self, columns: list[str]) -> Iterator[Rows]:
+    def _pieces(self, columns: list[str]) -> Generator[Rows, None, None]:
         """Large runs as they are, and small ones gathered."""
         small, enough = (int(share * self._batch_rows) for share in (SMALL_SHARE, JOINED_SHARE))
         gathering = Gathering(enough + small, self._subject)

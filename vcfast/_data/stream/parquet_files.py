@@ -2,8 +2,11 @@
 
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections import deque
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,7 @@ from vcfast._tables.arrow import decoded, plain_column
 from vcfast._tables.table import Table
 
 BUFFER_BYTES = 2**20
+DECODERS, SMALL_FILES_IN_CHUNK = 2, 8
 
 
 class ParquetFiles:
@@ -55,13 +59,13 @@ class ParquetFiles:
 
     def open(self, subject: str) -> int:
         """Find the one type that every file's ids are read as, and count the rows."""
-        self._subject, n_rows = subject, 0
+        self._subject, self._sizes = subject, dict.fromkeys(self._keys, 0)
         if subject in self._key_columns:
             self._key_columns[subject] = hive.as_ids(self._texts(subject))
         first_files: dict[Any, str] = {}  # by the type of their ids
         for number, name in enumerate(self._keys):
             with explained(name), _opened(name) as file:
-                n_rows += file.metadata.num_rows
+                self._sizes[name] = file.metadata.num_rows
                 schema = file.schema_arrow
                 self._require_columns(name, schema.names, [subject])
                 stored = pa.schema(field for field in schema if field.name == subject).empty_table()
@@ -76,21 +80,40 @@ class ParquetFiles:
                 f"The subject column {subject!r} has the type {found}, so its subjects cannot be "
                 "matched. Write it with one type."
             ) from None
-        return n_rows
+        return sum(self._sizes.values())
 
-    def chunks(self, columns: list[str], size: int) -> Iterator[Rows]:
+    def chunks(self, columns: list[str], size: int) -> Generator[Rows, None, None]:
         """Each file in chunks of this many rows, whichever columns are read."""
         position = 0
+        with ThreadPoolExecutor(DECODERS) as pool:
+            for tables in self._ahead(pool, columns, size):
+                for table in tables:
+                    yield Rows(table, pd.RangeIndex(position, position + len(table)))
+                    position += len(table)
+
+    def _ahead(self, pool: Executor, columns: list[str], size: int) -> Iterator[Iterable[Any]]:
+        """Each file's tables. PyArrow's threads gain little on a small file, so several of those
+        are decoded side by side instead."""
+        coming: deque[Callable[[], Iterable[Any]]] = deque()
         for number, name in sorted(enumerate(self._keys), key=lambda pair: _in_order(pair[1])):
-            with explained(name), _opened(name) as file:
-                names = file.schema_arrow.names
-                self._require_columns(name, names, columns)
-                stored = [column for column in columns if column in names]
-                for table, n_rows in _even_chunks(file, stored, size):
-                    arrays = {c: self._column(table, c, number, n_rows) for c in columns}
-                    arrays[self._subject] = _comparable(arrays[self._subject]).cast(self._id_type)
-                    yield Rows(pa.table(arrays), pd.RangeIndex(position, position + n_rows))
-                    position += n_rows
+            is_small = self._sizes[name] * SMALL_FILES_IN_CHUNK <= size
+            tables = self._tables(number, name, columns, size, not is_small)
+            coming.append(pool.submit(list, tables).result if is_small else partial(iter, tables))
+            if len(coming) > DECODERS:
+                yield coming.popleft()()
+        yield from (get() for get in coming)
+
+    def _tables(
+        self, number: int, name: str, columns: list[str], size: int, use_threads: bool
+    ) -> Iterator[Any]:
+        with explained(name), _opened(name) as file:
+            names = file.schema_arrow.names
+            self._require_columns(name, names, columns)
+            stored = [column for column in columns if column in names]
+            for table, n_rows in _even_chunks(file, stored, size, use_threads):
+                arrays = {c: self._column(table, c, number, n_rows) for c in columns}
+                arrays[self._subject] = _comparable(arrays[self._subject]).cast(self._id_type)
+                yield pa.table(arrays)
 
     def _require_columns(self, name: str, stored: list[str], columns: list[str]) -> None:
         keys = self._key_columns.keys() & self._keys[name]
@@ -110,9 +133,11 @@ def _opened(name: str) -> Iterator[Any]:
         yield pq.ParquetFile(file, pre_buffer=False, buffer_size=BUFFER_BYTES)
 
 
-def _even_chunks(file: Any, columns: list[str], size: int) -> Iterator[tuple[Any, int]]:
+def _even_chunks(
+    file: Any, columns: list[str], size: int, use_threads: bool
+) -> Iterator[tuple[Any, int]]:
     """PyArrow also cuts at every row group, but only if one of the columns is categorical."""
-    batches = file.iter_batches(size, columns=columns)
+    batches = file.iter_batches(size, columns=columns, use_threads=use_threads)
     held: list[Any] = []
     for start in range(0, file.metadata.num_rows, size):
         n_rows = min(size, file.metadata.num_rows - start)
