@@ -61,7 +61,7 @@ install_subdir(
     '_core/gee.pxi', '_core/local.pxi', '_core/means.pxi', '_core/smoother.pxd', '_core/table.c',
     '_core/search.pxi', '_core/shares.pxi', '_core/views.pxi', '_core/mixed.pxi',
     '_core/_screening.pyx', '_core/screening.pxd', '_core/markers.pxi',
-    '_core/ascents.pxi', '_core/random_curves.pxi',
+    '_core/ascents.pxi', '_core/random_curves.pxi', '_core/stacked_tests.pxi',
   ],
   exclude_directories: caches,
 )

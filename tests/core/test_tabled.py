@@ -79,14 +79,15 @@ def test_the_sums_of_a_mixed_model(isa, most, size, rank):
     for both, z in problem.each(np.c_[design, problem.response], functions @ loadings):
         expected += both.T @ (both - np.linalg.solve(np.eye(len(z)) + z @ z.T, both))
     random = _screening.RandomPart(crossed, with_response, loadings, 0.3)
-    assert_close(random.between_subjects(), expected, 1e-11)
+    gram, rhs, squares = random.between_subjects()
+    assert_close(np.r_[np.c_[gram, rhs], [[*rhs, squares]]], expected, 1e-11)
 
     estimate, root = problem.rng.normal(size=problem.size), np.tril(problem.inverse)
     both = np.c_[functions, problem.response - design @ estimate]
     products = np.array([own.T @ own for (own,) in problem.each(both)])
     added = np.array([z.T @ u @ u.T @ z for z, u in problem.each(functions, design @ root.T)])
     sums = _screening.RestrictedSums(
-        crossed, with_response, estimate, root, products[:, -1, -1].sum()
+        crossed, with_response, estimate, root, products[:, -1, -1].sum(), rank // 2
     )
     for count in (1, size, (size + 1) // 2):
         point, own = problem.rng.normal(size=(count, count)), added[:, :count, :count].copy()

@@ -95,6 +95,9 @@ def efficient_basis(design: _TestDesign, first_shape: int) -> tuple[Floats, list
 def null_moments(
     design: _TestDesign, weights: Floats, parts: Sequence[tuple[int, int]]
 ) -> Floats: ...
+def stacked_null_moments(
+    design: _TestDesign, first_shape: int, count: int, parts: Sequence[tuple[int, int]]
+) -> tuple[Floats, Floats]: ...
 def quadratic_forms(
     values: Floats, variances: Floats, parts: Sequence[tuple[int, int]]
 ) -> Floats: ...

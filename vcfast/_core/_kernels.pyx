@@ -25,6 +25,7 @@ include "means.pxi"
 include "mixed.pxi"
 include "search.pxi"
 include "shares.pxi"
+include "stacked_tests.pxi"
 
 cdef extern object vcf_new_capsule()
 

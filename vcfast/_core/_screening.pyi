@@ -67,7 +67,7 @@ class RandomPart:
     def __init__(
         self, crossed: Crossed, with_response: Floats, root: Floats, noise: float
     ) -> None: ...
-    def between_subjects(self) -> Floats: ...
+    def between_subjects(self) -> tuple[Floats, Floats, float]: ...
 
 class RestrictedSums:
     def __init__(
@@ -77,6 +77,7 @@ class RestrictedSums:
         estimate: Floats,
         root: Floats,
         squares: float,
+        n_at_once: int,
     ) -> None: ...
     def __call__(self, root: Floats) -> Floats: ...
     @property

@@ -68,13 +68,18 @@ cdef class RandomPart:
         self.table.kernels.posteriors(&self.sums, size, rank, data_of(root), out)
 
     def between_subjects(self):
-        """What the random curves take from the products of U and y, with y last."""
-        products = np.empty((self.table.size + 1, self.table.size + 1))
-        cdef double *out = data_of(products)
+        """What the random curves take from U'U, from U'y and from y'y."""
+        gram, rhs = on_a_line((self.sums.width, self.sums.width)), np.empty(self.sums.width)
+        cdef double *gram_out = data_of(gram)
+        cdef double *rhs_out = data_of(rhs)
+        cdef double squares = 0
         with nogil:
-            status = self.table.kernels.between_subjects(&self.sums, &self.view, out)
+            status = self.table.kernels.between_subjects(
+                &self.sums, &self.view, gram_out, rhs_out, &squares
+            )
         finish(status)
-        return products
+        size = self.table.size
+        return gram[:size, :size], rhs[:size], squares
 
 
 cdef class RestrictedSums:
@@ -84,16 +89,17 @@ cdef class RestrictedSums:
     cdef vcf_restricted view
     cdef object arrays
 
-    def __init__(self, Crossed crossed not None, with_response, estimate, root, double squares):
+    def __init__(
+        self, Crossed crossed not None, with_response, estimate, root, double squares, int n_at_once
+    ):
         cdef vcf_subject_sums sums = crossed.sums_with(with_response)
         self.table = crossed.table
         estimate = padded(estimate, (self.table.size,), (sums.width,))
         root = self.table.square(root)
-        whitened, products = on_a_line(crossed.crossed.shape), on_a_line(crossed.grams.shape)
-        residuals = on_a_line(with_response.shape)
-        self.arrays = crossed, with_response, estimate, root, whitened, residuals, products
+        residuals, products = np.empty_like(with_response), np.empty_like(crossed.grams)
+        self.arrays = crossed, with_response, estimate, root, residuals, products
         self.view = vcf_restricted(
-            sums, data_of(estimate), data_of(root), squares, 0, data_of(whitened),
+            sums, data_of(estimate), data_of(root), squares, min(n_at_once, sums.n_functions), 0,
             data_of(residuals), data_of(products),
         )
 

@@ -75,8 +75,7 @@ cdef extern from "screening.h" nogil:
         const double *estimate
         const double *root
         double squares
-        int n_known
-        double *whitened
+        int n_at_once, n_known
         double *residuals
         double *products
 
@@ -143,7 +142,7 @@ cdef extern from "screening.h" nogil:
         ) nogil
         void posteriors(const vcf_subject_sums *, int, int, const double *, double *) nogil
         vcf_status between_subjects(
-            const vcf_subject_sums *, const vcf_random_part *, double *
+            const vcf_subject_sums *, const vcf_random_part *, double *, double *, double *
         ) nogil
         vcf_status restricted_sums(void *, int, const double *, double *) nogil
         vcf_status project(

@@ -128,7 +128,9 @@ class _TabledModel:
         edf = float(np.vdot(inverse, system.sums[0]))
         noise = dispersion(_left_over(*system.sums, estimate), edf, cohort)
         added = noise * float(np.vdot(inverse, gram))
-        sums = tabled.restricted_sums(response, estimate, noise**0.5 * system.root, squares + added)
+        size = self._estimator.sizes[0] + 2 if previous is None else len(previous)  # at the least
+        root = noise**0.5 * system.root
+        sums = tabled.restricted_sums(response, estimate, root, squares + added, size)
         totals = cohort.n_subjects, cohort.n_rows, squares
         return self._estimator.from_sums(sums, totals, cohort.n_subjects, previous)
 

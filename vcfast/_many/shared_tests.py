@@ -51,15 +51,19 @@ class TestedTerms(NamedTuple):
         return found
 
 
+def coherent(pvalues_of: Callable[[str], Floats], null: str) -> dict[str, Floats]:
+    """For this null and the narrower ones, each within a factor of those before it."""
+    found, least = {}, np.zeros(1)
+    for one in NULLS[: NULLS.index(null) + 1]:
+        pvalues = pvalues_of(one)
+        found[one], least = np.maximum(pvalues, least), np.fmax(least, pvalues / COHERENCE)
+    return found
+
+
 def coherent_pvalues(
     test_of: Callable[[str], ScoreTest], projections: Projections, null: str
 ) -> dict[str, Floats]:
-    """For this null and the narrower ones, each within a factor of those before it."""
-    found, least = {}, np.zeros(len(projections.values))
-    for one in NULLS[: NULLS.index(null) + 1]:
-        pvalues = test_of(one).statistics(projections).pvalues
-        found[one], least = np.maximum(pvalues, least), np.fmax(least, pvalues / COHERENCE)
-    return found
+    return coherent(lambda one: test_of(one).statistics(projections).pvalues, null)
 
 
 class _Projected(NamedTuple):

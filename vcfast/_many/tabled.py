@@ -77,12 +77,13 @@ class Response:
         self.with_functions: Floats | None = None  # Z'y
         # Its terms are in the units that the cohort's own response has, but for its own scale.
         units = rows.cohort.units
+        self.is_shifted = column.shift != 0
         self.offset = units.intercept * (column.shift * column.scale / units.response_scale)
 
     @cached_property
     def cohort(self) -> Cohort:
         cohort = self._rows.cohort.working(partial(_with_response, self._column))
-        if self.offset.any():
+        if self.is_shifted:
             cohort = replace(cohort, units=replace(cohort.units, offset=self.offset))
         return cohort
 
@@ -139,10 +140,12 @@ class TabledDesign:
         )
 
     def restricted_sums(
-        self, response: Response, estimate: Floats, root: Floats, squares: float
+        self, response: Response, estimate: Floats, root: Floats, squares: float, n_at_once: int
     ) -> _screening.RestrictedSums:
         with_functions = self._with_functions(response)
-        return _screening.RestrictedSums(self._crossed, with_functions, estimate, root, squares)
+        return _screening.RestrictedSums(
+            self._crossed, with_functions, estimate, root, squares, n_at_once
+        )
 
     def equations(self, outcomes: Sequence[Outcome]) -> Equations:
         """Outcomes without random curves have one gram between them."""
@@ -156,14 +159,16 @@ class TabledDesign:
         squares = np.array([response.squares for response in responses])
         if not any(one.factors for one in outcomes):
             return Equations(grams, rhs, squares)
-        grams = grams.repeat(len(outcomes), axis=0)
+        grams, noises = grams.repeat(len(outcomes), axis=0), np.ones(len(outcomes))
         for at, outcome in enumerate(outcomes):
             if outcome.factors and (random := self.random_part(outcome)):
-                between, noise = random.between_subjects(), outcome.factors.noise
-                grams[at] = (grams[at] - between[:-1, :-1]) / noise
-                rhs[at] = (rhs[at] - between[-1, :-1]) / noise
-                squares[at] = (squares[at] - between[-1, -1]) / noise
-        return Equations(grams, rhs, squares)
+                noises[at] = outcome.factors.noise
+                for sums, taken in zip(
+                    (grams, rhs, squares), random.between_subjects(), strict=True
+                ):
+                    sums[at] -= taken
+        grams /= noises[:, None, None]
+        return Equations(grams, rhs / noises[:, None], squares / noises)
 
     def residuals(self, responses: Sequence[Response], estimates: Floats) -> tuple[Floats, Floats]:
         """Times the roots of their weights, with the sums of their squares."""

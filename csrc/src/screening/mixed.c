@@ -4,7 +4,7 @@
 #include "lanes.h"
 #include "table_rows.h"
 
-enum { TILE = VCF_TILE_SUBJECTS, TILE_DEPTH = 48 };
+enum { TILE = VCF_TILE_SUBJECTS, TILE_VECTORS = TILE / LANES, TILE_ROWS = 48 };
 
 vcf_status SCREENING(cross_functions)(const vcf_table *table, const double *functions, int size,
                                       int64_t n_places, double *crossed_out)
@@ -97,80 +97,119 @@ void SCREENING(posteriors)(const vcf_subject_sums *sums, int size, int rank, con
     }
 }
 
-/* Writes one row of W for the subjects from `place` on. */
-static void weigh_crossed(const vcf_subject_sums *sums, const vcf_random_part *random, int factor,
-                          int64_t place, vector *restrict out)
+/* Writes a row of W for each of the subjects from `place` on, and returns their last entries. */
+static vector weigh_crossed(const vcf_subject_sums *sums, const vcf_random_part *random, int factor,
+                            int64_t place, double *restrict out)
 {
-    const int count = sums->n_coordinates;
-    clear((double *)out, (count + 1) * LANES);
+    vector weights[MOST], response = {0};
     for (int a = 0; a < random->size; a++) {
-        const vector weight =
+        weights[a] =
             *lanes_of(random->posteriors, a * random->rank + factor, sums->n_places, place);
-        const double *crossed = sums->crossed + crossed_at(sums, a, place);
-        for (int c = 0; c < count; c++)
-            out[c] += weight * *(const vector *)(crossed + c * TILE);
-        out[count] += weight * *lanes_of(sums->with_response, a, sums->n_places, place);
+        response += weights[a] * *lanes_of(sums->with_response, a, sums->n_places, place);
     }
+    const double *crossed = sums->crossed + crossed_at(sums, 0, place);
+    for (int64_t first = 0; first < sums->width; first += LANES) {
+        vector square[LANES] = {{0}};
+        for (int a = 0; a < random->size; a++) {
+            const double *own = crossed + a * sums->n_places * sums->width + first * TILE;
+            UNROLLED_FOR (int c = 0; c < LANES; c++)
+                square[c] += weights[a] * *(const vector *)(own + c * TILE);
+        }
+        transpose(square);
+        UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+            *(vector *)(out + lane * sums->width + first) = square[lane];
+    }
+    return response;
 }
 
 vcf_status SCREENING(between_subjects)(const vcf_subject_sums *sums, const vcf_random_part *random,
-                                       double *products_out)
+                                       double *gram_out, double *rhs_out, double *squares_out)
 {
-    const int64_t side = sums->n_coordinates + 1;
+    const int64_t width = sums->width;
     vcf_arena arena = {0};
-    const lane_matrix tile = new_lane_matrix(TILE_DEPTH + MOST, side, &arena);
-    const lane_matrix products = new_lane_matrix(side, side, &arena);
-    if (arena.failed)
-        return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
-    for (int64_t place = 0, count = 0; place < sums->n_places; place += LANES) {
-        for (int factor = 0; factor < random->rank; factor++)
-            weigh_crossed(sums, random, factor, place, entry(tile, count++, 0));
-        if (count >= TILE_DEPTH || place + LANES == sums->n_places) {
-            multiply_lanes((lane_product){side, side, count, 1, 1}, transposed(tile),
-                           transposed(tile), products);
+    double *tile = VCF_NEW(&arena, double, TILE_ROWS *width), responses[TILE_ROWS];
+    vector squares = {0};
+    clear(gram_out, width * width);
+    clear(rhs_out, width);
+    for (int64_t place = 0, count = 0; tile && place < sums->n_places; place += LANES)
+        for (int factor = 0; factor < random->rank; factor++) {
+            const vector own = weigh_crossed(sums, random, factor, place, tile + count * width);
+            *(vector *)(responses + count) = own;
+            squares += own * own;
+            count += LANES;
+            if (count < TILE_ROWS && (place + LANES < sums->n_places || factor + 1 < random->rank))
+                continue;
+            add_outer_products(tile, (int)count, width, 1, gram_out);
+            for (int64_t column = 0; column < width; column += HELD_VECTORS * LANES)
+                multiply_up_to(1, (block_product){responses, tile, 0, 1, count, width, 1, rhs_out},
+                               0, column, width);
             count = 0;
         }
-    }
-    for (int64_t i = 0; i < side; i++)
-        for (int64_t j = 0; j <= i; j++)
-            products_out[i * side + j] = products_out[j * side + i] =
-                sum_lanes(*entry(products, i, j));
+    for (int64_t i = 1; i < width; i++)
+        for (int64_t j = 0; j < i; j++)
+            gram_out[j * width + i] = gram_out[i * width + j];
+    *squares_out = sum_lanes(squares);
     return vcf_finish(&arena, VCF_OK);
 }
 
-/* Finds the sums of one more function, for the tile that starts at `first`. */
-static void restrict_tile(const vcf_restricted *state, int64_t first)
+/* Writes R times a tile, or its transpose times it. */
+SPECIALIZED void times_root(int is_transposed, const vcf_restricted *state, const double *tile,
+                            double *out)
+{
+    const int64_t width = state->sums.width;
+    for (int64_t row = 0; row < width; row += HELD_ROWS) {
+        block_product product = {state->root, tile, width, 1, row + HELD_ROWS, TILE, 0, out};
+        if (is_transposed)
+            product = (block_product){
+                state->root + row * width, tile + row * TILE, 1, width, width - row, TILE, 0, out};
+        for (int64_t column = 0; column < TILE; column += HELD_VECTORS * LANES)
+            multiply_block(HELD_ROWS, HELD_VECTORS, product, row, column);
+    }
+}
+
+static void find_residuals(const vcf_restricted *state, int function, int64_t first)
 {
     const vcf_subject_sums *sums = &state->sums;
-    const int a = state->n_known, count = sums->n_coordinates;
-    const int64_t width = sums->width, n_places = sums->n_places;
-    const double *crossed = sums->crossed + crossed_at(sums, a, first);
-    double *whitened = state->whitened + crossed_at(sums, a, first);
-    for (int64_t row = 0; row < count; row += HELD_ROWS)
-        for (int64_t column = 0; column < TILE; column += HELD_VECTORS * LANES)
-            multiply_block(
-                HELD_ROWS, HELD_VECTORS,
-                (block_product){state->root, crossed, width, 1, row + HELD_ROWS, TILE, 0, whitened},
-                row, column);
+    const vector *crossed = (const vector *)(sums->crossed + crossed_at(sums, function, first));
+    vector fitted[TILE_VECTORS] = {{0}};
+    for (int c = 0; c < sums->n_coordinates; c++)
+        UNROLLED_FOR (int v = 0; v < TILE_VECTORS; v++)
+            fitted[v] += state->estimate[c] * crossed[c * TILE_VECTORS + v];
+    UNROLLED_FOR (int v = 0; v < TILE_VECTORS; v++)
+        lanes_of(state->residuals, function, sums->n_places, first)[v] =
+            lanes_of(sums->with_response, function, sums->n_places, first)[v] - fitted[v];
+}
 
-    enum { N_VECTORS = TILE / LANES };
-    vector fitted[N_VECTORS] = {{0}};
-    for (int c = 0; c < count; c++)
-        UNROLLED_FOR (int v = 0; v < N_VECTORS; v++)
-            fitted[v] += state->estimate[c] * ((const vector *)(crossed + c * TILE))[v];
-    vector *residuals = lanes_of(state->residuals, a, n_places, first);
-    UNROLLED_FOR (int v = 0; v < N_VECTORS; v++)
-        residuals[v] = lanes_of(sums->with_response, a, n_places, first)[v] - fitted[v];
-    for (int b = 0; b <= a; b++) {
-        const vector *other = (const vector *)(state->whitened + crossed_at(sums, b, first));
-        vector added[N_VECTORS] = {{0}};
-        for (int c = 0; c < count; c++)
-            UNROLLED_FOR (int v = 0; v < N_VECTORS; v++)
-                added[v] +=
-                    ((const vector *)whitened)[c * N_VECTORS + v] * other[c * N_VECTORS + v];
-        UNROLLED_FOR (int v = 0; v < N_VECTORS; v++)
-            lanes_of(state->products, a * sums->n_functions + b, n_places, first)[v] =
-                added[v] + residuals[v] * lanes_of(state->residuals, b, n_places, first)[v];
+/* For the functions a and b. The fit's covariance adds the products of two tiles. */
+static void find_products(const vcf_restricted *state, int a, int b, int64_t first,
+                          const double *left, const double *right)
+{
+    const vcf_subject_sums *sums = &state->sums;
+    vector added[TILE_VECTORS] = {{0}};
+    for (int c = 0; c < sums->n_coordinates; c++, left += TILE, right += TILE)
+        UNROLLED_FOR (int v = 0; v < TILE_VECTORS; v++)
+            added[v] += ((const vector *)left)[v] * ((const vector *)right)[v];
+    UNROLLED_FOR (int v = 0; v < TILE_VECTORS; v++)
+        lanes_of(state->products, a * sums->n_functions + b, sums->n_places, first)[v] =
+            added[v] + lanes_of(state->residuals, a, sums->n_places, first)[v] *
+                           lanes_of(state->residuals, b, sums->n_places, first)[v];
+}
+
+/* Finds the sums of the functions before `end`. The scratch has a tile for each, and one more. */
+static void restrict_tile(const vcf_restricted *state, int end, int64_t first, double *scratch)
+{
+    const vcf_subject_sums *sums = &state->sums;
+    const int64_t apart = TILE * sums->width;
+    for (int a = state->n_known; a < end; a++) {
+        double *whitened = scratch + a * apart, *pulled = scratch + end * apart;
+        times_root(0, state, sums->crossed + crossed_at(sums, a, first), whitened);
+        find_residuals(state, a, first);
+        for (int b = state->n_known; b <= a; b++)
+            find_products(state, a, b, first, whitened, scratch + b * apart);
+        if (state->n_known)
+            times_root(1, state, whitened, pulled);
+        for (int b = 0; b < state->n_known; b++)
+            find_products(state, a, b, first, pulled, sums->crossed + crossed_at(sums, b, first));
     }
 }
 
@@ -199,17 +238,18 @@ SPECIALIZED void add_subjects(int n, const vcf_restricted *state, const double *
 vcf_status SCREENING(restricted_sums)(void *user, int size, const double *root, double *sums_out)
 {
     vcf_restricted *state = user;
-    if (size > state->sums.n_functions)
-        return VCF_INVALID_ARGUMENT;
-    for (; state->n_known < size; state->n_known++)
-        for (int64_t first = 0; first < state->sums.n_places; first += TILE)
-            restrict_tile(state, first);
-
     const int n_pairs = size * (size + 1) / 2, count = 2 + 2 * n_pairs * (n_pairs + 1);
+    const int end = size > state->n_at_once ? size : state->n_at_once, grows = end > state->n_known;
+    if (end > state->sums.n_functions)
+        return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};
     vector *totals = VCF_NEW(&arena, vector, count);
-    if (!totals)
+    double *scratch = VCF_NEW(&arena, double, grows ? (end + 1) * TILE * state->sums.width : 0);
+    if (arena.failed)
         return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
+    for (int64_t first = 0; grows && first < state->sums.n_places; first += TILE)
+        restrict_tile(state, end, first, scratch);
+    state->n_known = grows ? end : state->n_known;
     switch (size) { /* every search for a size tries the first three */
     case 1: add_subjects(1, state, root, totals); break;
     case 2: add_subjects(2, state, root, totals); break;

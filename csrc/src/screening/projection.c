@@ -2,6 +2,7 @@
 #include "table_rows.h"
 
 enum { MOST = VCF_MAX_RANDOM, HELD_DIRECTIONS = LANES == 2 ? 3 : 6, TILE_SUBJECTS = 16 };
+enum { HELD_RESPONSES = 6 };
 
 typedef struct {
     const vcf_table *table;
@@ -9,31 +10,33 @@ typedef struct {
     const vcf_projection *given;
     int64_t width;                       /* of the directions */
     double *along, *weighted, *absorbed; /* UD, X and half of UQU'X, as [row][width] */
-    double *factors, *effects;           /* ZT as [row][MOST], and its products with UD */
+    double *factors;                     /* ZT, as [row][MOST] */
     double *middle, *scratch;            /* UQU' for a tile of subjects */
     double *block, *totals;              /* a padded square for each group */
     int64_t n_pairs;                     /* in all the groups */
 } projection_state;
 
-/* Writes `count` rows of a left matrix, whose steps are given, times [depth][width]. */
-static inline void multiply_small(int64_t count, block_product product)
+/* Writes X'e for each response. Several at once share the loads of X. */
+SPECIALIZED void find_influences(int count, const projection_state *state, double *const *residuals,
+                                 int64_t first, int64_t n, int64_t apart, double *restrict out)
 {
-    for (int64_t column = 0, end; column < product.width; column = end) {
-        end = end_of_block(column, product.width, LANES);
-        int64_t row = 0;
-        for (; row + HELD_ROWS <= count; row += HELD_ROWS)
-            multiply_up_to(HELD_ROWS, product, row, column, end);
-        for (; row + 2 <= count; row += 2)
-            multiply_up_to(2, product, row, column, end);
-        if (row < count)
-            multiply_up_to(1, product, row, column, end);
+    for (int64_t column = 0; column < state->width; column += LANES) {
+        vector sums[HELD_RESPONSES] = {{0}};
+        for (int64_t j = 0; j < n; j++) {
+            const vector own = *(const vector *)(state->weighted + j * state->width + column);
+            UNROLLED_FOR (int m = 0; m < count; m++)
+                sums[m] += residuals[m][first + j] * own;
+        }
+        UNROLLED_FOR (int m = 0; m < count; m++)
+            *(vector *)(out + m * apart + column) = sums[m];
     }
 }
 
-static void weigh(const projection_state *state, int64_t subject, int64_t first, int64_t n)
+SPECIALIZED void weigh_by_rank(int rank, const projection_state *state, int64_t subject,
+                               int64_t first, int64_t n)
 {
     const vcf_random_part *random = state->random;
-    const int size = random->size, rank = random->rank;
+    const int size = random->size;
     const double *posterior = random->posteriors + subject;
     const int64_t width = state->width;
     for (int64_t j = 0; j < n; j++)
@@ -44,14 +47,29 @@ static void weigh(const projection_state *state, int64_t subject, int64_t first,
                        posterior[(a * rank + k) * random->n_places];
             state->factors[j * MOST + k] = sum;
         }
-    multiply_small(
-        rank, (block_product){state->factors, state->along, 1, MOST, n, width, 0, state->effects});
-    multiply_small(n, (block_product){state->factors, state->effects, MOST, 1, rank, width, 0,
-                                      state->weighted});
     const double precision = 1 / random->noise;
-    for (int64_t i = 0; i < n * width; i += LANES)
-        *(vector *)(state->weighted + i) =
-            precision * (*(const vector *)(state->along + i) - *(vector *)(state->weighted + i));
+    for (int64_t column = 0; column < width; column += LANES) {
+        vector effects[MOST] = {{0}};
+        for (int64_t j = 0; j < n; j++)
+            UNROLLED_FOR (int k = 0; k < rank; k++)
+                effects[k] +=
+                    state->factors[j * MOST + k] * *(vector *)(state->along + j * width + column);
+        for (int64_t j = 0; j < n; j++) {
+            vector rest = *(const vector *)(state->along + j * width + column);
+            UNROLLED_FOR (int k = 0; k < rank; k++)
+                rest -= state->factors[j * MOST + k] * effects[k];
+            *(vector *)(state->weighted + j * width + column) = precision * rest;
+        }
+    }
+}
+
+static void weigh(const projection_state *state, int64_t subject, int64_t first, int64_t n)
+{
+    switch (state->random->rank) {
+    case 1: weigh_by_rank(1, state, subject, first, n); break;
+    case 2: weigh_by_rank(2, state, subject, first, n); break;
+    default: weigh_by_rank(state->random->rank, state, subject, first, n);
+    }
 }
 
 /* Writes the lower triangle of a matrix, with its diagonal halved, times [n][width]. */
@@ -151,10 +169,14 @@ static void project_tile(const projection_state *state, int64_t first_subject, i
         multiply_table(state->table, starts[i], n, given->directions, width, state->along);
         if (state->random)
             weigh(state, first_subject + i, starts[i], n);
-        for (int64_t m = 0; m < given->residuals.count; m++)
-            multiply_small(1, (block_product){given->residuals.values[m] + starts[i],
-                                              state->weighted, 0, 1, n, width, 0,
-                                              out.influences + m * apart + i * width});
+        double *const *residuals = given->residuals.values;
+        double *influences = out.influences + i * width;
+        int64_t m = 0;
+        for (; m + HELD_RESPONSES <= given->residuals.count; m += HELD_RESPONSES)
+            find_influences(HELD_RESPONSES, state, residuals + m, starts[i], n, apart,
+                            influences + m * apart);
+        for (; m < given->residuals.count; m++)
+            find_influences(1, state, residuals + m, starts[i], n, apart, influences + m * apart);
         if (is_kept[i])
             share(state, n, state->middle + i * most * most, out.shares + i * state->n_pairs);
         else
@@ -172,7 +194,6 @@ static projection_state new_state(const vcf_table *table, const vcf_random_part 
     state.weighted = random ? VCF_NEW(arena, double, room) : state.along;
     state.absorbed = VCF_NEW(arena, double, room);
     state.factors = VCF_NEW(arena, double, most *MOST);
-    state.effects = VCF_NEW(arena, double, MOST *width);
     state.middle = VCF_NEW(arena, double, TILE_SUBJECTS *most *most);
     state.scratch = VCF_NEW(arena, double, most * table->width);
     int64_t n_totals = 0;
@@ -236,6 +257,12 @@ SPECIALIZED void add_products(int n_rows, int n_lines, int64_t count, const doub
     }
 }
 
+/* The line to spare keeps the responses' influences in different sets of the cache. */
+static int64_t apart_in_tile(const projection_state *state)
+{
+    return TILE_SUBJECTS * state->width + 8;
+}
+
 static void sum_tile(const projection_state *state, int64_t count, vcf_subject_parts tile,
                      vcf_part_products out)
 {
@@ -250,7 +277,7 @@ static void sum_tile(const projection_state *state, int64_t count, vcf_subject_p
         add_products(8, 3, count, shares + 16, step, shares, step, PAIRS, own + 16 * PAIRS);
         for (int64_t m = 0; m < given->residuals.count; m++) {
             const double *moves =
-                tile.influences + m * TILE_SUBJECTS * width + given->group_starts[group];
+                tile.influences + m * apart_in_tile(state) + given->group_starts[group];
             const int64_t at = (m * given->n_groups + group) * SIZE;
             add_products(SIZE, 3, count, moves, width, shares, step, PAIRS,
                          out.crossed + at * PAIRS);
@@ -265,9 +292,9 @@ vcf_status SCREENING(project_and_sum)(const vcf_table *table, const vcf_random_p
 {
     vcf_arena arena = {0};
     const projection_state state = new_state(table, random, given, &arena);
-    const int64_t apart = TILE_SUBJECTS * state.width;
+    const int64_t apart = apart_in_tile(&state);
     const vcf_subject_parts tile = {
-        VCF_NEW(&arena, double, given->residuals.count *apart + 8),
+        VCF_NEW(&arena, double, given->residuals.count *apart),
         VCF_NEW(&arena, double, TILE_SUBJECTS *state.n_pairs + VCF_SUMMED_PAIRS)};
     if (arena.failed)
         return vcf_finish(&arena, VCF_OUT_OF_MEMORY);

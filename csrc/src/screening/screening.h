@@ -117,9 +117,9 @@ typedef void vcf_function_sum_kernel(const vcf_table *table, const double *funct
 /* Writes the T of each subject, for an L of [size][rank]. */
 typedef void vcf_posterior_kernel(const vcf_subject_sums *sums, int size, int rank,
                                   const double *root, double *posteriors_out);
-/* Writes the sum of W'W for W = T'Z'[U y], which has one more row than there are coordinates. */
+/* Writes the sum of W'W for W = T'Z'[U y], in three parts. The first is [width][width]. */
 typedef vcf_status vcf_between_kernel(const vcf_subject_sums *sums, const vcf_random_part *random,
-                                      double *products_out);
+                                      double *gram_out, double *rhs_out, double *squares_out);
 
 /* The restricted likelihood of the covariance, given a fit whose own covariance is R'R. A
  * function's sums are found when it is first needed, since most searches stop well short of the
@@ -129,8 +129,8 @@ typedef struct {
     const double *estimate; /* [width] */
     const double *root;     /* R: [width][width], and lower triangular */
     double squares;         /* of the residuals, with what the fit's covariance adds */
+    int n_at_once;          /* the functions that are sure to be needed, which cost less together */
     int n_known;
-    double *whitened;  /* R U'Z, as `crossed` */
     double *residuals; /* Z'e: [function][place] */
     double *products;  /* of Z'e, with what is added: [function][function][place] */
 } vcf_restricted;
