@@ -90,7 +90,7 @@ def test_missing_rows_and_a_failure_stop_no_other_outcome():
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr("vcfast._many.smoothing.MOST_OUTCOMES", 8)
+    monkeypatch.setattr("vcfast._many.marginal.MOST_TOGETHER", 8)
     data = panel()
     outcomes = np.random.default_rng(0).normal(size=(len(data), 20))
     outcomes[range(3), range(3)] = np.nan

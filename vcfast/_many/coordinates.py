@@ -27,9 +27,10 @@ class Coordinates:
         ends = np.r_[0, np.cumsum(counts)]
 
         self._basis = basis = np.zeros((design.size, design.size))
-        for term, first, end in zip(terms, ends, ends[1:], strict=False):
-            own = slice(*design.offsets[term : term + 2])
-            basis[own, first:end] = _bends(gram[own, own], roughness[own, own])
+        for count in set(counts.tolist()):
+            own = design.offsets[terms[counts == count], None, None] + np.arange(count + 2)[:, None]
+            blocks, columns = (own, own.swapaxes(1, 2)), ends[:-1][counts == count, None, None]
+            basis[own, columns + np.arange(count)] = _bends(gram[blocks], roughness[blocks])
         basis[np.flatnonzero(roughness.diagonal() == 0), np.arange(ends[-1], design.size)] = 1
 
         self.firsts = ends[: free.sum() + 1]  # of each free curve's bends, and their end
@@ -53,9 +54,10 @@ class Coordinates:
         return self._basis.T @ self._problem.penalty_matrix(0 * sizes, sizes) @ self._basis
 
 
-def _bends(gram: Floats, roughness: Floats) -> Floats:
-    """For one curve, whose first and last unknowns are its line. They are orthogonal to that."""
-    line, bends = slice(None, None, len(gram) - 1), np.empty((len(gram), len(gram) - 2))
-    bends[1:-1] = np.linalg.inv(np.linalg.cholesky(roughness[1:-1, 1:-1]).T)
-    bends[line] = -np.linalg.solve(gram[line, line], gram[line, 1:-1] @ bends[1:-1])
-    return np.asarray(bends @ np.linalg.eigh(bends.T @ gram @ bends)[1][:, ::-1])
+def _bends(grams: Floats, roughness: Floats) -> Floats:
+    """For curves whose first and last unknowns are their lines. They are orthogonal to those."""
+    count, size, _ = grams.shape
+    line, bends = slice(None, None, size - 1), np.empty((count, size, size - 2))
+    bends[:, 1:-1] = np.linalg.inv(np.linalg.cholesky(roughness[:, 1:-1, 1:-1]).swapaxes(1, 2))
+    bends[:, line] = -np.linalg.solve(grams[:, line, line], grams[:, line, 1:-1] @ bends[:, 1:-1])
+    return np.asarray(bends @ np.linalg.eigh(bends.swapaxes(1, 2) @ grams @ bends)[1][..., ::-1])

@@ -29,6 +29,7 @@ from vcfast._estimators.spline.sums import RowSums
 from vcfast._inference.one_fit import RowInference
 from vcfast._many.results import Results
 from vcfast._many.shared_tests import TestedTerms
+from vcfast._many.smoothing import BLOCK_DOUBLES, block_size
 from vcfast._many.stage import Setting, Stage, System, grouped
 from vcfast._many.tabled import Outcome, Response, TabledDesign, TabledRows
 from vcfast._many.tabled_tests import TabledTests
@@ -37,9 +38,10 @@ from vcfast._support.errors import IdentificationError
 from vcfast._support.types import Floats
 from vcfast._variance.score_test import NULLS
 
-# With more, the searches take nearly all the time, and the table's dense products much of the rest.
-MOST_COEFFICIENTS = 400
+# With more, dense equations take about as long as a single fit's banded ones.
+MOST_COEFFICIENTS = 240
 MOST_TABLED_DOUBLES = 2**26
+MOST_TOGETHER = 64  # outcomes, so that the few which need more knots still fill a vector
 
 Pvalues = dict[str, dict[str, Floats]]  # by null and by what is tested
 
@@ -98,6 +100,11 @@ class MarginalSmoothing:
             return True
         system = self._stage(self._first_count, is_anchored=False).capped_system
         return not system.score_sums(deleted=True).n_essential
+
+    @property
+    def block_size(self) -> int:
+        by_matrices = BLOCK_DOUBLES // self._problem.design.size**2
+        return block_size(self.cohort, min(MOST_TOGETHER, by_matrices))
 
     @cached_property
     def _has_dominant_subjects(self) -> bool:

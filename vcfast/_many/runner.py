@@ -191,9 +191,9 @@ class Runner:
         self, smoothing: _Smoothing, pattern: Pattern, names: Names, advance: Advance
     ) -> list[tuple[Candidate, Names]]:
         """The outcomes in blocks that have the same smoothing, unless each is to have its own."""
-        size = block_size(smoothing.cohort)
         if isinstance(smoothing, MarginalSmoothing):
-            return [((), some) for some in _cut(names, size)]
+            return [((), some) for some in _cut(names, smoothing.block_size)]
+        size = block_size(smoothing.cohort)
         groups: dict[Candidate, Names] = {(): names} if smoothing.can_share_given else {}
         for some in _cut(names, smoothing.n_searched_together) if smoothing.can_search else ():
             columns = _standardized(pattern, some, smoothing.cohort)

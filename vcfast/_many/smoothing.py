@@ -21,7 +21,7 @@ from vcfast._support.cached import cached_property
 # Searches go in step while their outcomes have about this many values.
 SEARCHED_VALUES = 2**24
 FEWEST_SEARCHED, MOST_SEARCHED = 16, 1024
-MOST_OUTCOMES = 64  # in a block
+MOST_OUTCOMES = 32  # in a block
 BLOCK_DOUBLES = 2**22
 
 
@@ -79,6 +79,6 @@ def can_share(cohort: Cohort) -> bool:
     return is_plain and few_levels and cohort.most_visits <= kernels.TILE_ROWS
 
 
-def block_size(cohort: Cohort) -> int:
+def block_size(cohort: Cohort, most: int | None = None) -> int:
     each = cohort.n_rows + cohort.n_subjects * SHAPES * len(cohort.terms.names)
-    return int(np.clip(BLOCK_DOUBLES // each, 8, MOST_OUTCOMES))
+    return int(np.clip(BLOCK_DOUBLES // each, 8, most or MOST_OUTCOMES))

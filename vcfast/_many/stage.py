@@ -15,6 +15,7 @@ from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._estimators.spline.penalty_search import tested_strengths
 from vcfast._estimators.spline.sums import Equations, RowSums
 from vcfast._estimators.spline.system import SplineSystem
+from vcfast._many.ascents import Ascents, Summits
 from vcfast._many.single_search import SingleSearch
 from vcfast._many.tabled import Outcome, Response, TabledDesign
 from vcfast._support.cached import cached_property
@@ -97,27 +98,23 @@ class Stage:
         if any(self._in_gaps):
             fixed += coordinates.gap_penalty(self._problem.gap_penalties)
         whole = equations._replace(grams=equations.grams + fixed) if fixed.any() else equations
-        given = whole, coordinates.firsts, self._search.penalties.lower
+        ascents = Ascents(
+            whole, coordinates.gram, coordinates.firsts, self._search.penalties.lower,
+            self._search.n_contrasts, self._problem.cohort.n_subjects, self._lines_for(outcomes),
+        )  # fmt: skip
         strengths = np.tile(self._search.middle, (len(outcomes), 1)) if starts is None else starts
-        n_contrasts, lines = self._search.n_contrasts, self._lines_for(outcomes)
-
-        found = _screening.ascend(*given, strengths[:, self._free], n_contrasts, None, lines)
-        strengths[:, self._free], is_regular = found[0], found[-1]
+        found = ascents.run(strengths[:, self._free], None)
+        strengths[:, self._free], is_regular = found.strengths, found.is_regular
         if not self._is_trusted:
             meats = self._pilot_meats(outcomes, equations, strengths, may_anchor)
-            robust = (
-                meats,
-                coordinates.gram,
-                self._problem.cohort.n_subjects,
-            )
-            found = _screening.ascend(*given, found[0], n_contrasts, robust, lines)
-            strengths[:, self._free], is_regular = found[0], is_regular & found[-1]
+            found = ascents.run(found.strengths, meats)
+            strengths[:, self._free], is_regular = found.strengths, is_regular & found.is_regular
         settings = [
             Setting(self.n_knots, tuple(own), self._in_gaps, outcome.factors)
             for own, outcome in zip(strengths.tolist(), outcomes, strict=True)
         ]
         systems = self._solve(settings, outcomes, equations, is_regular)
-        return list(zip(systems, self._cramped_terms(*found[1:4]), strict=True))
+        return list(zip(systems, self._cramped_terms(found), strict=True))
 
     def _lines_for(self, outcomes: Sequence[Outcome]) -> tuple[Floats, Mask] | None:
         """What the penalties must spare where subjects bend, and in which outcomes they do."""
@@ -130,10 +127,9 @@ class Stage:
                     self._lines = lines @ self.tabled.coordinates.unknowns
         return None if self._lines is None else (self._lines, bends)
 
-    def _cramped_terms(
-        self, dispersions: Floats, information: Floats, squares: Floats
-    ) -> list[list[int]]:
+    def _cramped_terms(self, summits: Summits) -> list[list[int]]:
         """Those of each outcome that need more knots."""
+        _, dispersions, information, squares, _ = summits
         found: list[list[int]] = [[] for _ in dispersions]
         firsts, terms = self.tabled.coordinates.firsts, np.array(self._problem.curves)[self._free]
         least = self._search.penalties.lower[:, None]

@@ -40,12 +40,7 @@ class TabledRows:
 
     def weighted(self, column: Column) -> Floats:
         """Its values in this order, times the roots of their weights."""
-        if column.values is None:
-            values = np.ones(len(self.order))
-        else:
-            values = column.values.take(self.order, mode="wrap")  # which spares a check
-            values -= column.shift
-            values *= column.scale
+        values = kernels.gather([column], self.order, 1)[:, 0]
         if self._root_weights is not None:
             values *= self._root_weights
         return values

@@ -17,6 +17,14 @@ static inline void clear(double *values, int64_t count)
     memset(values, 0, (size_t)count * sizeof(double));
 }
 
+/* Copies a lower triangle to the upper one. */
+static inline void mirror(int64_t size, double *matrix)
+{
+    for (int64_t i = 1; i < size; i++)
+        for (int64_t j = 0; j < i; j++)
+            matrix[j * size + i] = matrix[i * size + j];
+}
+
 static inline double sum_lanes(vector values)
 {
     double sum = 0;

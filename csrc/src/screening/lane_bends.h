@@ -1,4 +1,8 @@
-/* As bends.h, with an outcome in each lane. The caller has already changed the coordinates. */
+/* As bends.h, with an outcome in each lane. The caller has already changed the coordinates.
+ *
+ * A stiff curve's block of the inverse is nearly a multiple of the identity, and its information
+ * lies in the little that is left. So only that is turned, or rounding in the turns would swamp it.
+ */
 #pragma once
 
 #include "../bends.h"
@@ -95,14 +99,21 @@ static inline void focus(lane_bends *bends, int curve)
         for (int c = 0; c < size; c++)
             *entry(own, j, c) = c < first + j ? *entry(bends->inverse, first + j, c)
                                               : *entry(bends->inverse, c, first + j);
+    vector common = *entry(own, 0, first), greatest = common;
+    for (int j = 1; j < count; j++) {
+        common = lesser(*entry(own, j, first + j), common);
+        greatest = greater(*entry(own, j, first + j), greatest);
+    }
+    for (int j = 0; j < count; j++)
+        *entry(own, j, first + j) -= common;
     multiply_lanes((lane_product){count, count, count, 0, 0}, turns, from_entry(own, 0, first),
                    bends->half);
     multiply_lanes((lane_product){count, count, count, 0, 1}, bends->half, turns, bends->block);
-    diagonalize(count, bends->block, turns);
+    diagonalize(count, bends->block, turns, 1e-16 * greatest);
 
     vector least = {0};
     for (int k = 0; k < count; k++)
-        least = greater(1e-15 * *entry(bends->block, k, k), least);
+        least = greater(1e-15 * (*entry(bends->block, k, k) += common), least);
     for (int k = 0; k < count; k++) {
         bends->variances[k] = greater(*entry(bends->block, k, k), least);
         const vector precision = 1 / bends->variances[k];
@@ -144,8 +155,11 @@ static inline void move(lane_bends *bends, vector strength, bit_vector moves)
     bends->strengths[bends->curve] = SELECT(moves, strength, before);
 
     const lane_matrix scaled = bends->scratch, inverse = bends->inverse;
-    for (int j = first; j < end; j++)
-        bends->estimate[j] = broadcast(0);
+    vector common = broadcast(__builtin_inf());
+    for (int k = 0; k < count; k++) {
+        bends->estimate[first + k] = broadcast(0);
+        common = lesser(1 / (bends->information[k] + bends->strengths[bends->curve]), common);
+    }
     /* The curve's own entries may shrink by many powers of ten, so they are made afresh. */
     for (int k = 0; k < count; k++) {
         const vector variance =
@@ -157,13 +171,19 @@ static inline void move(lane_bends *bends, vector strength, bit_vector moves)
             *entry(scaled, k, c) = own;
             bends->estimate[c] += bends->scores[k] * own;
         }
+        for (int j = 0; j < count; j++)
+            *entry(bends->half, k, j) = (variance - common) * *entry(bends->turns, k, j);
         bends->loss -= change * bends->scores[k] * bends->scores[k];
     }
     const lane_matrix rows = transposed(bends->rows), columns = transposed(scaled);
     const lane_matrix later = from_entry(rows, end, 0), own = from_entry(columns, first, 0);
     multiply_lanes((lane_product){first, first, count, 1, 1}, rows, columns, inverse);
-    multiply_lanes((lane_product){count, end, count, 0, 0}, own, rows,
+    multiply_lanes((lane_product){count, first, count, 0, 0}, own, rows,
                    from_entry(inverse, first, 0));
+    multiply_lanes((lane_product){count, count, count, 0, 1}, transposed(bends->half),
+                   transposed(bends->turns), from_entry(inverse, first, first));
+    for (int j = first; j < end; j++)
+        *entry(inverse, j, j) += common;
     multiply_lanes((lane_product){size - end, first, count, 1, 0}, later, columns,
                    from_entry(inverse, end, 0));
     multiply_lanes((lane_product){size - end, count, count, 0, 0}, later, own,

@@ -1,8 +1,6 @@
 #include "lanes.h"
 
 enum { BLOCK = 4, BLOCK_COLUMNS = LANES == 8 ? 4 : 2, MOST_SWEEPS = 40 };
-/* Beside the greatest eigenvalue, an entry this small is rounding. */
-static const double NEGLIGIBLE = 2e-16;
 
 SPECIALIZED void multiply_lane_block(int n_rows, int n_columns, int64_t depth, double sign,
                                      lane_matrix left, lane_matrix right, lane_matrix out)
@@ -167,11 +165,8 @@ static inline void clear_entry(int size, lane_matrix matrix, lane_matrix turns, 
 }
 
 /* A sweep goes along the antidiagonals, whose rotations do not wait for each other. */
-void diagonalize(int size, lane_matrix matrix, lane_matrix turns)
+void diagonalize(int size, lane_matrix matrix, lane_matrix turns, vector least)
 {
-    vector least = {0};
-    for (int i = 0; i < size; i++)
-        least = greater(NEGLIGIBLE * absolute(*entry(matrix, i, i)), least);
     for (int sweep = 0, has_turned = 1; has_turned && sweep < MOST_SWEEPS; sweep++) {
         has_turned = 0;
         for (int sum = 1; sum < 2 * size - 2; sum++)

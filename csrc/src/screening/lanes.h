@@ -169,5 +169,6 @@ void gather_lower(const vcf_matrices *matrices, int64_t first, lane_matrix out);
  * triangle must be zero beforehand. Returns the lanes that are positive definite. */
 bit_vector invert_root(int size, lane_matrix matrix, lane_matrix root_out);
 
-/* Rotates the lower triangle of a matrix until it is diagonal, and the rows of `turns` with it. */
-void diagonalize(int size, lane_matrix matrix, lane_matrix turns);
+/* Rotates the lower triangle of a matrix, and the rows of `turns` with it, until no entry beside
+ * the diagonal is above the `least`. */
+void diagonalize(int size, lane_matrix matrix, lane_matrix turns, vector least);

@@ -3,8 +3,8 @@ foreach isa, flags : instruction_sets
   screening_libraries += static_library(
     'vcfast_screening_' + isa,
     files(
-      'ascent.c', 'deletion.c', 'kernels.c', 'lanes.c', 'markers.c', 'mixed.c', 'projection.c',
-      'table.c',
+      'ascent.c', 'deletion.c', 'kernels.c', 'lanes.c', 'markers.c', 'meats.c', 'mixed.c',
+      'projection.c', 'table.c',
     ),
     c_args: simd_args + flags + ['-DVCF_ISA=' + isa],
     include_directories: public_headers,

@@ -145,9 +145,7 @@ vcf_status SCREENING(between_subjects)(const vcf_subject_sums *sums, const vcf_r
                                0, column, width);
             count = 0;
         }
-    for (int64_t i = 1; i < width; i++)
-        for (int64_t j = 0; j < i; j++)
-            gram_out[j * width + i] = gram_out[i * width + j];
+    mirror(width, gram_out);
     *squares_out = sum_lanes(squares);
     return vcf_finish(&arena, VCF_OK);
 }

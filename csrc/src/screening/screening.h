@@ -8,7 +8,8 @@
 
 /* ---- A design that is evaluated once ---- */
 
-/* The rows of U, times the roots of their weights. Each has a run of four entries for every term.
+/* The rows of U, times the roots of their weights. Each has a run of four entries for every term,
+ * in the order of their coefficients. A run may end in zeros that reach into the next term.
  * Vectors and the rows of matrices that go by coefficient are padded with zeros to the `width`.
  * The kernels are quickest if subjects with equally many rows are adjacent. */
 typedef struct {
@@ -21,7 +22,7 @@ typedef struct {
     int64_t width;          /* a multiple of eight, beyond which no run goes */
 } vcf_table;
 
-/* Several responses, or their residuals. These kernels have one in each vector lane. */
+/* Several responses, or their residuals. */
 typedef struct {
     int64_t count;
     double *const *values; /* [response][row] */

@@ -1,7 +1,7 @@
 /* The passes that several responses take over a table, with one in each lane. */
 #include "lanes.h"
 
-enum { TILE_ROWS = 128, TILE_SUBJECTS = 16 };
+enum { TILE_ROWS = 128 };
 
 static inline int64_t rows_of(const vcf_table *table) { return table->starts[table->n_subjects]; }
 
@@ -82,58 +82,5 @@ vcf_status SCREENING(residuals)(const vcf_table *table, vcf_outcomes responses,
         }
         scatter(squares, &each, squares_out);
     }
-    return vcf_finish(&arena, VCF_OK);
-}
-
-typedef struct {
-    vector *values, *sums; /* [row of the tile] and [coefficient] */
-    double *scores;        /* [lane][score][width] */
-} score_tile;
-
-/* Writes these subjects' scores, after the `n_before` that each lane already has. */
-static void find_scores(const vcf_table *table, const int64_t *starts, int64_t count,
-                        const lane_arrays *residuals, int64_t n_before, score_tile tile)
-{
-    const int64_t width = table->width;
-    gather_run(residuals, starts[0], starts[count], tile.values);
-    for (int64_t subject = 0; subject < count; subject++) {
-        const vector *own = tile.values + starts[subject] - starts[0];
-        add_rows(table, starts[subject], starts[subject + 1], own, tile.sums);
-        lane_arrays out;
-        for (int lane = 0; lane < LANES; lane++)
-            out.of[lane] =
-                tile.scores + (lane * (2 * TILE_SUBJECTS + 1) + n_before + subject) * width;
-        scatter_run(tile.sums, 0, width, &out);
-        clear((double *)tile.sums, width * LANES);
-    }
-}
-
-vcf_status SCREENING(meats)(const vcf_table *table, vcf_outcomes residuals, double *const *deleted,
-                            double *meats_out)
-{
-    const int64_t width = table->width, n_kinds = deleted ? 2 : 1,
-                  step = 2 * TILE_SUBJECTS / n_kinds;
-    const int64_t apart = (2 * TILE_SUBJECTS + 1) * width;
-    vcf_arena arena = {0};
-    const score_tile tile = {VCF_NEW(&arena, vector, step * table->most_visits),
-                             VCF_NEW(&arena, vector, width), VCF_NEW(&arena, double, LANES *apart)};
-    clear(meats_out, residuals.count * width * width);
-    for (int64_t first = 0; !arena.failed && first < residuals.count; first += LANES)
-        for (int64_t done = 0; done < table->n_subjects; done += step) {
-            const int64_t count = vcf_min(step, table->n_subjects - done);
-            for (int kind = 0; kind < n_kinds; kind++) {
-                const lane_arrays given =
-                    arrays_from(kind ? deleted : residuals.values, first, residuals.count);
-                find_scores(table, table->starts + done, count, &given, kind * count, tile);
-            }
-            for (int64_t lane = 0; lane < vcf_min(LANES, residuals.count - first); lane++)
-                add_outer_products(tile.scores + lane * apart, (int)(n_kinds * count), width,
-                                   1 / (double)n_kinds, meats_out + (first + lane) * width * width);
-        }
-    for (double *meat = meats_out; meat < meats_out + residuals.count * width * width;
-         meat += width * width)
-        for (int64_t i = 1; i < width; i++)
-            for (int64_t j = 0; j < i; j++)
-                meat[j * width + i] = meat[i * width + j];
     return vcf_finish(&arena, VCF_OK);
 }
