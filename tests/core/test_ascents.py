@@ -62,7 +62,7 @@ def test_each_lane_takes_the_steps_of_a_single_search(isa, bends, kind):
     squares = np.square(given.responses).sum(axis=1)
     equations = (given.gram + fixed)[None], given.responses @ given.design, squares
     robust = (given.meats, given.gram, 80) if is_robust else None
-    strengths, dispersions, information, scores, is_regular = _screening.ascend(
+    strengths, n_points, dispersions, information, scores, is_regular = _screening.ascend(
         equations, given.firsts, given.lower, starts, n_contrasts, robust, (lines, has_lines)
     )
     assert is_regular.all()
@@ -74,8 +74,11 @@ def test_each_lane_takes_the_steps_of_a_single_search(isa, bends, kind):
             lines=lines if has_lines[at] else None,
         )  # fmt: skip
         np.testing.assert_allclose(strengths[at], alone.strengths, 1e-6)
-        least = alone.dispersions[range(len(bends)), alone.n_points - 1]
-        np.testing.assert_allclose(dispersions[at], least, 1e-6)
+        assert n_points[at].tolist() == alone.n_points.tolist()
+        for found, expected, count in zip(
+            dispersions[at], alone.dispersions, alone.n_points, strict=True
+        ):
+            np.testing.assert_allclose(found[:count], expected[:count], 1e-6)
         order = np.lexsort((-information[at], given.curve_of[:-N_OTHERS]))
         assert_close(information[at, order], alone.information[:-N_OTHERS], 1e-7)
         assert_close(scores[at, order], alone.squares[:-N_OTHERS], 1e-6)

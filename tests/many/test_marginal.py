@@ -29,8 +29,9 @@ def assert_as_alone(names, data, method=REML, right="x1 + arm + const(x3)", **op
     return alone
 
 
-def only_shared(monkeypatch):
+def only_shared(monkeypatch, in_lanes=True):
     monkeypatch.setattr(runner.Results, "of_fit", None)
+    monkeypatch.setattr("vcfast._many.ascents.FEWEST_IN_LANES", 1 if in_lanes else 100)
 
 
 def scheduled(data):
@@ -39,8 +40,9 @@ def scheduled(data):
     return data.assign(t=times, zigzag=3 * np.cos(3 * np.pi * times) + 0.2 * data["noise"])
 
 
-def test_each_outcome_has_its_own_penalties_and_knots(monkeypatch):
-    only_shared(monkeypatch)
+@pytest.mark.parametrize("in_lanes", [True, False])
+def test_each_outcome_has_its_own_penalties_and_knots(monkeypatch, in_lanes):
+    only_shared(monkeypatch, in_lanes)
     monkeypatch.setattr(runner, "FEWEST_SPREAD", 2)
     data = panel()
     data["wave"] = np.sin(40 * data["t"]) + 0.1 * data["noise"]
@@ -65,6 +67,32 @@ def test_options(options, monkeypatch):
         home=data["id"] // 2, is_kept=data["w"] < 1.9, third=np.roll(data["noise"], 1)
     )
     assert_as_alone(["y", "noise", "third"], data, **options)
+
+
+def test_straight_curves_on_very_many_knots_keep_their_information(monkeypatch):
+    only_shared(monkeypatch)
+    monkeypatch.setattr("vcfast._many.marginal.MOST_COEFFICIENTS", 400)
+    monkeypatch.setattr("vcfast._many.marginal.COEFFICIENTS_REPAID", 400)
+    data, rng = vc.datasets.cohort(500).data, np.random.default_rng(0)
+    outcomes = rng.normal(size=(len(data), 3)) + rng.normal(size=(500, 3))[data["id"]]
+    fits = fit_many(outcomes, data, vc.SmoothingSpline("reml", 190), "x1")
+    expected = [fits[name].test("x1").pvalue for name in fits]
+    np.testing.assert_allclose(fits.tests(terms="x1")["pvalue"], expected, 1e-5)
+
+
+@pytest.mark.parametrize("n_subjects", [9, 200])
+def test_curves_alone_are_tested_from_sums_over_the_subjects(monkeypatch, n_subjects):
+    only_shared(monkeypatch)
+    monkeypatch.setattr("vcfast._many.projection.SharedPass._by_subject", None)
+    monkeypatch.setattr("vcfast._many.tabled_tests.DOMINANT_SHARE", 1)
+    monkeypatch.setattr("vcfast._estimators.spline.projection.DOMINANT_SHARE", 1)
+    data = panel(n_subjects)
+    fits = fit_many(["y", "noise", "far"], data, REML, "x2")
+    tests = {null: fits.tests(null)["pvalue"] for null in ("zero", "constant", "linear")}
+    alone = [fits[name] for name in fits]
+    for null, found in tests.items():
+        expected = [own.test(term, null).pvalue for own in alone for term in own.terms]
+        np.testing.assert_allclose(found, expected, 1e-6, 1e-100)
 
 
 def test_scheduled_visits_get_a_gap_penalty_where_their_own_fit_would(monkeypatch):

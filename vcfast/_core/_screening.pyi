@@ -9,6 +9,7 @@ from vcfast._support.types import Floats, Indices, Mask
 _Each: TypeAlias = Floats | Sequence[Floats]
 
 MARKER_TYPES: tuple[np.dtype[Any], ...]
+PROFILE_POINTS: int
 SUMMED_DIRECTIONS: int
 
 class MarkerOperands:
@@ -57,7 +58,7 @@ def ascend(
     n_contrasts: float,
     robust: tuple[Floats, Floats, float] | None = None,
     lines: tuple[Floats, Mask] | None = None,
-) -> tuple[Floats, Floats, Floats, Floats, Mask]: ...
+) -> tuple[Floats, Indices, Floats, Floats, Floats, Mask]: ...
 
 class Crossed:
     def __init__(self, table: Table, functions: Floats, grams: Floats, basis: Floats) -> None: ...

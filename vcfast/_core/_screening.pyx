@@ -17,6 +17,7 @@ include "ascents.pxi"
 include "markers.pxi"
 include "random_curves.pxi"
 
+PROFILE_POINTS = VCF_PROFILE_POINTS
 SUMMED_DIRECTIONS = VCF_SUMMED_DIRECTIONS
 
 

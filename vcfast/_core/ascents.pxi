@@ -46,16 +46,18 @@ def ascend(equations, firsts, lower, starts, double n_contrasts, robust=None, li
     if lines is not None:
         given.lines = doubles(lines[0], (n_curves, 2, size))
         given.has_lines = flags(lines[1], (count,))
-    strengths, dispersions = np.array(starts, np.float64, order="C"), np.zeros((count, n_curves))
+    strengths, n_points = np.array(starts, np.float64, order="C"), np.ones((count, n_curves), "i8")
+    dispersions = np.zeros((count, n_curves, <int> VCF_PROFILE_POINTS))
     information, scores = np.zeros((2, count, firsts[-1]))
     is_regular = np.empty(count, bool)
     cdef vcf_summits summits = vcf_summits(
-        doubles(strengths, (count, n_curves)), data_of(dispersions), data_of(information),
-        data_of(scores), flags(is_regular, (count,)),
+        doubles(strengths, (count, n_curves)),
+        <int64_t *> address(n_points, np.int64, (count, n_curves)), data_of(dispersions),
+        data_of(information), data_of(scores), flags(is_regular, (count,)),
     )
     for first in range(0, count, OUTCOMES_AT_ONCE):
         with nogil:
             status = kernels.ascend(&given, first, min(first + OUTCOMES_AT_ONCE, count), &summits)
         finish(status)
         PyErr_CheckSignals()
-    return strengths, dispersions, information, scores, is_regular
+    return strengths, n_points, dispersions, information, scores, is_regular

@@ -5,6 +5,7 @@ cdef extern from "screening.h" nogil:
     enum:
         VCF_MAX_RANDOM
         VCF_MOST_SHAPES
+        VCF_PROFILE_POINTS
         VCF_SUMMED_DIRECTIONS
         VCF_SUMMED_PAIRS
         VCF_TILE_SUBJECTS
@@ -50,6 +51,7 @@ cdef extern from "screening.h" nogil:
 
     ctypedef struct vcf_summits:
         double *strengths
+        int64_t *n_points
         double *dispersions
         double *information
         double *squares

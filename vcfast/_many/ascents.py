@@ -1,10 +1,12 @@
 """Maximising several outcomes' marginal likelihoods over the strengths of their penalties."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from vcfast._core import Penalties, _screening, kernels
+from vcfast._estimators.spline.marginal_profile import STEP, Profile
 from vcfast._estimators.spline.sums import Equations
 from vcfast._support.types import Floats, Indices, Mask
 
@@ -16,6 +18,7 @@ class Summits(NamedTuple):
     """screening.h describes them."""
 
     strengths: Floats
+    n_points: Indices
     dispersions: Floats
     information: Floats
     squares: Floats
@@ -60,6 +63,23 @@ class Ascents(NamedTuple):
             lines=self.lines[0] if self.lines and self.lines[1][at] else None,
         )
         if found is None:
-            return start, np.zeros(len(start)), np.zeros(n_bends), np.zeros(n_bends), False
-        least = found.dispersions[np.arange(len(start)), found.n_points - 1]
-        return found.strengths, least, found.information[:n_bends], found.squares[:n_bends], True
+            nothing = np.zeros((len(start), _screening.PROFILE_POINTS)), *np.zeros((2, n_bends))
+            return start, np.ones(len(start), np.int64), *nothing, False
+        of_bends = found.information[:n_bends], found.squares[:n_bends]
+        return found.strengths, found.n_points, found.dispersions, *of_bends, True
+
+    def cramped(self, summits: Summits) -> Mask:
+        """Which curves need more knots, as [outcome][curve], by the rule of a single fit."""
+        found = np.zeros(summits.strengths.shape, bool)
+        for curve, (first, end) in enumerate(pairwise(self.firsts)):
+            order = first + np.argsort(-summits.information[:, first:end])
+            information = np.take_along_axis(summits.information, order, 1)
+            squares = np.take_along_axis(summits.squares, order, 1)
+            logs = self.lower[curve] + STEP * np.arange(_screening.PROFILE_POINTS)[::-1]
+            for at, count in enumerate(summits.n_points[:, curve].tolist()):
+                # The slopes, the peak and the ceiling have served, and were not kept.
+                found[at, curve] = Profile(
+                    logs[-count:], logs[:0], summits.dispersions[at, curve, :count],
+                    information[at], squares[at], np.nan, np.nan,
+                ).is_cramped(len(self.lower))  # fmt: skip
+        return found

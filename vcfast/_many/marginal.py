@@ -40,6 +40,7 @@ from vcfast._variance.score_test import NULLS
 
 # With more, dense equations take about as long as a single fit's banded ones.
 MOST_COEFFICIENTS = 240
+COEFFICIENTS_REPAID = 80  # a design with up to this many costs no more than one outcome's own fit
 MOST_TABLED_DOUBLES = 2**26
 MOST_TOGETHER = 64  # outcomes, so that the few which need more knots still fill a vector
 
@@ -100,6 +101,10 @@ class MarginalSmoothing:
             return True
         system = self._stage(self._first_count, is_anchored=False).capped_system
         return not system.score_sums(deleted=True).n_essential
+
+    def pays_for(self, n_outcomes: int) -> bool:
+        """Whether sharing is quicker than their own fits."""
+        return n_outcomes * COEFFICIENTS_REPAID >= self._problem.design.size
 
     @property
     def block_size(self) -> int:

@@ -45,7 +45,9 @@ class Panel:
 
         given = (*self._formula.variables, *roles.values(), options.family._trials)
         names = [name for name in given if np.isscalar(name) and name in table.names]
-        self._table = Table({name: table.column(name).array.copy() for name in names}, table.index)
+        copies = {name: table.column(name).array.copy() for name in names}
+        columns = {name: pd.Series(own, table.index, name=name) for name, own in copies.items()}
+        self._table = Table(columns, table.index)
         self.index = self._table.index
         self._variables = read_variables(self._formula.variables, self._table)
         self._roles = dict(roles)

@@ -173,7 +173,8 @@ class Runner:
             return []
         with suppress(VcfastError):
             pattern = self.panel.pattern_of(names[0])
-            if can_share(cohort := pattern.design(1)) and (smoothing := self._marginal(cohort)):
+            smoothing = self._marginal(cohort) if can_share(cohort := pattern.design(1)) else None
+            if smoothing and smoothing.pays_for(len(names)):
                 blocks = _fit_block(smoothing, pattern, ((), names))
                 for block in blocks:
                     self._test_block(smoothing, pattern, "constant", [], block)

@@ -37,7 +37,10 @@ class Stack(NamedTuple):
         parts, sizes = list(subtests), [end - first for first, end in subtests]
         bases, moments = kernels.stacked_null_moments(design, first_shape, len(shapes), parts)
         references = [
-            [_Reference.of(df, *own, design.n_units) for df, own in zip(sizes, each, strict=True)]
+            [
+                _Reference.of(df, scale, fourth, design.n_units)
+                for df, (scale, fourth) in zip(sizes, each, strict=True)
+            ]
             for each in moments.tolist()
         ]
 

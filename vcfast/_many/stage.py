@@ -3,19 +3,19 @@
 import copy
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import compress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from vcfast._core import _screening
 from vcfast._estimators.mixed.functions import RandomFactors
-from vcfast._estimators.spline.gaps import anchoring_penalties, refit_anchors
-from vcfast._estimators.spline.marginal_profile import Profile
+from vcfast._estimators.spline.gaps import anchoring_penalties, gap_profiles, refit_anchors
 from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._estimators.spline.penalty_search import tested_strengths
 from vcfast._estimators.spline.sums import Equations, RowSums
 from vcfast._estimators.spline.system import SplineSystem
-from vcfast._many.ascents import Ascents, Summits
+from vcfast._many.ascents import Ascents
 from vcfast._many.single_search import SingleSearch
 from vcfast._many.tabled import Outcome, Response, TabledDesign
 from vcfast._support.cached import cached_property
@@ -25,7 +25,6 @@ from vcfast._variance.representatives import MOST_UNSAMPLED
 # A subject with a smaller pivot may be one that cannot be left out, which a single fit judges.
 LEAST_PIVOT = 1e-3
 
-_NO_SLOPE = np.zeros(1)
 _Key = TypeVar("_Key", bound=Hashable)
 _Sums = tuple[Floats, Floats, float]  # one outcome's U'WU, U'Wy and y'Wy, in the coordinates
 
@@ -83,11 +82,20 @@ class Stage:
         self._in_gaps = tuple(problem.gap_penalties.tolist())
         self._is_trusted = tabled.rows.functions is not None
         self._search = SingleSearch(problem, given, self._is_trusted)
+        self._capped = self._search.weakened(self._search.strengths, self._caps)
         self._lines: Floats | None = None  # in the coordinates, once an outcome has needed them
 
     @cached_property
     def capped_system(self) -> SplineSystem:
-        return self._problem.system(self._search.weakened(self._search.strengths, self._caps))
+        return self._problem.system(self._capped)
+
+    @cached_property
+    def _is_cap_tight(self) -> bool:
+        """Whether independent rows under the capped penalties need no gap penalty, whatever their
+        response."""
+        problem = self._problem
+        profiles = gap_profiles(self.capped_system, problem.curves, problem.row_information)
+        return not any(profile.is_loose() for profile in profiles.values())
 
     def search(
         self, outcomes: Sequence[Outcome], starts: Floats | None, may_anchor: Mask
@@ -114,7 +122,9 @@ class Stage:
             for own, outcome in zip(strengths.tolist(), outcomes, strict=True)
         ]
         systems = self._solve(settings, outcomes, equations, is_regular)
-        return list(zip(systems, self._cramped_terms(found), strict=True))
+        terms = np.array(self._problem.curves)[self._free].tolist()
+        cramped = [list(compress(terms, own)) for own in ascents.cramped(found).tolist()]
+        return list(zip(systems, cramped, strict=True))
 
     def _lines_for(self, outcomes: Sequence[Outcome]) -> tuple[Floats, Mask] | None:
         """What the penalties must spare where subjects bend, and in which outcomes they do."""
@@ -127,24 +137,6 @@ class Stage:
                     self._lines = lines @ self.tabled.coordinates.unknowns
         return None if self._lines is None else (self._lines, bends)
 
-    def _cramped_terms(self, summits: Summits) -> list[list[int]]:
-        """Those of each outcome that need more knots."""
-        _, dispersions, information, squares, _ = summits
-        found: list[list[int]] = [[] for _ in dispersions]
-        firsts, terms = self.tabled.coordinates.firsts, np.array(self._problem.curves)[self._free]
-        least = self._search.penalties.lower[:, None]
-        for curve, term in enumerate(terms.tolist()):
-            order = firsts[curve] + np.argsort(-information[:, slice(*firsts[curve : curve + 2])])
-            falling = (np.take_along_axis(values, order, 1) for values in (information, squares))
-            for own, dispersion, weights, signals in zip(
-                found, dispersions[:, [curve]], *falling, strict=True
-            ):
-                # Its last point alone has all that the rule reads.
-                profile = Profile(least[curve], _NO_SLOPE, dispersion, weights, signals, 0, 0)
-                if profile.is_cramped(len(terms)):
-                    own.append(term)
-        return found
-
     def tested(self, systems: Sequence[System], may_anchor: Mask) -> list[Setting]:
         outcomes, sums = [one.outcome for one in systems], [one.sums for one in systems]
         strengths = np.array([one.setting.strengths for one in systems])
@@ -154,10 +146,13 @@ class Stage:
         self, outcomes: Sequence[Outcome], sums: list[_Sums], strengths: Floats, may_anchor: Mask
     ) -> list[Setting]:
         """Of the pilot fits and of the tests, where these strengths were chosen."""
-        settings, in_gaps = [], self._in_gaps
-        each = zip(outcomes, sums, self._search.weakened(strengths, self._caps), strict=True)
-        for outcome, own, weaker in each:
-            if self._has_gaps:
+        settings, weakened = [], self._search.weakened(strengths, self._caps)
+        are_capped = (weakened == self._capped).all(axis=1)
+        for outcome, own, weaker, is_capped in zip(
+            outcomes, sums, weakened, are_capped, strict=True
+        ):
+            in_gaps = self._in_gaps
+            if self._has_gaps and not (is_capped and not outcome.factors and self._is_cap_tight):
                 anchors = refit_anchors(self._problem_of(outcome, own), weaker, may_anchor)
                 in_gaps = tuple(anchors.tolist())
             settings.append(Setting(self.n_knots, tuple(weaker.tolist()), in_gaps, outcome.factors))
@@ -219,6 +214,12 @@ class Stage:
 
     def _problem_of(self, outcome: Outcome, sums: _Sums) -> PenalizedProblem:
         """That of the outcome's single fit, for the steps that are not taken together."""
+        problems, key = outcome.response.problems, (self, outcome.factors)
+        if key not in problems:
+            problems[key] = self._new_problem(outcome, sums)
+        return problems[key]
+
+    def _new_problem(self, outcome: Outcome, sums: _Sums) -> PenalizedProblem:
         problem, (gram, rhs, squares) = copy.copy(self._problem), sums
         design, change = problem.design, self.tabled.coordinates.of_unknowns
         problem.independent_gram, grams = problem.total.grams[0], problem.total.grams

@@ -1,6 +1,6 @@
 """A design whose rows are evaluated once, so that each outcome's passes are only products."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -70,6 +70,7 @@ class Response:
         # Each is kept once a design has found it:
         self.sums: dict[TabledDesign, Floats] = {}  # U'Wy
         self.with_functions: Floats | None = None  # Z'y
+        self.problems: dict[Hashable, PenalizedProblem] = {}  # those of its single fit
         # Its terms are in the units that the cohort's own response has, but for its own scale.
         units = rows.cohort.units
         self.is_shifted = column.shift != 0

@@ -15,8 +15,8 @@ typedef struct {
     vector floor, has_lines;
     vector *robust, *assumed, *leaks; /* [direction] */
     vector *strengths, *moves;        /* [curve] */
-    vector *logs, *slopes, *kept, *freedoms;
-    vector n_points, dispersion;
+    vector *logs, *slopes, *dispersions, *kept, *freedoms;
+    vector n_points;
     int most_points;
 } ascent;
 
@@ -93,7 +93,7 @@ SPECIALIZED void find_slopes(int has_meat, ascent *state)
                               bends->given->n_units);
         state->slopes[point] = (freedoms - roughness / dispersion) / 2;
         state->freedoms[point] = freedoms;
-        state->dispersion = dispersion;
+        state->dispersions[point] = dispersion;
     }
 }
 
@@ -178,8 +178,12 @@ static void record(const ascent *state, int64_t outcome, int lane, const vcf_sum
     const lane_bends *bends = &state->bends;
     const int n_curves = bends->given->n_curves;
     const int64_t first = outcome * bends->given->firsts[n_curves] + bends->first;
-    out->strengths[outcome * n_curves + bends->curve] = state->strengths[bends->curve][lane];
-    out->dispersions[outcome * n_curves + bends->curve] = state->dispersion[lane];
+    const int64_t at = outcome * n_curves + bends->curve;
+    const int64_t n_points = out->n_points[at] = (int64_t)state->n_points[lane];
+    out->strengths[at] = state->strengths[bends->curve][lane];
+    for (int64_t point = 0; point < n_points; point++)
+        out->dispersions[at * VCF_PROFILE_POINTS + point] =
+            state->dispersions[n_points - 1 - point][lane];
     for (int k = 0; k < bends->count; k++) {
         out->information[first + k] = bends->information[k][lane];
         out->squares[first + k] = bends->scores[k][lane] * bends->scores[k][lane];
@@ -277,6 +281,7 @@ vcf_status SCREENING(ascend)(const vcf_ascents *given, int64_t first, int64_t en
     state.moves = VCF_NEW(&arena, vector, given->n_curves);
     state.logs = VCF_NEW(&arena, vector, VCF_PROFILE_POINTS);
     state.slopes = VCF_NEW(&arena, vector, VCF_PROFILE_POINTS);
+    state.dispersions = VCF_NEW(&arena, vector, VCF_PROFILE_POINTS);
     state.kept = VCF_NEW(&arena, vector, VCF_PROFILE_POINTS + 1);
     state.freedoms = VCF_NEW(&arena, vector, VCF_PROFILE_POINTS);
     for (; !arena.failed && first < end; first += LANES)

@@ -4,7 +4,7 @@
  * Each call works on one thread, since the callers run blocks side by side. */
 #pragma once
 
-#include "../core.h"
+#include "../search.h"
 
 /* ---- A design that is evaluated once ---- */
 
@@ -74,8 +74,9 @@ typedef struct {
 } vcf_ascents;
 
 typedef struct {
-    double *strengths;             /* [outcome][curve], which are also the start */
-    double *dispersions;           /* [outcome][curve], at the least strength */
+    double *strengths;   /* [outcome][curve], which are also the start */
+    int64_t *n_points;   /* [outcome][curve] */
+    double *dispersions; /* [outcome][curve][VCF_PROFILE_POINTS], from the greatest strength */
     double *information, *squares; /* [outcome][bend], in no order within a curve */
     uint8_t *is_regular;
 } vcf_summits;
