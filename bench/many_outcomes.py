@@ -116,7 +116,7 @@ def automatic(subjects: int, rounds: int) -> None:
         "fit_many, REML": (data, names, None, {"method": REML}),
         "the same, testing only x1": (data, names, "x1", {"method": REML}),
         "fit_many, REML, own missing rows": (gappy, few, None, {"method": REML}),
-        "fit_many, mixed": (data, names[: 4 * len(few)], None, mixed),
+        "fit_many, mixed": (data, names[: 10 * len(few)], None, mixed),
         "fit_many, mixed, own missing rows": (gappy, few, None, mixed),
     }
     calls = {
@@ -137,4 +137,4 @@ def automatic(subjects: int, rounds: int) -> None:
     print(f"\nOutcomes that choose their own smoothing, on {len(data):,} rows, with tests")
     print(f"{'':34}{'ms an outcome':>14}{'x the first':>13}")
     for name, seconds in each.items():
-        print(f"{name:34}{1000 * seconds:14.1f}{seconds / each['fit_many, REML']:13.1f}")
+        print(f"{name:34}{1000 * seconds:14.2f}{seconds / each['fit_many, REML']:13.1f}")

@@ -117,6 +117,12 @@ def test_missing_rows_and_a_failure_stop_no_other_outcome():
         assert tests[name] == pytest.approx(fits[name].test("x1").pvalue, rel=1e-5)
 
 
+def test_knots_too_close_to_factor_are_refused_as_in_a_single_fit():
+    method = vc.SmoothingSpline("reml", [*(0.3 + 1e-13 * np.arange(4)), 0.7])
+    with pytest.raises(vc.IdentificationError, match="use fewer knots"):
+        fit_many(["y", "noise"], panel(40), method, "x1")
+
+
 def test_threads_change_no_bit(monkeypatch):
     monkeypatch.setattr("vcfast._many.marginal.MOST_TOGETHER", 8)
     data = panel()

@@ -44,6 +44,13 @@ def test_what_cannot_be_shared_is_fitted_alone(options):
     assert_as_mixed(["y"], panel(30), **options)
 
 
+def test_fits_with_almost_no_noise_equal_their_own():
+    data = panel(60)
+    slopes = np.random.default_rng(0).normal(size=60)[data["id"]]
+    for signal in (data["t"] * data["x1"], data["t"] * slopes):
+        assert_as_mixed(["close"], data.assign(close=signal + 1e-7 * data["noise"]))
+
+
 def test_a_perfect_fit_stops_no_other_outcome():
     data = panel(30).assign(line=lambda data: data["t"] * data["x1"])
     with pytest.warns(vc.VcfastWarning, match="1 of 2 outcomes failed"):

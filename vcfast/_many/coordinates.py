@@ -7,8 +7,10 @@ directions that its search needs are not far from the axes.
 
 import numpy as np
 
+from vcfast._core import _screening
 from vcfast._estimators.spline.penalty import STRAIGHT, PenalizedProblem
 from vcfast._support.cached import cached_property
+from vcfast._support.errors import IdentificationError
 from vcfast._support.types import Floats, Mask
 
 
@@ -58,6 +60,11 @@ def _bends(grams: Floats, roughness: Floats) -> Floats:
     """For curves whose first and last unknowns are their lines. They are orthogonal to those."""
     count, size, _ = grams.shape
     line, bends = slice(None, None, size - 1), np.empty((count, size, size - 2))
-    bends[:, 1:-1] = np.linalg.inv(np.linalg.cholesky(roughness[:, 1:-1, 1:-1]).swapaxes(1, 2))
+    roots, is_regular = _screening.inverse_roots(
+        roughness[:, 1:-1, 1:-1].copy(), np.zeros((count, size - 2))
+    )
+    if not is_regular.all():
+        raise IdentificationError("Some knots are too close for their penalty to be factored.")
+    bends[:, 1:-1] = roots.swapaxes(1, 2)
     bends[:, line] = -np.linalg.solve(grams[:, line, line], grams[:, line, 1:-1] @ bends[:, 1:-1])
     return np.asarray(bends @ np.linalg.eigh(bends.swapaxes(1, 2) @ grams @ bends)[1][..., ::-1])

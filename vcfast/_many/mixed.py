@@ -20,7 +20,7 @@ from vcfast._estimators.mixed.estimation import (
     MixedEstimator,
     cautious_size,
 )
-from vcfast._estimators.settings import dispersion, is_rounding
+from vcfast._estimators.settings import dispersion
 from vcfast._estimators.spline.smoothing import SmoothingSpline
 from vcfast._many.marginal import MOST_COEFFICIENTS, MOST_TABLED_DOUBLES, MarginalSmoothing
 from vcfast._many.stage import System
@@ -29,8 +29,9 @@ from vcfast._support.cached import cached_property
 from vcfast._support.errors import CorrelationError, VcfastError
 from vcfast._support.types import Floats
 
-# Residuals with less than this share of the response's squares are summed over the rows.
-CANCELLED = 1e-3
+# Rounding in the sums can change the result if the residuals have less than the first share of the
+# response's squares, or the noise less than the second of theirs. The outcome is then fitted alone.
+LEAST_UNEXPLAINED, LEAST_NOISE = 1e-7, 1e-4
 
 
 class MixedSmoothing(MarginalSmoothing):
@@ -72,7 +73,8 @@ class MixedSmoothing(MarginalSmoothing):
             for name, system in answers.items():
                 try:
                     covariance = steps[name].send(system) if system else next(steps[name])
-                    waiting[name] = Outcome(pilots[name].response, covariance.factors)
+                    if covariance.factors.noise >= LEAST_NOISE:
+                        waiting[name] = Outcome(pilots[name].response, covariance.factors)
                 except StopIteration as finished:
                     found[name] = finished.value
                 except VcfastError:  # its own fit gives the reason
@@ -103,7 +105,7 @@ class _TabledModel:
         setting = system.setting._replace(factors=covariance.factors)
         held = system.stage.solve([setting], [Outcome(system.response, covariance.factors)])[0]
         if not held.is_regular:
-            raise CorrelationError(PERFECT)
+            raise CorrelationError("The equations under this covariance are singular.")
         return held
 
     def agree(self, one: System, other: System) -> bool:
@@ -116,15 +118,13 @@ class _TabledModel:
     def estimated(self, system: System, previous: Floats | None) -> Found:
         cohort, tabled, response = self._cohort, system.stage.tabled, system.response
         estimate, inverse, gram = system.estimate, system.inverse, tabled.coordinates.gram
+        squares = _left_over(gram, response.sums[tabled], response.squares, estimate)
+        if squares < LEAST_UNEXPLAINED * response.squares:
+            raise CorrelationError(PERFECT)
         if self.is_large:
             residuals = np.empty(cohort.n_rows)
             residuals[tabled.rows.order] = tabled.residuals([response], estimate[None])[0][0]
             return self._estimator.from_residuals(cohort.residuals(lambda _: residuals), previous)
-        squares = _left_over(gram, response.sums[tabled], response.squares, estimate)
-        if squares < CANCELLED * response.squares:
-            squares = float(tabled.residuals([response], estimate[None])[1][0])
-        if is_rounding(squares, cohort):
-            raise CorrelationError(PERFECT)
         edf = float(np.vdot(inverse, system.sums[0]))
         noise = dispersion(_left_over(*system.sums, estimate), edf, cohort)
         added = noise * float(np.vdot(inverse, gram))
