@@ -94,6 +94,8 @@ class Runner:
         smoothing = self._smoothing(pattern.design(threads))
         assert smoothing
         work = partial(self._test_block, smoothing, pattern, null, terms)
+        # With the small blocks last, the threads finish together.
+        blocks = sorted(blocks, key=lambda block: -len(block.results.outcomes))
         return self._spread(work, blocks, isinstance(smoothing, MarginalSmoothing))
 
     def _smoothing(self, cohort: Cohort) -> _Smoothing | None:
