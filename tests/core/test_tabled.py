@@ -83,11 +83,13 @@ def test_the_sums_of_a_mixed_model(isa, most, size, rank):
     assert_close(np.r_[np.c_[gram, rhs], [[*rhs, squares]]], expected, 1e-11)
 
     estimate, root = problem.rng.normal(size=problem.size), np.tril(problem.inverse)
+    used = np.flatnonzero(problem.rng.random(problem.size) < 0.7)
+    estimate, root, design = estimate[used], root[used][:, used], design[:, used]
     both = np.c_[functions, problem.response - design @ estimate]
     products = np.array([own.T @ own for (own,) in problem.each(both)])
     added = np.array([z.T @ u @ u.T @ z for z, u in problem.each(functions, design @ root.T)])
     sums = _screening.RestrictedSums(
-        crossed, with_response, estimate, root, products[:, -1, -1].sum(), rank // 2
+        crossed, with_response, (used, estimate, root), products[:, -1, -1].sum(), rank // 2
     )
     for count in (1, size, (size + 1) // 2):
         point, own = problem.rng.normal(size=(count, count)), added[:, :count, :count].copy()

@@ -75,8 +75,7 @@ class RestrictedSums:
         self,
         crossed: Crossed,
         with_response: Floats,
-        estimate: Floats,
-        root: Floats,
+        fit: tuple[Indices, Floats, Floats],
         squares: float,
         n_at_once: int,
     ) -> None: ...

@@ -25,8 +25,7 @@ cdef class Crossed:
         self.crossed = on_a_line((len(by_coefficient), width, tile))
         np.matmul(table.square(basis).T, by_coefficient.swapaxes(1, 2), out=self.crossed)
         self.view = vcf_subject_sums(
-            n_places, size, <int> table.size, width, data_of(self.crossed), data_of(self.grams),
-            NULL,
+            n_places, size, width, data_of(self.crossed), data_of(self.grams), NULL
         )
 
     cdef vcf_subject_sums sums_with(self, with_response) except *:
@@ -90,17 +89,20 @@ cdef class RestrictedSums:
     cdef object arrays
 
     def __init__(
-        self, Crossed crossed not None, with_response, estimate, root, double squares, int n_at_once
+        self, Crossed crossed not None, with_response, fit, double squares, int n_at_once
     ):
+        """The `fit` has the used coordinates, its estimate in those, and its root."""
         cdef vcf_subject_sums sums = crossed.sums_with(with_response)
-        self.table = crossed.table
-        estimate = padded(estimate, (self.table.size,), (sums.width,))
-        root = self.table.square(root)
+        used, estimate, root = fit
+        cdef int64_t count = len(used), width = whole_lines(count)
+        self.table, root = crossed.table, padded(root, (count, count), (width, width))
+        require(count > 0 and 0 <= used.min() and used.max() < self.table.size, "a coordinate")
         residuals, products = np.empty_like(with_response), np.empty_like(crossed.grams)
-        self.arrays = crossed, with_response, estimate, root, residuals, products
+        self.arrays = crossed, with_response, used, estimate, root, residuals, products
         self.view = vcf_restricted(
-            sums, data_of(estimate), data_of(root), squares, min(n_at_once, sums.n_functions), 0,
-            data_of(residuals), data_of(products),
+            sums, count, <int64_t *> address(used, np.int64, (count,)), doubles(estimate, (count,)),
+            data_of(root), squares, min(n_at_once, sums.n_functions), 0, data_of(residuals),
+            data_of(products),
         )
 
     def __call__(self, root):

@@ -59,7 +59,7 @@ cdef extern from "screening.h" nogil:
 
     ctypedef struct vcf_subject_sums:
         int64_t n_places
-        int n_functions, n_coordinates
+        int n_functions
         int64_t width
         const double *crossed
         const double *grams
@@ -74,6 +74,8 @@ cdef extern from "screening.h" nogil:
 
     ctypedef struct vcf_restricted:
         vcf_subject_sums sums
+        int64_t n_used
+        const int64_t *used
         const double *estimate
         const double *root
         double squares

@@ -11,7 +11,7 @@ from vcfast._core import _screening
 from vcfast._estimators.spline.penalty import STRAIGHT, PenalizedProblem
 from vcfast._support.cached import cached_property
 from vcfast._support.errors import IdentificationError
-from vcfast._support.types import Floats, Mask
+from vcfast._support.types import Floats, Indices, Mask
 
 
 class Coordinates:
@@ -51,6 +51,10 @@ class Coordinates:
         diagonals = np.zeros((len(strengths), len(self.gram)))
         diagonals[:, : len(self._curve_of)] = np.minimum(strengths, STRAIGHT)[:, self._curve_of]
         return diagonals
+
+    def unpinned(self, strengths: Floats) -> Indices:
+        """All the coordinates but the bends of straight curves."""
+        return np.flatnonzero(self.diagonals(strengths[None])[0] < STRAIGHT)
 
     def gap_penalty(self, sizes: Floats) -> Floats:
         return self._basis.T @ self._problem.penalty_matrix(0 * sizes, sizes) @ self._basis

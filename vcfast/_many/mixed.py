@@ -129,8 +129,9 @@ class _TabledModel:
         noise = dispersion(_left_over(*system.sums, estimate), edf, cohort)
         added = noise * float(np.vdot(inverse, gram))
         size = self._estimator.sizes[0] + 2 if previous is None else len(previous)  # at the least
-        root = noise**0.5 * system.root
-        sums = tabled.restricted_sums(response, estimate, root, squares + added, size)
+        used = tabled.coordinates.unpinned(np.array(system.setting.strengths))
+        fit = used, estimate[used], noise**0.5 * system.root[used][:, used]
+        sums = tabled.restricted_sums(response, fit, squares + added, size)
         totals = cohort.n_subjects, cohort.n_rows, squares
         return self._estimator.from_sums(sums, totals, cohort.n_subjects, previous)
 

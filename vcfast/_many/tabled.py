@@ -16,7 +16,7 @@ from vcfast._estimators.spline.penalty import PenalizedProblem
 from vcfast._estimators.spline.sums import Equations
 from vcfast._many.coordinates import Coordinates
 from vcfast._support.cached import cached_property
-from vcfast._support.types import Floats, Mask
+from vcfast._support.types import Floats, Indices, Mask
 
 
 class TabledRows:
@@ -136,12 +136,14 @@ class TabledDesign:
         )
 
     def restricted_sums(
-        self, response: Response, estimate: Floats, root: Floats, squares: float, n_at_once: int
+        self,
+        response: Response,
+        fit: tuple[Indices, Floats, Floats],
+        squares: float,
+        n_at_once: int,
     ) -> _screening.RestrictedSums:
         with_functions = self._with_functions(response)
-        return _screening.RestrictedSums(
-            self._crossed, with_functions, estimate, root, squares, n_at_once
-        )
+        return _screening.RestrictedSums(self._crossed, with_functions, fit, squares, n_at_once)
 
     def equations(self, outcomes: Sequence[Outcome]) -> Equations:
         """Outcomes without random curves have one gram between them."""

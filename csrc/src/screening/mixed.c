@@ -154,7 +154,7 @@ vcf_status SCREENING(between_subjects)(const vcf_subject_sums *sums, const vcf_r
 SPECIALIZED void times_root(int is_transposed, const vcf_restricted *state, const double *tile,
                             double *out)
 {
-    const int64_t width = state->sums.width;
+    const int64_t width = vcf_pad(state->n_used);
     for (int64_t row = 0; row < width; row += HELD_ROWS) {
         block_product product = {state->root, tile, width, 1, row + HELD_ROWS, TILE, 0, out};
         if (is_transposed)
@@ -165,14 +165,24 @@ SPECIALIZED void times_root(int is_transposed, const vcf_restricted *state, cons
     }
 }
 
-static void find_residuals(const vcf_restricted *state, int function, int64_t first)
+/* Copies the used coordinates of a function's tile. */
+static void take_used(const vcf_restricted *state, int function, int64_t first, double *out)
+{
+    const double *crossed = state->sums.crossed + crossed_at(&state->sums, function, first);
+    for (int64_t c = 0; c < state->n_used; c++)
+        UNROLLED_FOR (int v = 0; v < TILE_VECTORS; v++)
+            ((vector *)(out + c * TILE))[v] =
+                ((const vector *)(crossed + state->used[c] * TILE))[v];
+}
+
+static void find_residuals(const vcf_restricted *state, int function, int64_t first,
+                           const double *tile)
 {
     const vcf_subject_sums *sums = &state->sums;
-    const vector *crossed = (const vector *)(sums->crossed + crossed_at(sums, function, first));
     vector fitted[TILE_VECTORS] = {{0}};
-    for (int c = 0; c < sums->n_coordinates; c++)
+    for (int64_t c = 0; c < state->n_used; c++)
         UNROLLED_FOR (int v = 0; v < TILE_VECTORS; v++)
-            fitted[v] += state->estimate[c] * crossed[c * TILE_VECTORS + v];
+            fitted[v] += state->estimate[c] * ((const vector *)(tile + c * TILE))[v];
     UNROLLED_FOR (int v = 0; v < TILE_VECTORS; v++)
         lanes_of(state->residuals, function, sums->n_places, first)[v] =
             lanes_of(sums->with_response, function, sums->n_places, first)[v] - fitted[v];
@@ -184,7 +194,7 @@ static void find_products(const vcf_restricted *state, int a, int b, int64_t fir
 {
     const vcf_subject_sums *sums = &state->sums;
     vector added[TILE_VECTORS] = {{0}};
-    for (int c = 0; c < sums->n_coordinates; c++, left += TILE, right += TILE)
+    for (int64_t c = 0; c < state->n_used; c++, left += TILE, right += TILE)
         UNROLLED_FOR (int v = 0; v < TILE_VECTORS; v++)
             added[v] += ((const vector *)left)[v] * ((const vector *)right)[v];
     UNROLLED_FOR (int v = 0; v < TILE_VECTORS; v++)
@@ -193,21 +203,24 @@ static void find_products(const vcf_restricted *state, int a, int b, int64_t fir
                            lanes_of(state->residuals, b, sums->n_places, first)[v];
 }
 
-/* Finds the sums of the functions before `end`. The scratch has a tile for each, and one more. */
+/* Finds the sums of the functions before `end`. The scratch has a tile for each, and two more. */
 static void restrict_tile(const vcf_restricted *state, int end, int64_t first, double *scratch)
 {
-    const vcf_subject_sums *sums = &state->sums;
-    const int64_t apart = TILE * sums->width;
+    const int64_t apart = TILE * vcf_pad(state->n_used);
+    double *crossed = scratch + end * apart, *pulled = crossed + apart;
     for (int a = state->n_known; a < end; a++) {
-        double *whitened = scratch + a * apart, *pulled = scratch + end * apart;
-        times_root(0, state, sums->crossed + crossed_at(sums, a, first), whitened);
-        find_residuals(state, a, first);
+        double *whitened = scratch + a * apart;
+        take_used(state, a, first, crossed);
+        times_root(0, state, crossed, whitened);
+        find_residuals(state, a, first, crossed);
         for (int b = state->n_known; b <= a; b++)
             find_products(state, a, b, first, whitened, scratch + b * apart);
         if (state->n_known)
             times_root(1, state, whitened, pulled);
-        for (int b = 0; b < state->n_known; b++)
-            find_products(state, a, b, first, pulled, sums->crossed + crossed_at(sums, b, first));
+        for (int b = 0; b < state->n_known; b++) {
+            take_used(state, b, first, crossed);
+            find_products(state, a, b, first, pulled, crossed);
+        }
     }
 }
 
@@ -242,7 +255,7 @@ vcf_status SCREENING(restricted_sums)(void *user, int size, const double *root, 
         return VCF_INVALID_ARGUMENT;
     vcf_arena arena = {0};
     vector *totals = VCF_NEW(&arena, vector, count);
-    double *scratch = VCF_NEW(&arena, double, grows ? (end + 1) * TILE * state->sums.width : 0);
+    double *scratch = VCF_NEW(&arena, double, grows ? (end + 2) * TILE *vcf_pad(state->n_used) : 0);
     if (arena.failed)
         return vcf_finish(&arena, VCF_OUT_OF_MEMORY);
     for (int64_t first = 0; grows && first < state->sums.n_places; first += TILE)

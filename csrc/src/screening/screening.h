@@ -93,7 +93,7 @@ typedef vcf_status vcf_ascent_kernel(const vcf_ascents *ascents, int64_t first, 
 /* All that the equations need of the subjects' rows, for one response y. */
 typedef struct {
     int64_t n_places; /* the subjects, in whole tiles */
-    int n_functions, n_coordinates;
+    int n_functions;
     int64_t width;               /* the coordinates, padded */
     const double *crossed;       /* Z'U: [function][tile][width][subject] */
     const double *grams;         /* Z'Z: [function][function][place] */
@@ -128,8 +128,10 @@ typedef vcf_status vcf_between_kernel(const vcf_subject_sums *sums, const vcf_ra
  * last. */
 typedef struct {
     vcf_subject_sums sums;
-    const double *estimate; /* [width] */
-    const double *root;     /* R: [width][width], and lower triangular */
+    int64_t n_used; /* the coordinates in which the fit is not zero */
+    const int64_t *used;
+    const double *estimate; /* [used] */
+    const double *root;     /* R: [used, padded][the same], and lower triangular */
     double squares;         /* of the residuals, with what the fit's covariance adds */
     int n_at_once;          /* the functions that are sure to be needed, which cost less together */
     int n_known;
