@@ -288,10 +288,11 @@ void vcf_bends_directions(vcf_bends *bends)
     }
 }
 
-void vcf_bends_forms(const vcf_bends *bends, const double *triangle, double *forms_out)
+void vcf_bends_forms(const vcf_bends *bends, const vcf_envelope *envelope, const double *matrix,
+                     double *forms_out)
 {
     vcf_kernels_for(bends->context->isa)
-        ->find_forms(&bends->triangle, triangle, bends->stride, bends->directions, forms_out);
+        ->find_forms(envelope, matrix, bends->stride, bends->directions, forms_out);
 }
 
 /* The penalised equations take a direction to a multiple of its turn. So the data's part of them
@@ -299,24 +300,6 @@ void vcf_bends_forms(const vcf_bends *bends, const double *triangle, double *for
 static double pull(const vcf_bends *bends, int k, int curve)
 {
     return curve == bends->curve ? bends->information[k] : -bends->strengths[curve];
-}
-
-void vcf_bends_gram_forms(const vcf_bends *bends, double *forms_out)
-{
-    const vcf_penalties *penalties = bends->penalties;
-    if (!bends->has_own_gram) {
-        vcf_kernels_for(bends->context->isa)
-            ->find_forms(&penalties->envelope, penalties->gram, bends->stride, bends->directions,
-                         forms_out);
-        return;
-    }
-    for (int k = 0; k < bends->count; k++) {
-        forms_out[k] = 0;
-        for (int curve = 0; curve < penalties->n_curves; curve++) {
-            const double *own = bends->rows + k * bends->width + bends->firsts[curve];
-            forms_out[k] += pull(bends, k, curve) * vcf_dot(count_of(bends, curve), own, own);
-        }
-    }
 }
 
 void vcf_bends_times_gram(vcf_bends *bends)

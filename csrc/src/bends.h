@@ -69,10 +69,11 @@ static inline double vcf_bends_widening(const vcf_bends *bends, int k, double st
            (bends->information[k] + strength);
 }
 
-/* These need the directions. The first two write d'Md for each, as [stride], for a triangle M or
- * for the loss's U'WU. The third leaves that U'WU times them in the scratch. */
-void vcf_bends_forms(const vcf_bends *bends, const double *triangle, double *forms_out);
-void vcf_bends_gram_forms(const vcf_bends *bends, double *forms_out);
+/* These need the directions. The first writes d'Md for each, as [stride]. The second leaves the
+ * loss's U'WU times them in the scratch. It may be out by the penalty's rounding, which is all that
+ * it has in a direction without information, so it must not be divided by. */
+void vcf_bends_forms(const vcf_bends *bends, const vcf_envelope *envelope, const double *matrix,
+                     double *forms_out);
 void vcf_bends_times_gram(vcf_bends *bends);
 
 /* Writes the symmetric part of [unknown][unknown], which has the same forms, as a triangle. */

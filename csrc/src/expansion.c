@@ -34,7 +34,7 @@ static vcf_status focus(expansion *state, int curve)
     VCF_TRY(vcf_bends_focus(bends, curve));
     vcf_bends_directions(bends);
     const int64_t size = bends->size, stride = bends->stride;
-    vcf_bends_forms(bends, state->meat, state->meats);
+    vcf_bends_forms(bends, &bends->triangle, state->meat, state->meats);
     vcf_bends_times_gram(bends);
     VCF_TRY(vcf_multiply_dense(
         bends->context, 1,

@@ -142,8 +142,8 @@ static vcf_status profile(ascent *state, int curve, const vcf_profiles *out)
     if (marginal->meat || marginal->lines)
         vcf_bends_directions(bends);
     if (marginal->meat) {
-        vcf_bends_forms(bends, state->meat, state->robust);
-        vcf_bends_gram_forms(bends, state->assumed);
+        vcf_bends_forms(bends, &bends->triangle, state->meat, state->robust);
+        vcf_bends_forms(bends, &bends->penalties->envelope, bends->penalties->gram, state->assumed);
     }
     const double lower = bends->penalties->lower[curve];
     const double n_steps = ceil((vcf_bends_top(bends) - lower) / VCF_PROFILE_STEP);
