@@ -1,6 +1,7 @@
 """The fit and its summary against mgcv's bam, over rows and curves: `python -m bench.grid`."""
 
 import argparse
+import itertools
 import json
 import math
 import os
@@ -78,6 +79,10 @@ def measure(
     return times
 
 
+def best_of(times: Times, found: Times) -> Times:
+    return times | {key: float(np.fmin(t, times.get(key, t))) for key, t in found.items()}
+
+
 def speedup(times: Times, penalty: str, family: str, curves: int, rows: int) -> tuple[float, str]:
     """With its label. Where bam was stopped, it is a lower bound."""
     theirs, ours = (times.get(f"{n} {family} {curves} {rows}", math.nan) for n in ("bam", penalty))
@@ -116,7 +121,10 @@ def main() -> None:
     contenders = ["bam", *PENALTIES]
     parser.add_argument("--only", nargs="+", choices=contenders, default=contenders)
     parser.add_argument("--threads", type=int, default=THREADS)
-    parser.add_argument("--times", type=Path, help="a JSON file that collects several runs")
+    parser.add_argument("--passes", type=int, default=3, help="over the whole grid")
+    parser.add_argument(
+        "--times", type=Path, help="a JSON file that keeps the best of several runs"
+    )
     parser.add_argument("--figure", type=Path, help="where to draw the heat map")
     options = parser.parse_args()
     if "bam" in options.only and not has_r_package("mgcv"):
@@ -125,22 +133,19 @@ def main() -> None:
     times = (
         json.loads(options.times.read_text()) if options.times and options.times.exists() else {}
     )
+    # A shared machine has slow spells, which must not fall on one contender alone.
+    lines = list(itertools.product(options.families, options.curves))
+    for family, curves in lines * options.passes:
+        times = best_of(times, measure(family, curves, options.rows, options.only, options.threads))
+        if options.times:
+            options.times.write_text(json.dumps(times))
     print(f"{'':10}{'curves':>6}{'rows':>11}{'bam, s':>9}{'default':>16}{'REML':>16}")
-    for family in options.families:
-        for curves in options.curves:
-            times |= measure(family, curves, options.rows, options.only, options.threads)
-            for rows in options.rows:
-                seconds = {
-                    n: times.get(f"{n} {family} {curves} {rows}", math.nan) for n in contenders
-                }
-                line = f"{family:10}{curves:6}{rows:11,}{seconds['bam']:9.3f}"
-                for name in PENALTIES:
-                    line += (
-                        f"{seconds[name]:9.3f}{speedup(times, name, family, curves, rows)[1]:>6}x"
-                    )
-                print(line, flush=True)
-            if options.times:
-                options.times.write_text(json.dumps(times))
+    for (family, curves), rows in itertools.product(lines, options.rows):
+        seconds = {n: times.get(f"{n} {family} {curves} {rows}", math.nan) for n in contenders}
+        line = f"{family:10}{curves:6}{rows:11,}{seconds['bam']:9.3f}"
+        for name in PENALTIES:
+            line += f"{seconds[name]:9.4f}{speedup(times, name, family, curves, rows)[1]:>6}x"
+        print(line)
     if options.figure:
         draw(times, options.figure)
 
