@@ -26,14 +26,15 @@ def report(scanner: Scanner, tests: Tests) -> Summary:
     clusters = f" in {cohort.n_subjects:,} clusters" if cohort.clustering else ""
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" if cohort.n_dropped else ""
     factors = {label: inflation(getattr(tests, name)) for name, label in PVALUES.items()}
+    n_incomplete = int(np.count_nonzero(tests.n_missing))
     facts = {
         "Model": study.description,
         "Data": f"{cohort.n_rows:,} rows of {n_subjects:,} subjects{clusters}{dropped}",
         "Subjects": f"{study.n_matched:,} matched; {len(study.without_markers):,} in the data have "
         f"no markers; {len(scanner.markers.ids) - study.n_matched:,} with markers have no data",
         "Markers": f"{counts[0]:,} tested, of {counts.sum():,}",
-        "Missing": f"{tests.n_missing.sum():,} values of {np.count_nonzero(tests.n_missing):,} "
-        "markers took the marker's mean",
+        "Missing": f"{tests.n_missing.sum():,} values of {n_incomplete:,} "
+        f"marker{'s' * (n_incomplete != 1)} took the marker's mean",
         "Inflation": ", ".join(f"{value:.3f} ({label})" for label, value in factors.items()),
     }
     best = np.argsort(tests.pvalue, kind="stable")[: min(MOST_SHOWN, counts[0])]
